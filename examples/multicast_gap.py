@@ -8,8 +8,8 @@ import numpy as np
 
 from torchicc.lattices import E8, Cubic, Lattice, Leech, Product
 from torchicc.links.multicast import MulticastLink
+from torchicc.results.plots import new_figure, styles
 from torchicc.simulation import Point, simulate
-from torchicc.simulation.plots import new_figure, styles
 
 TARGET = 1e-2
 

@@ -12,8 +12,8 @@ from torch import Tensor
 from torchicc import stream
 from torchicc.channels import add_noise
 from torchicc.links.multicast import MulticastCode, MulticastReceiver
+from torchicc.results.intervals import Tally
 from torchicc.simulation import Point
-from torchicc.simulation.intervals import Tally
 
 P, MESSAGES, SNR_DB = 17, 4, 11.0
 # The tails of the wires into each node, in topological order. Each wire carries one symbol.

@@ -7,8 +7,8 @@ import torchicc
 from torchicc.checkpoints import save
 from torchicc.experiments.folder import fingerprint
 from torchicc.links import DirtyPaper, ICCLink
+from torchicc.results.records import read_record, recorded_points
 from torchicc.simulation import read_results, simulate
-from torchicc.simulation.records import read_record, recorded_points
 
 CONFIG = {"_target_": "torchicc.links.ICCLink"}
 

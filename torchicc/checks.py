@@ -3,21 +3,26 @@
 import math
 from collections.abc import Collection, Sequence
 from numbers import Integral, Real
+from typing import TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchicc.boundary import from_numpy
+from torchicc.limits import LIMITS, TooLargeError
 
-class TooLargeError(ValueError):
-    """An exhaustive search would not fit. An experiment leaves such a system out."""
+T = TypeVar("T")
 
 
-def check_count(name: str, value: object, minimum: int = 1) -> int:
-    """Return `value` if it is an integer of at least `minimum`."""
+def check_count(name: str, value: object, minimum: int = 1, maximum: int | None = None) -> int:
+    """Return `value` if it is an integer from `minimum` to `maximum`, or to its name's limit."""
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be an integer of at least {minimum}, got {value!r}")
     if int(value) < minimum:
         raise ValueError(f"{name} must be an integer of at least {minimum}, got {value!r}")
+    if (maximum := LIMITS.get(name) if maximum is None else maximum) and int(value) > maximum:
+        raise TooLargeError(f"{name} must be at most {maximum}, got {value}; see docs/limits.md")
     return int(value)
 
 
@@ -59,11 +64,43 @@ def check_complex(name: str, value: object, *axes: str) -> Tensor:
     return value
 
 
+def as_tensor(name: str, value: object) -> Tensor:
+    """A tensor as it is; a NumPy array, a number or nested lists of them as a tensor."""
+    if isinstance(value, Tensor):
+        return value
+    if isinstance(value, list | tuple) and value and all(isinstance(v, Tensor) for v in value):
+        if len({entry.shape for entry in value}) > 1:
+            raise ValueError(f"{name} must have one shape, got {[list(v.shape) for v in value]}")
+        return torch.stack(list(value))
+    try:
+        return from_numpy(np.asarray(value))
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be an array of numbers, got {value!r:.60}") from None
+
+
+def check_bits(name: str, bits: object) -> Tensor:
+    """Return zeros and ones of any dtype as int64."""
+    bits = as_tensor(name, bits).detach()
+    if has_values(bits) and (bad := (bits != 0) & (bits != 1)).any():
+        raise ValueError(f"{name} must hold only 0 and 1, got {bits[bad][0].item()}")
+    return (bits != 0).long()
+
+
+def check_stage(name: str, value: object, kind: type[T]) -> T:
+    """Return `value` if it is a `kind`."""
+    if not isinstance(value, kind):
+        found = f"the class {value.__name__}; call it" if isinstance(value, type) else None
+        raise TypeError(f"{name} must be a {kind.__name__}, got {found or type(value).__name__}")
+    return value
+
+
 def check_integers(name: str, values: object, size: int | None = None) -> Tensor:
-    """Return an integer tensor as int64, if its entries are in [0, size)."""
-    if not isinstance(values, Tensor) or values.is_floating_point() or values.is_complex():
-        found = values.dtype if isinstance(values, Tensor) else type(values).__name__
-        raise TypeError(f"{name} must be an integer tensor, got {found}")
+    """Return integers as int64, if they are in [0, size). Bits, with size 2, have any dtype."""
+    values = as_tensor(name, values)
+    if size == 2 and values.is_floating_point():
+        return check_bits(name, values)
+    if values.is_floating_point() or values.is_complex():
+        raise TypeError(f"{name} must be an integer tensor, got {values.dtype}")
     values = values.long()
     if size is not None and values.numel() and has_values(values):
         low, high = map(int, values.aminmax())
@@ -95,5 +132,11 @@ def batch_shape(**shapes: Sequence[int]) -> torch.Size:
 
 
 def has_values(tensor: Tensor) -> bool:
-    """Whether a check can read the tensor: not on the `meta` device, and not while tracing."""
-    return not (tensor.is_meta or torch.compiler.is_compiling())
+    """Whether a check can read the tensor: not on `meta`, while tracing or under `vmap`."""
+    if tensor.is_meta or torch.compiler.is_compiling():
+        return False
+    while torch._C._functorch.is_functorch_wrapped_tensor(tensor):
+        if torch._C._functorch.is_batchedtensor(tensor):
+            return False
+        tensor = torch._C._functorch.get_unwrapped(tensor)
+    return True

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.autograd.forward_ad import unpack_dual
 
 from torchicc.checks import check_option
+from torchicc.stage import Stage
 
 __all__ = ["Accelerated", "configure"]
 
@@ -24,7 +25,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 _CALLER_COMPILES = contextvars.ContextVar("caller_compiles", default=False)
 
 
-class Accelerated(nn.Module):
+class Accelerated(Stage):
     """A module with a hot loop. `configure` sets its switches, which are not saved with it."""
 
     backend = "auto"

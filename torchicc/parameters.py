@@ -6,14 +6,15 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torchicc.checks import check_number, check_numbers
+from torchicc.checks import check_count, check_number, check_numbers
+from torchicc.stage import Stage, brief
 
 __all__ = ["Bounded", "learned_values"]
 
 _RAW_LIMIT = 30.0
 
 
-class Bounded(nn.Module):
+class Bounded(Stage):
     """One number, or one per iteration or user, kept in a range by its parametrisation.
 
     The stored parameter is a logit between two bounds, a logarithm above one bound, and the
@@ -42,6 +43,7 @@ class Bounded(nn.Module):
     ) -> None:
         super().__init__()
         values = [check_number(name, entry, low, high) for entry in check_numbers(name, value)]
+        size = check_count("size", size, 0, 2**24)
         stored = 1 if tied else size
         if len(values) not in (1, stored):
             allowed = "one number" if stored == 1 else f"one number or {stored}"
@@ -63,7 +65,9 @@ class Bounded(nn.Module):
         return value.expand(self.size)
 
     def extra_repr(self) -> str:
-        return f"size={self.size}, range=[{self.low:g}, {self.high:g}]"
+        values = "" if self.raw.is_meta else brief(self.forward()[: len(self.raw)].tolist()) + ", "
+        frozen = ", frozen" * (not self.raw.requires_grad)
+        return f"{values}size={self.size}, range=[{self.low:g}, {self.high:g}]{frozen}"
 
 
 def schedule(iterations: int, *settings: Bounded | None) -> Tensor:

@@ -8,8 +8,8 @@ import pytest
 
 from torchicc.experiments import compose, evaluate, report, train
 from torchicc.experiments.compare import compare_command, find_runs
+from torchicc.results.fronts import Trade, plot_front
 from torchicc.simulation import Point, Tally, comparison, read_results
-from torchicc.simulation.fronts import Trade, plot_front
 
 FIXED = "only=[dirty_paper]"
 LEARNED = "only=[dirty_paper,learned]", "systems.learned.starts=[{transmitter:{alpha:0.9}}]"

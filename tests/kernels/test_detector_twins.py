@@ -173,7 +173,7 @@ def test_another_algorithm_does_not_inherit_the_kernel(base):
 
 
 def test_a_kernel_runs_exactly_when_no_gradient_is_needed(monkeypatch):
-    from torchicc.kernels import gabp
+    from torchicc.kernels.detection import gabp
 
     calls, propagate = [], gabp.propagate
     monkeypatch.setattr(gabp, "propagate", lambda *a: calls.append(1) or propagate(*a))

@@ -13,7 +13,8 @@ import torch
 
 import torchicc
 from torchicc.detection import EP, LMMSE, GaBP, MaximumLikelihood
-from torchicc.kernels import gabp, runtime
+from torchicc.kernels import runtime
+from torchicc.kernels.detection import gabp
 from torchicc.modulation import qam
 
 WORKERS = """
@@ -29,7 +30,7 @@ def detect(_=None):
     return torchicc.configure(GaBP(qam(4)), backend="kernel")(y, h, 0.5).llr.tolist()
 
 def from_disk(_):
-    from torchicc.kernels.gabp import _propagate
+    from torchicc.kernels.detection.gabp import _propagate
     return bool(_propagate.stats.cache_hits) and not _propagate.stats.cache_misses
 
 if __name__ == "__main__":
@@ -42,7 +43,7 @@ if __name__ == "__main__":
 READ_ONLY = """
 import os, torch, torchicc
 from torchicc.detection import LMMSE
-from torchicc.kernels.ep import _expect
+from torchicc.kernels.detection.ep import _expect
 from torchicc.modulation import qam
 
 assert torchicc.__file__.startswith(os.getcwd())

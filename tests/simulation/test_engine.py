@@ -7,6 +7,7 @@ from scipy.stats import binomtest
 
 from torchicc import stream
 from torchicc.links import Outcome
+from torchicc.results.plots import save_figure
 from torchicc.simulation import (
     Point,
     Tally,
@@ -16,7 +17,6 @@ from torchicc.simulation import (
     simulate,
     write_results,
 )
-from torchicc.simulation.plots import save_figure
 
 
 class Coin:

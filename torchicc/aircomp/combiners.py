@@ -17,6 +17,7 @@ from torchicc.checks import batch_shape, check_complex, check_count, check_varia
 from torchicc.execution import Accelerated
 from torchicc.parameters import Bounded
 from torchicc.planes import energy, real_matrix, resolution
+from torchicc.stage import Stage
 
 
 def _system(
@@ -41,7 +42,7 @@ def _system(
     return h, power, (noise / level).clamp_min(resolution(h.dtype)), weights.to(h.dtype) * gain
 
 
-class ClosedFormCombiner(nn.Module):
+class ClosedFormCombiner(Stage):
     """The exact solution, by one linear solve in the smaller of the dimensions N and K.
 
     >>> h = torch.ones(1, 2, dtype=torch.complex64)

@@ -3,10 +3,11 @@
 import itertools
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchicc.algebra import is_prime
 from torchicc.checks import check_count, check_integers, check_number, has_values
+from torchicc.stage import Stage
 from torchicc.streams import uniform
 
 __all__ = ["FixedPoint", "digit_count", "field_order", "from_digits", "to_digits"]
@@ -80,7 +81,7 @@ def from_digits(digits: Tensor, p: int) -> Tensor:
     return (digits * _powers(p, digits.shape[-1], max(largest, 1), digits.device)).sum(-1)
 
 
-class FixedPoint(nn.Module):
+class FixedPoint(Stage):
     """A uniform quantiser from [−clip, clip] to integers in [0, levels).
 
     Values beyond ±clip are clipped to it. Both ends and zero are exact, which leaves the last

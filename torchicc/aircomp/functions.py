@@ -5,15 +5,16 @@ import math
 from collections.abc import Callable, Sequence
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchicc.checks import check_number, check_numbers, has_values
 from torchicc.planes import energy
+from torchicc.stage import Stage
 
 _TINY = 1e-12
 
 
-class Nomographic(nn.Module):
+class Nomographic(Stage):
     """f(s) = post(Σ_k pre(s_k)). Calling it on `values [..., K]` gives the exact f, `[..., F]`.
 
     Args:

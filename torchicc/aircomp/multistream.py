@@ -7,9 +7,10 @@ from torch import Tensor, nn
 
 from torchicc.aircomp.functions import Nomographic
 from torchicc.checks import check_count
+from torchicc.stage import Stage
 
 
-class _Group(nn.Module):
+class _Group(Stage):
     """Functions whose component counts are found by a call with one value per user."""
 
     def __init__(self, functions: Sequence[Nomographic]) -> None:

@@ -4,15 +4,16 @@ import math
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchicc.checks import check_count, check_number, check_numbers, check_option
+from torchicc.stage import Stage
 from torchicc.streams import normal, uniform
 
 SPLITS = ("train", "test")
 
 
-class Channel(nn.Module):
+class Channel(Stage):
     """A source of channel matrices. A new model implements `draw`.
 
     `channel(shape, generator=..., split=...)` returns complex gains of `shape = (..., N, K)`.

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchicc.algebra import PrimeField, is_prime
 from torchicc.checks import check_count, check_integers, check_number, check_option, has_values
@@ -13,6 +13,7 @@ from torchicc.coding import propagation
 from torchicc.coding.tanner import SCHEDULES, TannerGraph
 from torchicc.execution import Accelerated, chunks
 from torchicc.parameters import Bounded
+from torchicc.stage import Stage
 from torchicc.streams import stream
 
 Matrix = Tensor | Sequence[Sequence[int]]
@@ -197,7 +198,7 @@ class LDPC(Accelerated):
             _per_iteration("clip", clip, propagation.RANGE, 1, words),
         )
         if self.takes_kernel(words, *settings):
-            from torchicc.kernels import ldpc
+            from torchicc.kernels.coding import ldpc
 
             limits = propagation.RANGE, propagation.RULED_OUT
             found: Sequence[Tensor] = ldpc.propagate(
@@ -239,7 +240,7 @@ def _per_iteration(
     return value.to(like).expand(iterations)
 
 
-class BeliefPropagation(nn.Module):
+class BeliefPropagation(Stage):
     """`LDPC.decode` with a learnable `clip`, and `damping` and `weight` for each iteration.
 
     The defaults are plain sum-product; `clip` learns only if it starts below its maximum. The

@@ -21,6 +21,7 @@ from torchicc.checks import (
 from torchicc.coding.signal_decoders import MAlgorithm, StackDecoder
 from torchicc.lattices import Cubic, Lattice
 from torchicc.planes import energy
+from torchicc.stage import Stage
 from torchicc.streams import integers, stream, uniform
 
 __all__ = ["MAlgorithm", "SignalCode", "StackDecoder"]
@@ -39,7 +40,7 @@ class Decision(NamedTuple):
     """`[...]`: whether the search ran out of steps, so that the message is only a guess."""
 
 
-class SignalCode(nn.Module):
+class SignalCode(Stage):
     """A signal code over Z[i]/πZ[i], with Tomlinson-Harashima shaping and unit mean power.
 
     The codeword is x = f * b, where b[t] is message symbol t plus the multiple of π that brings

@@ -7,15 +7,16 @@ Neither assumes a bound on b, so an integer combination of codewords decodes lik
 import math
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchicc.checks import check_count, check_number
 from torchicc.execution import chunks
+from torchicc.stage import Stage
 
 _NOISE_RANGE = 0.02, 1 / (math.pi * math.e)  # above it no lattice of unit volume can be decoded
 
 
-class StackDecoder(nn.Module):
+class StackDecoder(Stage):
     """Best-first search with the Fano metric, on a heap. It runs on the CPU, without gradient.
 
     Args:
@@ -35,8 +36,8 @@ class StackDecoder(nn.Module):
         self, y: Tensor, taps: Tensor, spacing: Tensor, noise_var: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The symbols `[B, n]` for `y [B, n]` and `noise_var [B]`, and where it gave up, `[B]`."""
+        from torchicc.kernels.coding.stack_decoder import decode
         from torchicc.kernels.runtime import run_parallel
-        from torchicc.kernels.stack_decoder import decode
 
         budget = self.effort * y.shape[1]
         if budget > 2**24:
@@ -57,7 +58,7 @@ class StackDecoder(nn.Module):
         return f"effort={self.effort}, bias={self.bias}"
 
 
-class MAlgorithm(nn.Module):
+class MAlgorithm(Stage):
     """Breadth-first search that keeps the best `survivors` paths, in tensor ops.
 
     Each path is extended by its 3 × 3 nearest symbols. The work is fixed and it never gives up.

@@ -1,14 +1,15 @@
 """A Tanner graph, laid out in groups of checks that are updated together."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchicc.algebra import PrimeField
+from torchicc.stage import Stage
 
 SCHEDULES = ("flooding", "layered")
 
 
-class TannerGraph(nn.Module):
+class TannerGraph(Stage):
     """The edges of a parity-check matrix in the order of one schedule.
 
     A group is `width` checks of one `degree`; in the layered schedule they share no symbol.

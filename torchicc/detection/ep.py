@@ -126,7 +126,7 @@ class EP(Detector):
     def _fused(
         self, problem: Problem, denoiser: Denoiser, table: BlockDenoiser
     ) -> tuple[Tensor, ...]:
-        from torchicc.kernels import ep, posterior
+        from torchicc.kernels.detection import ep, posterior
 
         beliefs = ep.expect(problem, denoiser.alphabet(), self.settings(), SMALLEST_VARIANCE)
         return posterior.conclude(beliefs, table.alphabet())

@@ -103,6 +103,6 @@ class MaximumLikelihood(Detector):
         self, problem: Problem, denoiser: Denoiser, table: BlockDenoiser
     ) -> tuple[Tensor, ...]:
         _check_candidates(table.width, problem.h.shape[-1], self.max_candidates)
-        from torchicc.kernels.exhaustive import search
+        from torchicc.kernels.detection.exhaustive import search
 
         return search(problem, table.alphabet())

@@ -145,10 +145,10 @@ class GaBP(Detector):
     def _fused(
         self, problem: Problem, denoiser: Denoiser, table: BlockDenoiser
     ) -> tuple[Tensor, ...]:
-        from torchicc.kernels import gabp, posterior
+        from torchicc.kernels.detection import gabp, posterior
 
         if self.front_end == "qr":
-            from torchicc.kernels.triangular import triangularize
+            from torchicc.kernels.detection.triangular import triangularize
 
             problem = Problem(*triangularize(problem))
         elif self.front_end != "none":

@@ -48,7 +48,7 @@ class LMMSE(Detector):
     def _fused(
         self, problem: Problem, denoiser: Denoiser, table: BlockDenoiser
     ) -> tuple[Tensor, ...]:
-        from torchicc.kernels import ep, posterior
+        from torchicc.kernels.detection import ep, posterior
 
         beliefs = ep.expect(problem, denoiser.alphabet(), None, resolution(problem.h.dtype))
         return posterior.conclude(beliefs, table.alphabet())

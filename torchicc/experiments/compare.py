@@ -14,11 +14,11 @@ from typing import Any
 from torchicc.experiments.settings import Config, leaves
 from torchicc.experiments.systems import System, declared
 from torchicc.links.interface import METRICS
-from torchicc.simulation import Point, read_results
-from torchicc.simulation.comparison import INDEX, Comparison
-from torchicc.simulation.merging import Identity, Run
-from torchicc.simulation.records import read_record, recorded_points
-from torchicc.simulation.results import format_table
+from torchicc.results import Point, read_results
+from torchicc.results.comparison import INDEX, Comparison
+from torchicc.results.merging import Identity, Run
+from torchicc.results.points import format_table
+from torchicc.results.records import read_record, recorded_points
 
 log = logging.getLogger(__name__)
 

@@ -19,8 +19,8 @@ from omegaconf import OmegaConf
 import torchicc
 from torchicc.experiments.settings import Config, differences
 from torchicc.files import atomic
-from torchicc.simulation import Point, write_results
-from torchicc.simulation.records import FORMAT_VERSION, read_record, recorded_points
+from torchicc.results import Point, write_results
+from torchicc.results.records import FORMAT_VERSION, read_record, recorded_points
 
 _NO_EFFECT = ("progress", "threads", "checkpointing", "training.save_every")
 

@@ -11,9 +11,9 @@ from torchicc.experiments.folder import RunFolder
 from torchicc.experiments.settings import Config, leaves
 from torchicc.links import Transmitter
 from torchicc.parameters import learned_values
-from torchicc.simulation import Point, plot_curves
-from torchicc.simulation.plots import plot_constellations, save_figure
-from torchicc.simulation.results import curve, format_table
+from torchicc.results import Point, plot_curves
+from torchicc.results.plots import plot_constellations, save_figure
+from torchicc.results.points import curve, format_table
 
 _SHOWN_VALUES = 12
 

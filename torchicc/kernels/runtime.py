@@ -26,8 +26,9 @@ inline: Any = numba.njit(**_OPTIONS, **_PRIVATE, forceinline=True)
 def _fingerprint(path: Path) -> str:
     """A digest of a source file and of the kernel files that it imports."""
     source = path.read_bytes() if path.is_file() else b""
-    names = re.findall(rb"^from torchicc\.kernels\.(\w+) import", source, re.MULTILINE)
-    imported = "".join(_fingerprint(Path(__file__).with_name(f"{n.decode()}.py")) for n in names)
+    names = re.findall(rb"^from torchicc\.kernels\.([\w.]+) import", source, re.MULTILINE)
+    files = (Path(__file__).parent / f"{name.decode().replace('.', '/')}.py" for name in names)
+    imported = "".join(map(_fingerprint, files))
     return hashlib.sha256(source + imported.encode()).hexdigest()[:8]
 
 

@@ -116,7 +116,7 @@ def gosset(x: Tensor) -> Tensor:
 
 
 def _fused(x: Tensor, glued: bool) -> Tensor:
-    from torchicc.kernels.lattice_checkerboard import nearest
+    from torchicc.kernels.lattices.checkerboard import nearest
     from torchicc.kernels.runtime import run_parallel
 
     rows = x.reshape(-1, x.shape[-1]).to(torch.promote_types(x.dtype, torch.float32)).contiguous()

@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchicc.algebra import LatticePartition, PrimeField
 from torchicc.checks import batch_shape, has_values
 from torchicc.lattices.combined import Derived, check_lattice
 from torchicc.lattices.lattice import Lattice
 from torchicc.lattices.search import as_integers
+from torchicc.stage import Stage
 
 _LARGEST_MODULUS = 2**31  # the product of two symbols fits in int64
 
@@ -27,7 +28,7 @@ def as_symbols(name: str, value: Any) -> Tensor:
     return symbols.long()
 
 
-class VoronoiCode(nn.Module):
+class VoronoiCode(Stage):
     """What nested codes share. A subclass says how messages label the cosets."""
 
     fine: Lattice

@@ -85,7 +85,7 @@ def check_independent(name: str, basis: Tensor) -> None:
 
 def reduce(basis: Tensor, delta: float = 0.99, *, deep: bool = False) -> Reduced:
     """LLL on real bases `[..., n, m]`. Deep insertions take longer, and shorten a later search."""
-    from torchicc.kernels import lattice_search
+    from torchicc.kernels.lattices import search as kernel
     from torchicc.kernels.runtime import run_parallel
 
     *batch, n, m = basis.shape
@@ -94,9 +94,7 @@ def reduce(basis: Tensor, delta: float = 0.99, *, deep: bool = False) -> Reduced
     transform = np.tile(np.eye(n), (count, 1, 1))
     stars, mu, norms = np.zeros((count, n, m)), np.zeros((count, n, n)), np.ones((count, n))
     grain = max(1, 2**14 // n**3)
-    run_parallel(
-        lattice_search.reduce, count, rows, transform, stars, mu, norms, delta, deep, grain=grain
-    )
+    run_parallel(kernel.reduce, count, rows, transform, stars, mu, norms, delta, deep, grain=grain)
     if not (np.isfinite(norms).all() and (np.abs(transform) < 2**53).all()):
         raise ValueError("the basis is singular, or too nearly so to reduce in double precision")
     parts = rows, transform, (stars / norms[..., None]).swapaxes(1, 2), mu, norms

@@ -59,7 +59,7 @@ def enumerate_points(
     Gives coordinates `[..., count, n]` in the reduced basis, nearest first, as doubles on the
     CPU. They are NaN where x is not finite, or too few points lie below the squared `bound`.
     """
-    from torchicc.kernels import lattice_search
+    from torchicc.kernels.lattices import search as kernel
     from torchicc.kernels.runtime import run_parallel
 
     *bases, n = reduced.norms.shape
@@ -74,7 +74,7 @@ def enumerate_points(
     which = np.broadcast_to(np.arange(math.prod(bases)).reshape(bases), batch).flatten()
     found, distances = np.full((queries, count, n), math.nan), np.full((queries, count), math.inf)
     run_parallel(
-        lattice_search.search,
+        kernel.search,
         queries,
         reduced.mu.reshape(-1, n, n).numpy(),
         reduced.norms.reshape(-1, n).numpy(),

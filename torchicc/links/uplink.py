@@ -3,11 +3,12 @@
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchicc.channels import Channel, Rayleigh, TimeVarying, estimate_channel
 from torchicc.checks import check_count, check_number
 from torchicc.planes import apply
+from torchicc.stage import Stage
 from torchicc.streams import normal
 
 
@@ -31,7 +32,7 @@ class Propagation(NamedTuple):
     noise_var: Tensor  # [B]
 
 
-class Uplink(nn.Module):
+class Uplink(Stage):
     """K single-antenna users, N receive antennas and blocks of T slots."""
 
     def __init__(

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torchicc.checks import check_count, has_values
+from torchicc.checks import check_bits, check_count, has_values
+from torchicc.stage import Stage, maker
 
 
 def label_bits(order: int, device: torch.device | None = None) -> Tensor:
@@ -15,7 +16,7 @@ def label_bits(order: int, device: torch.device | None = None) -> Tensor:
     return (torch.arange(order, device=device)[:, None] >> shifts) & 1
 
 
-class Constellation(nn.Module):
+class Constellation(Stage):
     """Labelled points in the complex plane. Calling it maps bits `[..., bits]` to points `[...]`.
 
     Args:
@@ -75,12 +76,11 @@ class Constellation(nn.Module):
         return torch.view_as_complex(pairs.contiguous())
 
     def forward(self, bits: Tensor) -> Tensor:
+        bits = check_bits("bits", bits)
         if bits.shape[-1:] != (self.num_bits,):
             raise ValueError(f"bits must have shape [..., {self.num_bits}], got {list(bits.shape)}")
-        if has_values(bits) and not ((bits == 0) | (bits == 1)).all():
-            raise ValueError("bits must hold only 0 and 1")
         weights = 2 ** torch.arange(self.num_bits - 1, -1, -1, device=bits.device)
-        return self.points[(bits.long() * weights).sum(-1)]
+        return self.points[(bits * weights).sum(-1)]
 
     def extra_repr(self) -> str:
         return f"order={self.order}"
@@ -98,6 +98,7 @@ def qam_grid(order: int) -> Tensor:
     return level
 
 
+@maker
 def qam(order: int) -> Constellation:
     """Square QAM with unit energy and the Gray labels of 3GPP TS 38.211.
 
@@ -109,6 +110,7 @@ def qam(order: int) -> Constellation:
     return constellation
 
 
+@maker
 def psk(order: int, *, phase: float = 0.0) -> Constellation:
     """Gray-labelled PSK on the unit circle, with label 0 at the angle `phase`."""
     position = torch.arange(check_count("order", order, 2))

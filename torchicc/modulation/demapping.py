@@ -7,6 +7,7 @@ from torchicc.checks import batch_shape, check_complex, check_option, check_vari
 from torchicc.logdomain import logsumexp
 from torchicc.modulation.constellation import Constellation, label_bits
 from torchicc.planes import energy, resolution
+from torchicc.stage import Stage
 
 METHODS = ("exact", "maxlog")
 CERTAIN = 1e4  # larger prior LLRs, infinite ones too, are cut to this
@@ -45,7 +46,7 @@ def check_prior(prior: Tensor, like: Tensor, *shape: int) -> Tensor:
     return prior.to(like.real.dtype).clamp(-CERTAIN, CERTAIN)
 
 
-class Demapper(nn.Module):
+class Demapper(Stage):
     """Posterior bit LLRs of y = x + w, where log p(y | x) = −|y − x|² / noise_var + constant.
 
     Called with `y [...]`, `noise_var` (a float or `[...]`) and optional prior LLRs

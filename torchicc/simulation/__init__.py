@@ -1,10 +1,19 @@
-"""Monte Carlo simulation, intervals, result files and plots."""
+"""Monte Carlo simulation. The names of `torchicc.results` can be imported from here too."""
 
+import importlib
+import sys
+
+from torchicc.results import (
+    Point,
+    Tally,
+    crossing,
+    plot_curves,
+    read_results,
+    write_mat,
+    write_pgfplots,
+    write_results,
+)
 from torchicc.simulation.engine import simulate
-from torchicc.simulation.exports import write_mat, write_pgfplots
-from torchicc.simulation.intervals import Tally
-from torchicc.simulation.plots import plot_curves
-from torchicc.simulation.results import Point, crossing, read_results, write_results
 
 __all__ = [
     "Point",
@@ -17,3 +26,9 @@ __all__ = [
     "write_pgfplots",
     "write_results",
 ]
+
+# Released programs import these modules under this package's name.
+_MOVED = "comparison exports fronts intervals labels merging plots records spreadsheets"
+for _old, _new in ({name: name for name in _MOVED.split()} | {"results": "points"}).items():
+    _module = importlib.import_module(f"torchicc.results.{_new}")
+    globals()[_old] = sys.modules[f"{__name__}.{_old}"] = _module

@@ -10,8 +10,8 @@ from torch import nn
 from torchicc.checks import check_count, check_numbers, check_option
 from torchicc.links import Link
 from torchicc.links.interface import METRICS
-from torchicc.simulation.intervals import Tally
-from torchicc.simulation.results import Point
+from torchicc.results.intervals import Tally
+from torchicc.results.points import Point
 from torchicc.streams import stream
 
 _BATCH_ENTRIES = 2**22  # of the largest tensor that one batch may draw

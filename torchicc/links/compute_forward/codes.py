@@ -3,19 +3,20 @@
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchicc.algebra import LatticePartition, MessageSpace, PrimeField
 from torchicc.checks import check_count
 from torchicc.coding.signal import Decision, check_dither, check_received
 from torchicc.lattices import Lattice
 from torchicc.planes import energy
+from torchicc.stage import Stage
 from torchicc.streams import integers, stream
 
 _POWER_SAMPLES = 2**16
 
 
-class LatticeCode(nn.Module):
+class LatticeCode(Stage):
     """The encoder (3) and decoder (5) of a lattice partition, with unit mean power.
 
     Decoding is an exact closest-point search, for up to 40 real dimensions per block. Neither

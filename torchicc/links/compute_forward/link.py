@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchicc.channels import Channel, Rayleigh, TimeVarying, estimate_channel, noise_variance
 from torchicc.checks import check_count, check_number
@@ -14,6 +14,7 @@ from torchicc.links.compute_forward.destination import Recovery, select_equation
 from torchicc.links.compute_forward.rates import computation_rate, effective_noise
 from torchicc.links.compute_forward.relay import best_coefficients, decode_equation
 from torchicc.links.interface import TRUE_POWER, Outcome, check_snr
+from torchicc.stage import Stage
 from torchicc.streams import integers, normal
 
 _SPARE = 8  # torch fills the last 16 numbers of a normal draw differently from all the others
@@ -38,7 +39,7 @@ class Forwarded(NamedTuple):
     noise: Tensor  # the effective noise, or infinity where a relay has no equation, [B, R]
 
 
-class ComputeForwardLink(nn.Module):
+class ComputeForwardLink(Stage):
     """L users send at once, each of R relays decodes one equation, and a destination solves them.
 
     It reports `throughput`: the share of rounds in which all L messages arrive. The defaults are

@@ -24,7 +24,7 @@ def best_coefficients(
     >>> best_coefficients(torch.tensor([1.0, 2.1]), 0.01, 2, ring="integers").tolist()
     [[1.0, 2.0], [1.0, 3.0]]
     """
-    from torchicc.kernels import algebra_search
+    from torchicc.kernels.lattices import coefficients
     from torchicc.kernels.runtime import run_parallel
 
     ring, noise_var = as_ring(ring), assumed_noise(h, noise_var)
@@ -47,7 +47,7 @@ def best_coefficients(
     found = torch.zeros(len(gains), count, users, 2, dtype=torch.float64, device="cpu")
     inputs = reduced.mu, reduced.norms, reduced.transform, _aligned(reduced.transform, ring)
     arrays = [part.contiguous().numpy() for part in inputs]
-    run_parallel(algebra_search.search, len(gains), *arrays, ring.trace, found.numpy(), grain=256)
+    run_parallel(coefficients.search, len(gains), *arrays, ring.trace, found.numpy(), grain=256)
     return ring.embed(*(found + 0.0).unbind(-1)).view(*noise_var.shape, count, users).to(h)
 
 

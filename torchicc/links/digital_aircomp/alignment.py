@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torchicc.channels import Channel, TimeVarying
 from torchicc.checks import check_count, check_number
 from torchicc.planes import energy
+from torchicc.stage import Stage
 from torchicc.streams import normal, stream, uniform
 
 _CALIBRATION_GAINS = 2**21
@@ -23,7 +24,7 @@ class Alignment(NamedTuple):
     active: Tensor  # whether the user could invert its gain, [B, K]
 
 
-class AlignedChannel(nn.Module):
+class AlignedChannel(Stage):
     """Adds the users' real signals, after each has inverted its gain to one receive antenna.
 
     By default the inversion is ideal. Gains and phase errors are constant over a block.

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchicc.checks import (
     TooLargeError,
@@ -16,6 +16,7 @@ from torchicc.checks import (
 )
 from torchicc.logdomain import logsumexp
 from torchicc.planes import resolution
+from torchicc.stage import Stage
 
 DEMODULATORS = ("paper", "wrapped", "unfolded")
 _FLAT = 1.5  # a standard deviation from which the wrapped Gaussian is uniform in double precision
@@ -28,7 +29,7 @@ def wrap(x: Tensor) -> Tensor:
     return x - (x + 0.5).floor()
 
 
-class LatticeModem(nn.Module):
+class LatticeModem(Stage):
     """Sends a symbol u of F_q as u/q modulo 1, and demodulates the sum of several users' symbols.
 
     Args:

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchicc.checks import check_count, check_number, has_values
 from torchicc.links.digital_aircomp.alignment import AlignedChannel, Alignment
 from torchicc.links.interface import TRUE_POWER, check_snr
+from torchicc.stage import Stage
 from torchicc.streams import uniform
 
 _BLOCKS_AT_ONCE = 1024
@@ -35,7 +36,7 @@ class SumDraw(NamedTuple):
     alignment: Alignment
 
 
-class Summing(nn.Module):
+class Summing(Stage):
     """K users who each send `values_per_block` values in `block_length` real symbols."""
 
     snr_axis = TRUE_POWER

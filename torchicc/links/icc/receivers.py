@@ -16,6 +16,7 @@ from torchicc.links.icc.transmitters import DirtyPaper, Superposition, Transmitt
 from torchicc.links.uplink import Observation
 from torchicc.modulation.constellation import label_bits
 from torchicc.planes import apply, energy
+from torchicc.stage import Stage
 from torchicc.streams import uniform
 
 
@@ -31,7 +32,7 @@ class Estimate(NamedTuple):
     of s. They serve for sums of the symbols themselves."""
 
 
-class BlockReceiver(nn.Module):
+class BlockReceiver(Stage):
     """Joint detection of the data and the computing symbols, for any transmitter.
 
     With `GaBP` or `EP` the cost is polynomial in K. With `MaximumLikelihood` it is exact MAP.
@@ -56,7 +57,7 @@ class BlockReceiver(nn.Module):
         return Estimate(out.llr, out.computing_logits.softmax(-1))
 
 
-class PaperReceiver(nn.Module):
+class PaperReceiver(Stage):
     """The receiver of Computing on Dirty Paper: LMMSE, modulo, quantiser and estimator (8).
 
     It makes hard decisions and passes no gradient. It is matched to α = 1. Ties in (8), which
@@ -140,7 +141,7 @@ def nearest_block(seen: Observation, x: Tensor, candidates: Tensor, priority: Te
     return torch.where((x == chosen).all(-2), priority, -1).argmax(-1)
 
 
-class TwoStageReceiver(nn.Module):
+class TwoStageReceiver(Stage):
     """The baseline for superposition: detect the data with the computing signal as noise, then
     combine what is left, f̂ = uᴴ(y − H·d̂).
 

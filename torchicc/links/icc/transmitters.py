@@ -14,11 +14,12 @@ from torchicc.modulation import qam
 from torchicc.modulation.constellation import qam_grid
 from torchicc.parameters import Bounded
 from torchicc.planes import energy
+from torchicc.stage import Stage
 
 PAPER_SCALE = 2.0
 
 
-class Transmitter(nn.Module):
+class Transmitter(Stage):
     """Base of the transmitters. A new one implements `unscaled`.
 
     Calling it with computing symbols `[..., K]` and data symbols `[..., K, T]`, both indices

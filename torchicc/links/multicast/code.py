@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchicc.algebra import PrimeField
 from torchicc.checks import check_count, check_option
@@ -14,9 +14,10 @@ from torchicc.lattices.nested import as_symbols, check_real
 from torchicc.lattices.search import check_searchable
 from torchicc.links.multicast.equations import Equations
 from torchicc.links.multicast.selection import search_matrix
+from torchicc.stage import Stage
 
 
-class MulticastCode(nn.Module):
+class MulticastCode(Stage):
     """Encodes K messages of ℓ symbols from F_p into one point of n real dimensions.
 
     Args:

@@ -17,6 +17,7 @@ from torchicc.links.multicast.code import MulticastCode
 from torchicc.links.multicast.design import threshold_db
 from torchicc.links.multicast.receiver import MulticastReceiver
 from torchicc.links.multicast.selection import random_full_rank
+from torchicc.stage import Stage
 from torchicc.streams import integers, normal, stream, uniform
 
 
@@ -29,7 +30,7 @@ class MulticastDraw(NamedTuple):
     noise_var: Tensor  # [B], before a receiver's own gain
 
 
-class MulticastLink(nn.Module):
+class MulticastLink(Stage):
     """One transmitter sends K messages to receivers that each know some equations in them.
 
     It reports `bler`: a block is in error unless all K messages are right. The arguments that are

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchicc.checks import batch_shape, check_variance
 from torchicc.lattices import ConstructionA
@@ -12,11 +12,12 @@ from torchicc.lattices.search import check_points
 from torchicc.links.multicast.code import MulticastCode
 from torchicc.parameters import Bounded
 from torchicc.planes import resolution
+from torchicc.stage import Stage
 
 _IMPOSSIBLE = 100.0  # nats below the least likely candidate: finite, so that sums stay finite
 
 
-class MulticastReceiver(nn.Module):
+class MulticastReceiver(Stage):
     """Recovers all K messages from y = x + noise and the values u of its equations S·w = u.
 
     The lattice of its subcode is built here, and reduced once, at the first call.

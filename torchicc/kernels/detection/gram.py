@@ -6,8 +6,8 @@ The factor is that of the real form, in which user k has the rows 2k and 2k + 1.
 from typing import Any, NamedTuple
 
 from torchicc.kernels.buffers import Buffer, scratch, zero
+from torchicc.kernels.detection.observation import Observation
 from torchicc.kernels.lanes import maximum, sqrt
-from torchicc.kernels.observation import Observation
 from torchicc.kernels.runtime import inline, step
 
 

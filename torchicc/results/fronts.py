@@ -4,8 +4,8 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from torchicc.simulation import plots
-from torchicc.simulation.results import Point
+from torchicc.results import plots
+from torchicc.results.points import Point
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -3,9 +3,9 @@
 from torch import Tensor
 
 from torchicc.kernels.buffers import Buffer, launch, scatter, scratch, take, view, zero
-from torchicc.kernels.gram import Normal, factorize, normal_equations, whiten
+from torchicc.kernels.detection.gram import Normal, factorize, normal_equations, whiten
+from torchicc.kernels.detection.observation import Layout, Observation, load_observation, store
 from torchicc.kernels.lanes import minimum
-from torchicc.kernels.observation import Layout, Observation, load_observation, store
 from torchicc.kernels.runtime import kernel, run_parallel, step
 
 

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from torchicc.kernels.buffers import Buffer, gather, launch, scatter, scratch, view, zero
-from torchicc.kernels.denoisers import (
+from torchicc.kernels.detection.denoisers import (
     Alphabet,
     Table,
     likelihood,
@@ -11,8 +11,8 @@ from torchicc.kernels.denoisers import (
     read,
     share_evidence,
 )
+from torchicc.kernels.detection.observation import Layout
 from torchicc.kernels.lanes import exp, log, maximum
-from torchicc.kernels.observation import Layout
 from torchicc.kernels.runtime import inline, kernel, run_parallel, step
 
 Outputs = tuple[Tensor, Tensor, Tensor, Tensor, Tensor]

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from torchicc.simulation.intervals import Tally
-from torchicc.simulation.results import Point
+from torchicc.results.intervals import Tally
+from torchicc.results.points import Point
 
 Settings = Mapping[str, Any]
 """Values by dotted key."""

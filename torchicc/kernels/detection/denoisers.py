@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torchicc.kernels.buffers import Buffer, gather, scratch, view, zero
+from torchicc.kernels.detection.observation import Layout
 from torchicc.kernels.lanes import EXP_LIMIT, exp, log, maximum, minimum
-from torchicc.kernels.observation import Layout
 from torchicc.kernels.runtime import inline, step
 
 Alphabet = tuple[Tensor, Tensor, bool]

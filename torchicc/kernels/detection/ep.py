@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from torchicc.kernels.buffers import Buffer, launch, scratch, view, zero
-from torchicc.kernels.denoisers import (
+from torchicc.kernels.detection.denoisers import (
     Alphabet,
     Table,
     denoise,
@@ -13,9 +13,9 @@ from torchicc.kernels.denoisers import (
     prior_moments,
     share_evidence,
 )
-from torchicc.kernels.gram import Normal, factorize, normal_equations, whiten
+from torchicc.kernels.detection.gram import Normal, factorize, normal_equations, whiten
+from torchicc.kernels.detection.observation import Layout, Observation, load_observation, store
 from torchicc.kernels.lanes import maximum
-from torchicc.kernels.observation import Layout, Observation, load_observation, store
 from torchicc.kernels.runtime import kernel, run_parallel, step
 
 

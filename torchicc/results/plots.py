@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 
 from torchicc.files import atomic
-from torchicc.simulation.results import Point, curve, of_metric
+from torchicc.results.points import Point, curve, of_metric
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

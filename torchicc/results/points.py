@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from torchicc.checks import check_option
 from torchicc.files import atomic
 from torchicc.links.interface import METRICS
-from torchicc.simulation.intervals import Tally
-from torchicc.simulation.spreadsheets import decimal_mark, parse_number, read_rows
+from torchicc.results.intervals import Tally
+from torchicc.results.spreadsheets import decimal_mark, parse_number, read_rows
 
 COLUMNS = ("system", "snr_db", "metric", "value", "ci_low", "ci_high", "errors", "blocks")
 _FORMULA = ("=", "+", "-", "@", "\t", "\r", "'")

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from torchicc.files import atomic
-from torchicc.simulation.results import Point, curve, of_metric
+from torchicc.results.points import Point, curve, of_metric
 
 FORMAT_VERSION = 1
 _NUMBERS = ("snr_db", "value", "ci_low", "ci_high", "errors", "blocks")

@@ -11,12 +11,12 @@ from typing import Any
 
 from torchicc.checks import check_option
 from torchicc.files import atomic
-from torchicc.simulation.exports import write_mat, write_pgfplots
-from torchicc.simulation.fronts import Trade, plot_front
-from torchicc.simulation.labels import describe, distinctions, ends
-from torchicc.simulation.merging import Run, Variant, variants
-from torchicc.simulation.plots import family_looks, plot_curves, save_figure
-from torchicc.simulation.results import Point, as_text, of_metric, write_results
+from torchicc.results.exports import write_mat, write_pgfplots
+from torchicc.results.fronts import Trade, plot_front
+from torchicc.results.labels import describe, distinctions, ends
+from torchicc.results.merging import Run, Variant, variants
+from torchicc.results.plots import family_looks, plot_curves, save_figure
+from torchicc.results.points import Point, as_text, of_metric, write_results
 
 log = logging.getLogger(__name__)
 

@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-from torchicc.simulation.merging import Settings, Variant
+from torchicc.results.merging import Settings, Variant
 
 _TARGET = "_target_"
 _TRAINING = ("training.", "trainer.")

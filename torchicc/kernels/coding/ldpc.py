@@ -11,7 +11,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchicc.kernels.ldpc_math import exp, log
+from torchicc.kernels.coding.ldpc_math import exp, log
 from torchicc.kernels.runtime import kernel, run_parallel
 
 _TILE = 256  # checks updated at once

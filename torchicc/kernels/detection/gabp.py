@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from torchicc.kernels.buffers import Buffer, lane_count, launch, scratch, view, zero
-from torchicc.kernels.denoisers import (
+from torchicc.kernels.detection.denoisers import (
     Alphabet,
     Table,
     axis_moments,
@@ -15,8 +15,8 @@ from torchicc.kernels.denoisers import (
     prior_moments,
     share_evidence,
 )
+from torchicc.kernels.detection.observation import Layout, Observation, load_observation, store
 from torchicc.kernels.lanes import BYTES, lane_sum, maximum
-from torchicc.kernels.observation import Layout, Observation, load_observation, store
 from torchicc.kernels.runtime import inline, kernel, run_parallel, step
 
 MEAN_RE, MEAN_IM, VARIANCE, SHIFT_RE, SHIFT_IM, PRECISION = range(6)  # what an edge holds

@@ -4,8 +4,8 @@ import json
 from pathlib import Path
 from typing import Any
 
-from torchicc.simulation.intervals import Tally
-from torchicc.simulation.results import Point
+from torchicc.results.intervals import Tally
+from torchicc.results.points import Point
 
 FORMAT_VERSION = 1
 

@@ -1,0 +1,1 @@
+"""The fused twins of the detectors in `torchicc.detection`."""

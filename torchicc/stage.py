@@ -1,0 +1,204 @@
+"""The base of every module: it remembers its arguments, shows them, and keeps them true."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar, cast
+
+import torch
+from torch import Tensor, nn
+
+from torchicc.boundary import public
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_NOT_SETTINGS = {"training", "backend", "compiled", "checkpointing"}
+_SHOWN = 6  # entries of a list in a repr
+
+
+class Recipe(NamedTuple):
+    """How a module came to be what it is."""
+
+    maker: Callable[..., Any]
+    """Its class, or a function such as `qam`."""
+    arguments: dict[str, Any]
+    """What the maker was given, by name."""
+    assigned: dict[str, Any]
+    """Settings that were changed afterwards."""
+
+
+class Stage(nn.Module):
+    """An `nn.Module` that can be saved without a config, and whose `repr` shows its arguments.
+
+    Its public methods take NumPy arrays and ignore autocast. A setting may be assigned later only
+    where that has the effect of building the stage with it; anything else is refused.
+    """
+
+    _recipe: Recipe
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for name, member in list(vars(cls).items()):
+            if name == "__init__":
+                setattr(cls, name, _recording(member))
+            elif inspect.isfunction(member) and is_ours(cls) and name[0] != "_":
+                setattr(cls, name, public(member))
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        if type(self).__init__ is Stage.__init__:
+            self._recipe = Recipe(type(self), {}, {})
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        recipe = vars(self).get("_recipe")
+        if recipe is not None and name in _parameters(recipe.maker):
+            stage = isinstance(value, nn.Module | nn.Parameter) or name in self._modules
+            if is_ours(type(self)) and not stage:
+                self._check_assignment(name, value)
+            super().__setattr__(name, value)
+            self._recipe = recipe._replace(assigned=recipe.assigned | {name: value})
+        else:
+            super().__setattr__(name, value)
+
+    def _check_assignment(self, name: str, value: Any) -> None:
+        """Refuse a new value of an argument from which something else was derived."""
+        maker, arguments, assigned = self._recipe
+        before, after = (maker(**arguments | assigned | change) for change in ({}, {name: value}))
+        if difference(before, after, ignore=name):
+            raise ValueError(
+                f"{name} is fixed once a {type(self).__name__} is built, since other values "
+                f"follow from it; build a new one with {name}={value!r:.40}"
+            )
+
+    def extra_repr(self) -> str:
+        if (recipe := vars(self).get("_recipe")) is None:
+            return ""
+        defaults = {name: p.default for name, p in _parameters(recipe.maker).items()}
+        shown = {
+            name: value
+            for name, value in (defaults | recipe.arguments | recipe.assigned).items()
+            if value is not None and name not in self._modules and not isinstance(value, nn.Module)
+        }
+        return ", ".join(f"{name}={brief(value)}" for name, value in shown.items())
+
+
+def brief(value: Any) -> str:
+    """A setting in a few characters."""
+    if hasattr(value, "shape") and value.shape:
+        return f"<{'×'.join(map(str, value.shape))}>"
+    if isinstance(value, list | tuple):
+        entries = [*map(brief, value[:_SHOWN]), *["..."] * (len(value) > _SHOWN)]
+        return f"[{', '.join(entries)}]"
+    if isinstance(value, float):
+        return f"{value:.4g}"
+    named = type(value) if isinstance(value, nn.Module) else value
+    return getattr(named, "__name__", None) or repr(value)
+
+
+def is_ours(item: Any) -> bool:
+    """Whether a class or a function is part of torchicc."""
+    return str(getattr(item, "__module__", "")).startswith("torchicc.")
+
+
+def maker(function: F) -> F:
+    """Mark a function that returns a stage, so that the stage is saved as a call of it."""
+
+    @functools.wraps(function)
+    def make(*arguments: Any, **options: Any) -> Any:
+        stage = function(*arguments, **options)
+        stage._recipe = Recipe(make, _by_name(_bind(function, arguments, options)), {})
+        return stage
+
+    return cast(F, make)
+
+
+def _recording(initialize: Callable[..., None]) -> Callable[..., None]:
+    @functools.wraps(initialize)
+    def record(self: Stage, *arguments: Any, **options: Any) -> None:
+        if type(self).__init__ is not record:  # a subclass calls it, and records its own
+            return initialize(self, *arguments, **options)
+        given = _bind(initialize, (self, *arguments), options)
+        initialize(*given.args, **given.kwargs)
+        self._recipe = Recipe(type(self), dict(list(_by_name(given).items())[1:]), {})
+
+    return record
+
+
+@functools.cache
+def _signature(function: Callable[..., Any]) -> inspect.Signature:
+    return inspect.signature(function)
+
+
+@functools.cache
+def _parameters(made_by: Callable[..., Any]) -> dict[str, inspect.Parameter]:
+    listed = _signature(made_by).parameters.items()
+    return {name: p for name, p in listed if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
+
+
+def _bind(function: Any, arguments: Any, options: Any) -> inspect.BoundArguments:
+    """The arguments of a call. Ours take 1e3 for a count, and no text for a switch."""
+    signature = _signature(function)
+    try:
+        given = signature.bind(*arguments, **options)
+    except TypeError as error:
+        raise TypeError(f"{function.__qualname__.removesuffix('.__init__')}: {error}") from None
+    for name, value in given.arguments.items() if is_ours(function) else ():
+        kind = signature.parameters[name].annotation
+        if kind in (int, int | None) and isinstance(value, float) and value.is_integer():
+            given.arguments[name] = int(value)
+        elif kind is bool and value not in (True, False, None):
+            raise TypeError(f"{name} must be true or false, got {value!r}")
+    return given
+
+
+def _by_name(given: inspect.BoundArguments) -> dict[str, Any]:
+    """The arguments as keywords. Further positional ones are under Hydra's `_args_`."""
+    named: dict[str, Any] = {}
+    for name, value in given.arguments.items():
+        kind = given.signature.parameters[name].kind
+        if kind is inspect.Parameter.VAR_KEYWORD:
+            named |= value
+        else:
+            name = "_args_" if kind is inspect.Parameter.VAR_POSITIONAL else name
+            named[name] = list(value) if isinstance(value, list) else value
+    return named
+
+
+def difference(a: Any, b: Any, *, ignore: str = "", path: str = "") -> str | None:
+    """The name of the first public setting, size or table in which two modules differ, if any."""
+    if isinstance(a, Tensor) and isinstance(b, Tensor):
+        return None if _same_tensor(a, b) else path
+    if isinstance(a, list | tuple) and isinstance(b, list | tuple):
+        a, b = dict(enumerate(a)), dict(enumerate(b))
+    elif type(a) is type(b) and (isinstance(a, nn.Module) or is_ours(type(a))):
+        a, b = _settings(a), _settings(b)
+    elif not (isinstance(a, dict) and isinstance(b, dict)):
+        same = a is b or (isinstance(a, int | float | complex | str) and a == b)
+        return None if same or (type(a) is type(b) and not _comparable(a)) else path
+    for key in (a | b).keys() - {ignore}:
+        where = f"{path}.{key}".lstrip(".")
+        if key not in a or key not in b:
+            return where
+        if found := difference(a[key], b[key], path=where):
+            return found
+    return None
+
+
+def _comparable(value: Any) -> bool:
+    return isinstance(value, int | float | complex | str) or inspect.isroutine(value)
+
+
+def _settings(item: Any) -> dict[str, Any]:
+    found = dict(getattr(item, "__dict__", {}))
+    if isinstance(item, nn.Module):
+        found |= item._parameters | item._buffers | item._modules
+    return {k: v for k, v in found.items() if k[0] != "_" and k not in _NOT_SETTINGS}
+
+
+def _same_tensor(a: Tensor, b: Tensor) -> bool:
+    if a.shape != b.shape or a.requires_grad != b.requires_grad or a.is_meta or b.is_meta:
+        return a.shape == b.shape and a.requires_grad == b.requires_grad
+    a, b = (x.detach().cpu().to_dense() for x in (a, b))
+    if not (a.is_floating_point() or a.is_complex()):
+        return torch.equal(a, b.to(a.dtype))
+    return torch.allclose(a, b.to(a.dtype), rtol=1e-5, atol=1e-30, equal_nan=True)
