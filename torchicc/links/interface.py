@@ -1,26 +1,17 @@
 """The interface that lets one Monte Carlo loop and one training loop serve every link."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
-from torchicc.modulation.constellation import label_bits
+from torchicc.checks import as_tensor, has_values
+from torchicc.links.scoring import Outcome as Outcome
+from torchicc.links.scoring import score_bits as score_bits
 
 METRICS = ("ber", "ser", "bler", "mse", "throughput")
+LOWEST_SNR_DB = -300.0  # the noise variance still fits single precision
 TRUE_POWER = "transmit power per user / noise variance"
-
-
-class Outcome(NamedTuple):
-    """What happened to each of B blocks."""
-
-    metrics: dict[str, Tensor]
-    """`[B]` for each of `ber`, `ser`, `bler`, `mse` and `throughput` that the link reports."""
-    losses: dict[str, Tensor]
-    """Differentiable, non-negative `[B]` under `data`, `function` or both, in training mode."""
-    miss: float = 0.0
-    """The squared error that one wrong decision can cause. It keeps the interval of an `mse`
-    honest where such errors are too rare to have been seen."""
 
 
 class Link(Protocol):
@@ -44,24 +35,12 @@ class Link(Protocol):
 
 
 def check_snr(snr_db: Tensor, like: Tensor) -> Tensor:
-    """Return `snr_db [B]` with the precision and device of `like`."""
-    if not isinstance(snr_db, Tensor) or snr_db.ndim != 1:
-        found = list(snr_db.shape) if isinstance(snr_db, Tensor) else type(snr_db).__name__
-        raise ValueError(f"snr_db must be a tensor [B] with one SNR per block, got {found}")
+    """Return `snr_db [B]` with the precision and device of `like`. Infinity means no noise."""
+    snr_db = as_tensor("snr_db", snr_db)
+    if snr_db.ndim != 1 or snr_db.is_complex():
+        raise ValueError(
+            f"snr_db must be a real tensor [B] with one SNR per block, got {list(snr_db.shape)}"
+        )
+    if has_values(snr_db) and (bad := ~(snr_db >= LOWEST_SNR_DB)).any():
+        raise ValueError(f"snr_db must be at least {LOWEST_SNR_DB:g}, got {snr_db[bad][0].item()}")
     return snr_db.to(like.device, like.real.dtype)
-
-
-def score_bits(llr: Tensor, symbols: Tensor, training: bool) -> Outcome:
-    """`ber`, and in training the Brier score, of `llr [B, ..., bits]` against `symbols`.
-
-    Like the cross-entropy, the Brier score is least for the true posterior. Unlike it, it is
-    bounded, so a few confident errors do not teach the receiver to doubt everything.
-    """
-    bits = torch.nn.functional.embedding(
-        symbols, label_bits(2 ** llr.shape[-1], llr.device).to(llr.dtype)
-    )
-    margin = ((2 * bits - 1) * llr).flatten(1)
-    # An LLR of zero decides 0; NaN counts as an error.
-    wrong = ~((margin > 0) | ((margin == 0) & (bits.flatten(1) == 0)))
-    losses = {"data": (2 * torch.sigmoid(-margin)).square().mean(1)} if training else {}
-    return Outcome({"ber": wrong.mean(1, dtype=llr.dtype)}, losses)

@@ -1,0 +1,72 @@
+"""Scoring what arrived against what was sent, in the same way for every link."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchicc.modulation.constellation import label_bits
+from torchicc.planes import energy
+
+
+class Outcome(NamedTuple):
+    """What happened to each of B blocks."""
+
+    metrics: dict[str, Tensor]
+    """`[B]` for each metric that the link reports, such as `ber`, `bler` or `mse`."""
+    losses: dict[str, Tensor]
+    """Differentiable, non-negative `[B]` under `data`, `function` or both, if `is_learning`."""
+    miss: float = 0.0
+    """The squared error that one wrong decision can cause. It keeps the interval of an `mse`
+    honest where such errors are too rare to have been seen."""
+
+
+def is_learning(link: nn.Module) -> bool:
+    """Whether a link gives its losses: in training mode, or where a gradient can reach it."""
+    return link.training or (
+        torch.is_grad_enabled() and any(p.requires_grad for p in link.parameters())
+    )
+
+
+def joined(*outcomes: Outcome) -> Outcome:
+    """One outcome with the metrics and the losses of all."""
+    return Outcome(
+        {name: values for outcome in outcomes for name, values in outcome.metrics.items()},
+        {name: values for outcome in outcomes for name, values in outcome.losses.items()},
+        max(outcome.miss for outcome in outcomes),
+    )
+
+
+def score_llr(llr: Tensor, bits: Tensor, training: bool) -> Outcome:
+    """`ber`, and in training the Brier score, of `llr [B, ...]` against `bits [B, ...]`.
+
+    Like the cross-entropy, the Brier score is least for the true posterior. Unlike it, it is
+    bounded, so a few confident errors do not teach the receiver to doubt everything.
+    """
+    margin = ((2 * bits.to(llr.dtype) - 1) * llr).flatten(1)
+    # An LLR of zero decides 0; NaN counts as an error.
+    wrong = ~((margin > 0) | ((margin == 0) & (bits.flatten(1) == 0)))
+    losses = {"data": (2 * torch.sigmoid(-margin)).square().mean(1)} if training else {}
+    return Outcome({"ber": wrong.mean(1, dtype=llr.dtype)}, losses)
+
+
+def score_bits(llr: Tensor, symbols: Tensor, training: bool) -> Outcome:
+    """`score_llr` of `llr [B, ..., bits]` against the labels of `symbols [B, ...]`."""
+    labels = label_bits(2 ** llr.shape[-1], llr.device)
+    return score_llr(llr, nn.functional.embedding(symbols, labels), training)
+
+
+def score_blocks(wrong: Tensor, dtype: torch.dtype, metric: str = "bler") -> Outcome:
+    """`bler`, or `throughput`, of blocks that fail if any entry of `wrong [B, ...]` is set."""
+    failed = wrong[..., None].flatten(1).any(1)
+    return Outcome({metric: (~failed if metric == "throughput" else failed).to(dtype)}, {})
+
+
+def score_function(
+    estimate: Tensor, exact: Tensor, training: bool, *, miss: float = 0.0, floor: Tensor | float = 0
+) -> Outcome:
+    """`mse` of `estimate [B, F]`, which is the loss too. An error below `floor` is rounding."""
+    error = energy(estimate - exact).mean(-1)
+    return Outcome(
+        {"mse": error.detach() * (error > floor)}, {"function": error} if training else {}, miss
+    )
