@@ -56,7 +56,7 @@ def test_results_round_trip(tmp_path):
         ("a;02. Mai;ber;0,25;0,2;0,3;5;9", "'02. Mai' is not a number"),
         ("a;0;ber;nan;0,2;0,3;5;9", "not a number"),
         ("a;0;ber;0,25;0,2;0,3;5;8,192", "must be counts"),
-        ("a;0;bre;0,25;0,2;0,3;5;9", "metric must be one of"),
+        ("a;0;../ber;0,25;0,2;0,3;5;9", "a name that a file can have"),
         ("a;0;ber;0,25;0,2", "5 cells"),
         ("größer, 2.5;4;ber;0,25;0,2;0,3;5;9", "a second ber"),
     ],

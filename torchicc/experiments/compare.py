@@ -13,7 +13,6 @@ from typing import Any
 
 from torchicc.experiments.settings import Config, leaves
 from torchicc.experiments.systems import System, declared
-from torchicc.links.interface import METRICS
 from torchicc.results import Point, read_results
 from torchicc.results.comparison import INDEX, Comparison
 from torchicc.results.merging import Identity, Run
@@ -160,8 +159,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--only", nargs="+", default=[], metavar="SYSTEM", help="the systems to show")
     add("--title", default="", help="the title of the plots")
     add("--front", type=float, metavar="SNR_DB", help="also draw one metric against another here")
-    add("--x", choices=METRICS, default="mse", help="the front's horizontal metric (mse)")
-    add("--y", choices=METRICS, default="ber", help="the front's vertical metric (ber)")
+    add("--x", metavar="METRIC", default="mse", help="the front's horizontal metric (mse)")
+    add("--y", metavar="METRIC", default="ber", help="the front's vertical metric (ber)")
     add("--along", metavar="KEY", help="what varies along its lines (training.function_weight)")
     return parser
 

@@ -15,6 +15,7 @@ from torchicc.results.exports import write_mat, write_pgfplots
 from torchicc.results.fronts import Trade, plot_front
 from torchicc.results.labels import describe, distinctions, ends
 from torchicc.results.merging import Run, Variant, variants
+from torchicc.results.metrics import check_metrics
 from torchicc.results.plots import family_looks, plot_curves, save_figure
 from torchicc.results.points import Point, as_text, of_metric, write_results
 
@@ -69,6 +70,7 @@ class Comparison:
                 curve = Curve(variant, shown | {"run": str(variant.runs[0].path)}, curve.axis_mark)
             self.curves[curve.label()] = curve
         self.points = [p for label, c in self.curves.items() for p in c.variant.points(label)]
+        self.metrics = check_metrics(point.metric for point in self.points)
 
     def notes(self) -> list[str]:
         """What was added, and what was repeated and counts once."""
@@ -138,7 +140,7 @@ class Comparison:
             for label, c in self.curves.items()
         }
         marks = {label: snr for label, snr in thresholds.items() if snr is not None}
-        for metric in dict.fromkeys(point.metric for point in self.points):
+        for metric in self.metrics:
             write_pgfplots(folder / f"{metric}.dat", self.points, metric)
             figure = plot_curves(
                 self.points,
@@ -163,9 +165,8 @@ class Comparison:
             partial.open("w", newline="", encoding="utf-8") as file,
         ):
             writer = csv.writer(file, lineterminator="\n")
-            writer.writerow(
-                ["line", "system", *(m + s for m in metrics for s in ("", "_low", "_high"))]
-            )
+            columns = (as_text(m + suffix) for m in metrics for suffix in ("", "_low", "_high"))
+            writer.writerow(["line", "system", *columns])
             for name, line in lines.items():
                 for trade in line:
                     numbers = (n for point in (trade.x, trade.y) for n in _interval(point))

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from torchicc.results import plots
+from torchicc.results.metrics import describe_metric
 from torchicc.results.points import Point
 
 if TYPE_CHECKING:
@@ -57,8 +58,9 @@ def plot_front(
         (handles["no error: upper bound"],) = axes.plot([], [], "kv", markerfacecolor="none")
     for side in "xy":
         points = [getattr(trade, side) for trade in trades]
-        axes.set(**{f"{side}label": plots.LABELS[points[0].metric]})
-        if points[0].metric != "throughput":
+        known = describe_metric(points[0].metric)
+        getattr(axes, f"set_{side}label")(known.label, parse_math=False)
+        if known.logarithmic:
             axes.set(**{f"{side}scale": "log"})
             axes.set(**{f"{side}lim": plots.log_limits(points)})
     axes.set_title(title, fontsize=10, parse_math=False)
@@ -68,7 +70,7 @@ def plot_front(
 
 
 def _bound(point: Point) -> bool:
-    return point.value == 0 and point.metric != "throughput"
+    return point.value == 0 and describe_metric(point.metric).logarithmic
 
 
 def _place(point: Point) -> float:

@@ -5,14 +5,18 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from torchicc.checks import as_tensor
+from torchicc.results.metrics import describe_metric
+
 _TAIL = 0.025
+_ROUNDING = 1e-6  # by which a rate in single precision may pass 0 or 1
 
 
 @dataclass(frozen=True)
 class Tally:
     """The raw counts of one metric. Tallies of independent runs add.
 
-    A block's error is its value of the metric, or 1 − that value for `throughput`.
+    A block's error is its value of the metric, or 1 − that value for `throughput` and `accuracy`.
     """
 
     blocks: int = 0
@@ -28,12 +32,12 @@ class Tally:
     @classmethod
     def of(cls, metric: str, values: Tensor, miss: float = 0.0) -> "Tally":
         """The tally of per-block `values [B]`."""
-        error = values.detach().cpu().double()
-        error = 1 - error if metric == "throughput" else error
-        total = float(error.sum())
-        if not math.isfinite(total):
-            raise FloatingPointError(f"{metric} is {total} in some block")
-        return cls(len(error), int(error.count_nonzero()), total, float(error.square().sum()), miss)
+        error = _check_values(metric, values)
+        error = 1 - error if describe_metric(metric).higher_is_better else error
+        total, squares = float(error.sum()), float(error.square().sum())
+        if not math.isfinite(squares):
+            raise FloatingPointError(f"{metric} is {float(error.abs().max())} in some block")
+        return cls(len(error), int(error.count_nonzero()), total, squares, miss)
 
     def __add__(self, other: "Tally") -> "Tally":
         return Tally(
@@ -50,15 +54,19 @@ class Tally:
         Nearly every block has some squared error, so for `mse` this is (Σe)²/Σe²: the number of
         equal errors that would be as informative.
         """
-        if metric != "mse":
+        if describe_metric(metric).kind != "squared_error":
             return self.errors
-        return self.total**2 / self.squares if self.squares else 0.0
+        return self.total * self.total / self.squares if self.squares else 0.0
 
     def estimate(self, metric: str) -> tuple[float, float, float]:
         """The metric's value, and the lower and upper end of its 95% interval."""
-        mean = self.total / self.blocks
-        low, high = self._gamma_interval() if metric == "mse" else self._beta_interval()
-        return (1 - mean, 1 - high, 1 - low) if metric == "throughput" else (mean, low, high)
+        mean, known = self.total / self.blocks, describe_metric(metric)
+        low, high = {
+            "rate": self._beta_interval,
+            "squared_error": self._gamma_interval,
+            "mean": self._student_interval,
+        }[known.kind]()
+        return (1 - mean, 1 - high, 1 - low) if known.higher_is_better else (mean, low, high)
 
     @property
     def _spread(self) -> float:
@@ -93,3 +101,38 @@ class Tally:
             return 0.0, math.inf
         high = quantile(self.total + unseen, self._spread + unseen**2, 1 - _TAIL)
         return quantile(self.total, self._spread, _TAIL), high
+
+    def _student_interval(self) -> tuple[float, float]:
+        """Student's interval, widened where the spread that was seen may be far too small.
+
+        That is so if all blocks are equal or some are zero, as with a rare event. The ends then
+        allow for the 3.7 events that can go unseen, each of the size of those seen, or else of 1.
+        """
+        from scipy.special import stdtrit
+
+        if self.blocks < 2:
+            return -math.inf, math.inf
+        mean, variance = self.total / self.blocks, self._spread / (self.blocks - 1)
+        half = float(stdtrit(self.blocks - 1, 1 - _TAIL)) * math.sqrt(variance / self.blocks)
+        if self.errors < self.blocks or self._spread <= 1e-12 * self.squares:
+            size = math.sqrt(self.squares / self.errors) if self.errors else 1.0
+            half -= math.log(_TAIL) * size / self.blocks
+        return mean - half, mean + half
+
+
+def _check_values(metric: str, values: Tensor) -> Tensor:
+    """`values` in double precision on the CPU, if there is one in range for each block."""
+    values = as_tensor(f"the metric {metric}", values).detach()
+    if values.ndim == 0 or values.numel() != len(values) or values.is_complex():
+        raise ValueError(
+            f"the metric {metric} must be real with one value per block, [B], got {values.dtype} "
+            f"{list(values.shape)}; average over every axis but the first"
+        )
+    values, (low, high) = values.cpu().double().flatten(), describe_metric(metric).bounds
+    finite = values.isfinite()
+    if (outside := finite & ((values < low - _ROUNDING) | (values > high + _ROUNDING))).any():
+        raise ValueError(
+            f"the metric {metric} must be in [{low:g}, {high:g}], got {values[outside][0]:g}; "
+            "scale it, or give it a name of your own, which can have any value"
+        )
+    return values.clamp(low, high).where(finite, values)

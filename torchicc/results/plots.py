@@ -10,19 +10,13 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 
 from torchicc.files import atomic
+from torchicc.results.metrics import describe_metric
 from torchicc.results.points import Point, curve, of_metric
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-LABELS = {
-    "ber": "Bit error rate",
-    "ser": "Symbol error rate",
-    "bler": "Block error rate",
-    "mse": "Mean squared error",
-    "throughput": "Throughput",
-}
 _COLORS = (
     "#0072B2",
     "#E69F00",
@@ -111,7 +105,7 @@ def plot_curves(
     points = list(points)
     shown = of_metric(points, metric)
     figure = new_figure()
-    axes, logarithmic = figure.subplots(), metric != "throughput"
+    axes, logarithmic = figure.subplots(), describe_metric(metric).logarithmic
     handles: dict[str, Any] = {}
     for system, style in zip(dict.fromkeys(p.system for p in points), styles(), strict=False):
         own = curve(points, system, metric)
@@ -140,7 +134,7 @@ def plot_curves(
     if marks:
         (handles["threshold"],) = axes.plot([], [], "k:", linewidth=1)
     axes.set_xlabel(f"SNR in dB ({snr_axis})" if snr_axis else "SNR in dB", parse_math=False)
-    axes.set_ylabel(LABELS[metric])
+    axes.set_ylabel(describe_metric(metric).label, parse_math=False)
     axes.set_title(title, fontsize=10, parse_math=False)
     axes.grid(which="major", linewidth=0.5, alpha=0.5)
     add_legend(axes, handles)
@@ -148,11 +142,9 @@ def plot_curves(
 
 
 def error_bars(points: Sequence[Point]) -> list[list[float]]:
-    """How far each interval reaches below and above its value."""
-    return [
-        [max(p.value - p.ci_low, 0) for p in points],
-        [max(p.ci_high - p.value, 0) for p in points],
-    ]
+    """How far each interval reaches below and above its value. An endless side has no bar."""
+    sides = [p.value - p.ci_low for p in points], [p.ci_high - p.value for p in points]
+    return [[reach if 0 < reach < math.inf else 0.0 for reach in side] for side in sides]
 
 
 def log_limits(points: Sequence[Point]) -> tuple[float | None, float | None]:

@@ -7,16 +7,15 @@ import os
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from torchicc.checks import check_option
 from torchicc.files import atomic
-from torchicc.links.interface import METRICS
 from torchicc.results.intervals import Tally
+from torchicc.results.metrics import check_metric, describe_metric
 from torchicc.results.spreadsheets import decimal_mark, parse_number, read_rows
 
 COLUMNS = ("system", "snr_db", "metric", "value", "ci_low", "ci_high", "errors", "blocks")
 _FORMULA = ("=", "+", "-", "@", "\t", "\r", "'")
 _REAL = ("snr_db", "value", "ci_low", "ci_high")
-_ROUNDING = 1.01  # a spreadsheet may keep only three digits of some cells
+_ROUNDING = 0.01  # a spreadsheet may keep only three digits of some cells
 
 
 @dataclass(frozen=True)
@@ -54,8 +53,8 @@ def write_results(path: str | os.PathLike[str], points: Iterable[Point]) -> None
         writer.writerow(COLUMNS)
         for p in points:
             numbers = (f"{number:.9g}" for number in (p.value, p.ci_low, p.ci_high))
-            row = as_text(p.system), f"{p.snr_db:.12g}", p.metric, *numbers, p.errors, p.blocks
-            writer.writerow(row)
+            place = as_text(p.system), f"{p.snr_db:.12g}", as_text(p.metric)
+            writer.writerow((*place, *numbers, p.errors, p.blocks))
 
 
 def read_results(path: str | os.PathLike[str]) -> list[Point]:
@@ -77,7 +76,7 @@ def read_results(path: str | os.PathLike[str]) -> list[Point]:
 
 
 def _parse(row: dict[str, str], mark: str) -> Point:
-    metric = check_option("metric", row["metric"].lower(), METRICS)
+    metric = check_metric(row["metric"].removeprefix("'"))
     snr_db, value, low, high = (parse_number(row[column], mark) for column in _REAL)
     errors, blocks = (parse_number(row[c], mark, grouped=True) for c in ("errors", "blocks"))
     if not (errors.is_integer() and blocks.is_integer() and 0 <= errors <= blocks):
@@ -85,9 +84,11 @@ def _parse(row: dict[str, str], mark: str) -> Point:
             f"errors and blocks must be counts, errors at most blocks; "
             f"got {row['errors']!r} and {row['blocks']!r}"
         )
-    ordered = 0 <= low <= value * _ROUNDING and value <= high * _ROUNDING
-    lost = metric != "throughput" and (high == 0 or (value == 0 and errors > 0))
-    if lost or not (ordered and math.isfinite(snr_db + value) and (metric == "mse" or value <= 1)):
+    known, slack = describe_metric(metric), _ROUNDING * abs(value)
+    least, most = known.bounds
+    ordered = least <= low <= value + slack and value - slack <= high and least <= value <= most
+    lost = known.logarithmic and (high == 0 or (value == 0 and errors > 0))
+    if lost or not (ordered and math.isfinite(snr_db) and math.isfinite(value)):
         raise ValueError(
             f"{metric} cannot be {value:g} in [{low:g}, {high:g}] with {errors:.0f} errors; "
             "a spreadsheet may have rounded the numbers or misread their decimal mark"
@@ -116,10 +117,11 @@ def of_metric(points: Iterable[Point], metric: str) -> list[Point]:
 def crossing(points: Iterable[Point], system: str, metric: str, level: float) -> float | None:
     """The SNR in dB at which a curve first passes `level`, or None if no two points enclose it.
 
-    Error metrics are interpolated in their logarithm, and `throughput` linearly.
+    Error metrics are interpolated in their logarithm, and the others linearly.
     """
-    scale = float if metric == "throughput" else math.log
-    usable = [p for p in curve(points, system, metric) if p.value > 0 or metric == "throughput"]
+    logarithmic = describe_metric(metric).logarithmic
+    scale = math.log if logarithmic else float
+    usable = [p for p in curve(points, system, metric) if p.value > 0 or not logarithmic]
     for a, b in itertools.pairwise(usable):
         if a.value != b.value and min(a.value, b.value) <= level <= max(a.value, b.value):
             share = (scale(level) - scale(a.value)) / (scale(b.value) - scale(a.value))
@@ -134,9 +136,10 @@ def format_table(points: Iterable[Point], *, columns: int = 5) -> str:
     if len(snrs) > columns:
         snrs = [snrs[round(i * (len(snrs) - 1) / (columns - 1))] for i in range(columns)]
     systems = dict.fromkeys(point.system for point in points)
-    width = max([len("throughput"), *map(len, systems)])
+    metrics = dict.fromkeys(point.metric for point in points)
+    width = max([10, *map(len, systems), *map(len, metrics)])
     lines = []
-    for metric in dict.fromkeys(point.metric for point in points):
+    for metric in metrics:
         lines.append(f"{metric:<{width}}" + "".join(f"{f'{snr:g} dB':>11}" for snr in snrs))
         for system in systems:
             if cells := {p.snr_db: _cell(p) for p in curve(points, system, metric)}:
@@ -148,6 +151,7 @@ def format_table(points: Iterable[Point], *, columns: int = 5) -> str:
 
 
 def _cell(point: Point) -> str:
-    if point.metric == "throughput":
-        return f"{point.value:.3f}"
+    known = describe_metric(point.metric)
+    if not known.logarithmic:
+        return f"{point.value:.3f}" if known.kind == "rate" else f"{point.value:.4g}"
     return f"{point.value:.2e}" if point.value else f"<{point.ci_high:.1e}"

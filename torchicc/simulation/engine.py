@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import nn
 
-from torchicc.checks import check_count, check_numbers, check_option
-from torchicc.links import Link
-from torchicc.links.interface import METRICS
+from torchicc.checks import check_count, check_numbers
+from torchicc.links import Link, Outcome
 from torchicc.results.intervals import Tally
+from torchicc.results.metrics import check_metrics, describe_metric
 from torchicc.results.points import Point
 from torchicc.streams import stream
 
@@ -66,6 +66,11 @@ def simulate(
                 batch = _run(
                     systems[name], snr, blocks, stream(seed, f"{purpose}/{snr!r}", 0, step), purpose
                 )
+                if tallies and batch.keys() != tallies.keys():
+                    raise ValueError(
+                        f"{name} must report the same metrics for every batch, "
+                        f"got {', '.join(tallies)} and then {', '.join(batch)}"
+                    )
                 tallies = {key: tallies.get(key, Tally()) + new for key, new in batch.items()}
                 events = min(tally.events(metric) for metric, tally in tallies.items())
                 status = f"{name} at {snr:g} dB: {events:.0f} errors in {start + blocks} blocks"
@@ -73,6 +78,7 @@ def simulate(
                 if events >= min_errors and start + blocks >= min_blocks:
                     break
             points += [Point.of(name, snr, metric, tally) for metric, tally in tallies.items()]
+            check_metrics(point.metric for point in points)
             if on_point is not None:
                 on_point(points)
     return points
@@ -85,10 +91,25 @@ def _run(
     split = "test" if purpose == "test" else "train"
     with torch.no_grad(), evaluating(link):
         outcome = link(link.draw(torch.full((blocks,), snr), generator=generator, split=split))
-    return {
-        check_option("metric", metric, METRICS): Tally.of(metric, values, outcome.miss)
-        for metric, values in outcome.metrics.items()
-    }
+    return _tallies(outcome, blocks)
+
+
+def _tallies(outcome: Outcome, blocks: int) -> dict[str, Tally]:
+    if not outcome.metrics:
+        raise ValueError("a link must report at least one metric, got none")
+    tallies = {}
+    for metric, values in zip(
+        check_metrics(outcome.metrics), outcome.metrics.values(), strict=True
+    ):
+        # `miss` is on the scale of `mse`, which other squared errors do not share.
+        foreign = describe_metric(metric).kind == "squared_error" and metric != "mse"
+        tallies[metric] = Tally.of(metric, values, 0.0 if foreign else float(outcome.miss))
+        if tallies[metric].blocks != blocks:
+            raise ValueError(
+                f"the metric {metric} must have one value for each of the {blocks} blocks, "
+                f"got {tallies[metric].blocks}"
+            )
+    return tallies
 
 
 @contextlib.contextmanager
