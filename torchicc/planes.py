@@ -10,6 +10,11 @@ def to_planes(z: Tensor, *order: int) -> Tensor:
     return pairs.permute(z.ndim, *(order or range(z.ndim))).contiguous()
 
 
+def as_complex(x: Tensor) -> Tensor:
+    """A real tensor as a complex one of the same precision; a complex one as it is."""
+    return x if x.is_complex() else torch.complex(x, torch.zeros_like(x))
+
+
 def multiply(a: Tensor, b: Tensor) -> Tensor:
     """a·b."""
     (a_re, a_im), (b_re, b_im) = a.unbind(), b.unbind()

@@ -7,7 +7,8 @@ from scipy.special import logsumexp, ndtr
 
 from torchicc.channels import Rayleigh, add_noise
 from torchicc.detection import LMMSE
-from torchicc.modulation import Constellation, Demapper, bit_llr, psk, qam, symbol_logits
+from torchicc.modulation import Constellation, Demapper, bit_llr, pam, psk, qam, symbol_logits
+from torchicc.modulation.constellation import qam_grid
 from torchicc.simulation import Tally
 
 
@@ -20,12 +21,38 @@ def test_labels_follow_ts_38_211():
     torch.testing.assert_close(c(c.labels), c.points)
 
 
-@pytest.mark.parametrize("c", [qam(4), qam(16), qam(1024), psk(2), psk(8), psk(32)], ids=repr)
+@pytest.mark.parametrize(
+    "c", [*map(qam, (2, 4, 8, 16, 1024)), pam(8), psk(2), psk(8), psk(32)], ids=repr
+)
 def test_unit_energy_and_neighbours_differ_in_one_bit(c):
     assert c.points.abs().square().mean().item() == pytest.approx(1, abs=1e-6)
     distance = (c.points[:, None] - c.points).abs() + 9 * torch.eye(c.order)
     a, b = (distance < 1.01 * distance.min()).nonzero().T
     assert ((c.labels[a] != c.labels[b]).sum(-1) == 1).all()
+
+
+@pytest.mark.parametrize("order", [32, 128, 512])
+def test_a_cross_has_the_energy_and_the_gray_penalty_of_smith(order):
+    c = qam(order).double()
+    distance = (c.points[:, None] - c.points).abs() + 9 * torch.eye(order)
+    assert distance.min().item() ** 2 == pytest.approx(6 / (31 * order / 32 - 1))
+    near, flips = distance < 1.01 * distance.min(), (c.labels[:, None] != c.labels).sum(-1)
+    penalty = 7 / 6 if order == 32 else 1 + (2 * order) ** -0.5 + 1 / (3 * order)
+    assert ((near * flips).sum(1) / near.sum(1)).mean().item() == pytest.approx(penalty)
+
+
+def test_is_real_follows_the_points():
+    assert all(c.is_real for c in (qam(2), pam(8), psk(2), Constellation([0, 1])))
+    assert not any(c.is_real for c in (qam(4), qam(8), psk(2, phase=0.01)))
+    learned = Constellation([1, -1], trainable=True)
+    learned.pairs.data[0, 1] = 0.1
+    assert not learned.is_real
+
+
+def test_bpsk_has_the_textbook_llr_in_both_channels():
+    y, demapper = torch.randn(9, dtype=torch.complex128), Demapper(qam(2))
+    torch.testing.assert_close(demapper(y, 0.3)[:, 0], -4 * y.real / 0.3)
+    torch.testing.assert_close(demapper(y.real, 0.3)[:, 0], -2 * y.real / 0.3)
 
 
 def closed_form_ber(order, snr, fading):
@@ -90,8 +117,10 @@ def test_precision_follows_to():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: qam(8), "power of 4.*8"),
-        (lambda: qam(4.0), "order must be an integer"),
+        (lambda: qam_grid(8), "power of 4.*8"),
+        (lambda: qam(12), "power of 2.*12"),
+        (lambda: Demapper(qam(4))(torch.ones(2), 1), "must be a complex.*pam"),
+        (lambda: qam(4.5), "order must be an integer"),
         (lambda: psk(6), "power of 2.*6"),
         (lambda: Constellation([1, 2, 3]), "power of two.*3"),
         (lambda: Constellation([1, math.nan]), "finite"),

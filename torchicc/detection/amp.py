@@ -79,7 +79,7 @@ class AMP(GaBP):
         shape = 2, 1, problem.h.shape[-1], *y.shape[1::-1]
         mean, variance = _flat(Moments(*(m.expand(shape) for m in prior_moments(denoiser, y))))
         state = State(mean.contiguous(), variance.contiguous(), torch.zeros_like(y))
-        *updates, last = self.settings().to(y)
+        *updates, last = self._settings_for(denoiser).to(y)
         for settings in updates:
             state = self.iterate(amp_iteration, nodes, denoiser, state, settings)
         return node_belief(nodes, state, last[3])[0].scaled(last[2])

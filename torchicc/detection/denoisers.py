@@ -41,6 +41,11 @@ class AxisDenoiser(NamedTuple):
     prior: Tensor | None  # log-probabilities, [L, 2, 1, K, 1, B]
 
     @property
+    def real(self) -> bool:
+        """Square QAM needs a complex channel."""
+        return False
+
+    @property
     def width(self) -> int:
         """The number of values worked on for one belief."""
         return 2 if len(self.levels) == 2 else 2 * len(self.levels)
@@ -48,12 +53,12 @@ class AxisDenoiser(NamedTuple):
     def part(self, chunk: slice) -> "AxisDenoiser":
         return AxisDenoiser(self.levels, None if self.prior is None else _part(self.prior, chunk))
 
-    def alphabet(self) -> tuple[Tensor, Tensor, bool]:
+    def alphabet(self) -> tuple[Tensor, Tensor, bool, bool]:
         """The form that the kernels take."""
         points = self.levels.view(1, 1, 1, 1, -1, 1).expand(-1, -1, -1, -1, -1, 2)
         if self.prior is None:
-            return points, torch.zeros_like(points[0]), True
-        return points, self.prior[:, :, 0].permute(4, 2, 3, 0, 1), True
+            return points, torch.zeros_like(points[0]), True, False
+        return points, self.prior[:, :, 0].permute(4, 2, 3, 0, 1), True, False
 
     def moments(self, edge: Belief, node: Belief) -> Moments:
         """Posterior moments under `edge`. Slots are independent, so `node` adds nothing."""
@@ -77,10 +82,14 @@ class BlockDenoiser(NamedTuple):
 
     The prior on the computing symbol in one slot is the evidence from the other slots, so the
     cost is S·V per belief, whatever the number of users.
+
+    A real channel is solved as a complex one whose imaginary axis is as noisy as the real axis.
+    With `real`, the interference is mirrored too: both axes get the real axis's variance.
     """
 
     points: Tensor  # [2, S, V, K, T, B]
     prior: Tensor | None  # log-probabilities of the data symbols, [V, K, T, B]
+    real: bool = False
 
     @property
     def width(self) -> int:
@@ -89,14 +98,15 @@ class BlockDenoiser(NamedTuple):
 
     def part(self, chunk: slice) -> "BlockDenoiser":
         prior = None if self.prior is None else _part(self.prior, chunk)
-        return BlockDenoiser(_part(self.points, chunk), prior)
+        return BlockDenoiser(_part(self.points, chunk), prior, self.real)
 
-    def alphabet(self) -> tuple[Tensor, Tensor, bool]:
+    def alphabet(self) -> tuple[Tensor, Tensor, bool, bool]:
         """The form that the kernels take."""
         prior = self.prior
         if prior is None:
             prior = self.points.new_zeros(self.points.shape[2], 1, 1, 1)
-        return self.points.permute(5, 3, 4, 1, 2, 0), prior.permute(3, 1, 2, 0)[..., None], False
+        points = self.points.permute(5, 3, 4, 1, 2, 0)
+        return points, prior.permute(3, 1, 2, 0)[..., None], False, self.real
 
     def likelihood(self, belief: Belief) -> Tensor:
         """log p(belief | s, v) + log p(v), `[S, V, E, K, T, B]`."""
@@ -116,7 +126,8 @@ class BlockDenoiser(NamedTuple):
         weights = logits.flatten(0, 1).softmax(0)
         points = self.points.flatten(1, 2)
         mean, square = _contract(torch.cat((points, points.square())), weights).chunk(2)
-        return Moments(mean, (square - mean.square()).clamp_min(0))
+        variance = (square - mean.square()).clamp_min(0)
+        return Moments(mean, variance[:1].expand_as(variance) if self.real else variance)
 
     def posterior(self, node: Belief) -> tuple[Tensor, Tensor]:
         """Log-posteriors of the data `[V, K, T, B]` and of the computing symbols `[S, K, B]`."""

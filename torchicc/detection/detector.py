@@ -5,14 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchicc.checks import check_complex
 from torchicc.detection.denoisers import AxisDenoiser, Belief, BlockDenoiser, Denoiser
 from torchicc.detection.problem import Problem, flatten, prepare
 from torchicc.execution import Accelerated, chunks, real_graphs_only
 from torchicc.modulation import Constellation, bit_llr, symbol_logits
 from torchicc.modulation.constellation import label_bits
-from torchicc.modulation.demapping import check_prior
-from torchicc.planes import energy, to_planes
+from torchicc.modulation.demapping import check_prior, check_signal, points_for
+from torchicc.planes import as_complex, energy, to_planes
 
 
 class Detection(NamedTuple):
@@ -23,7 +22,7 @@ class Detection(NamedTuple):
     logits: Tensor
     """Log-probabilities of the points, `[..., K, points]`."""
     mean: Tensor
-    """`[..., K]` complex."""
+    """`[..., K]`, complex unless the channel is real."""
     variance: Tensor
     """`[..., K]`."""
     extrinsic: Tensor
@@ -69,8 +68,9 @@ class Detector(Accelerated):
         """Detect one symbol per user from y = Hx + w. Batch dimensions broadcast.
 
         Args:
-            y: `[..., N]` complex.
-            h: `[..., N, K]` complex.
+            y: `[..., N]`. A real `y` is a real channel, where `h` and the constellation are
+                real too, and each variance is that of a real sample.
+            h: `[..., N, K]`.
             noise_var: The variance of the white noise, a float or `[...]`. Zero is allowed.
             prior: LLRs `[..., K, bits]`.
             noise_cov: The covariance `[..., N, N]` of coloured noise that adds to the white.
@@ -78,8 +78,8 @@ class Detector(Accelerated):
         """
         if self.constellation is None:
             raise ValueError("this detector was built without a constellation; give it one")
-        y, h = _same_dtype(check_complex("y", y, "N"), check_complex("h", h, "N", "K"))
-        points = self.constellation.points_like(y)
+        y, h = _same_dtype(check_signal("y", y, "N"), check_signal("h", h, "N", "K"))
+        points, real = as_complex(points_for(self.constellation, y)), not y.is_complex()
         if prior is not None:
             prior = check_prior(prior, y, h.shape[-1], self.constellation.num_bits)
         shapes = {} if prior is None else {"prior": prior.shape[:-2]}
@@ -88,7 +88,7 @@ class Detector(Accelerated):
             y[..., None, :], h[..., None, :, :], noise_var, noise_cov, error_var, power, **shapes
         )
         flat_prior = None if prior is None else flatten(prior, batch, 2)[:, :, None]
-        table = _block_denoiser(points.view(1, 1, 1, 1, -1), flat_prior)
+        table = _block_denoiser(points.view(1, 1, 1, 1, -1), flat_prior, real)
         denoiser = _axis_denoiser(points, flat_prior) if self.constellation.separable else table
         if self._fuses(problem, table):
             llr, logits, _, mean, variance = self._fused(problem, denoiser, table)
@@ -100,6 +100,8 @@ class Detector(Accelerated):
             variance = (weights * (column - mean[:, None]).square().sum(0)).sum(0)
             logits = logits.permute(2, 1, 0)
             fields = [bit_llr(logits), logits, torch.complex(mean[0], mean[1]).T, variance.T]
+        if real:
+            fields[2] = fields[2].real
         llr, logits, mean, variance = (_unfold(field, batch) for field in fields)
         return Detection(llr, logits, mean, variance, llr if prior is None else llr - prior)
 
@@ -119,17 +121,20 @@ class Detector(Accelerated):
         """Detect one computing symbol per user and block, and one data symbol per user and slot.
 
         Args:
-            y: `[..., N, T]` complex.
+            y: `[..., N, T]`. If it is real, so are `h` and `points`.
             h: `[..., N, K]`, or `[..., T, N, K]` if `per_slot`.
-            points: What a user sends for each pair of symbols: `[S, V]` complex, or
+            points: What a user sends for each pair of symbols: `[S, V]`, or
                 `[..., K, T, S, V]`, where K and T may be 1.
             prior: LLRs of the data bits, `[..., K, T, bits]`.
 
         The other arguments are those of the plain call.
         """
-        check_complex("h", h, *("T", "N", "K")[0 if per_slot else 1 :])
-        y, h = _same_dtype(check_complex("y", y, "N", "T"), h if per_slot else h[..., None, :, :])
-        points = check_complex("points", points, "S", "V").to(y.dtype)
+        check_signal("h", h, *("T", "N", "K")[0 if per_slot else 1 :])
+        y, h = _same_dtype(check_signal("y", y, "N", "T"), h if per_slot else h[..., None, :, :])
+        real = not y.is_complex()
+        if check_signal("points", points, "S", "V").is_complex() and real:
+            raise TypeError("y must be a complex tensor, since points is; or give real points")
+        points = as_complex(points.to(y.dtype))
         points = points[None, None] if points.ndim == 2 else points
         users, slots, order = h.shape[-1], y.shape[-1], points.shape[-1]
         if (
@@ -150,7 +155,7 @@ class Detector(Accelerated):
         power = energy(points).mean((-4, -3, -2, -1))
         problem, batch = prepare(y.mT, h, noise_var, noise_cov, error_var, power, **shapes)
         points = points[None] if points.ndim == 4 else flatten(points, batch, 4)
-        table = _block_denoiser(points, None if prior is None else flatten(prior, batch, 3))
+        table = _block_denoiser(points, None if prior is None else flatten(prior, batch, 3), real)
         if self._fuses(problem, table):
             fields = self._fused(problem, table, table)[:3]
         else:
@@ -198,7 +203,7 @@ class Detector(Accelerated):
                 name not in vars(self) and getattr(type(self), name) is getattr(owner, name)
                 for name in ("posterior", "solve", "belief", "iterate")
             )
-            and self.takes_kernel(*problem, *table)
+            and self.takes_kernel(*problem, table.points, table.prior)
         )
 
     def _fused(
@@ -209,6 +214,8 @@ class Detector(Accelerated):
 
 
 def _same_dtype(y: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
+    if h.is_complex() and not y.is_complex():
+        raise TypeError("y must be a complex tensor, since h is; a real channel has a real h")
     dtype = torch.promote_types(y.dtype, h.dtype)
     return y.to(dtype), h.to(dtype)
 
@@ -218,10 +225,10 @@ def _unfold(tensor: Tensor, batch: torch.Size) -> Tensor:
     return tensor.contiguous().view((*batch, *tensor.shape[1:]))
 
 
-def _block_denoiser(points: Tensor, prior: Tensor | None) -> BlockDenoiser:
+def _block_denoiser(points: Tensor, prior: Tensor | None, real: bool) -> BlockDenoiser:
     """From `points [B, K, T, S, V]` and LLRs `[B, K, T, bits]`."""
     logits = None if prior is None else symbol_logits(prior).permute(3, 1, 2, 0).contiguous()
-    return BlockDenoiser(to_planes(points, 3, 4, 1, 2, 0), logits)
+    return BlockDenoiser(to_planes(points, 3, 4, 1, 2, 0), logits, real)
 
 
 def _axis_denoiser(points: Tensor, prior: Tensor | None) -> AxisDenoiser:

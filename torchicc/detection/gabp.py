@@ -122,6 +122,11 @@ class GaBP(Detector):
         dampings = self.damping, self.variance_damping
         return schedule(self.iterations, *dampings, self.belief_scale, self.variance_floor)
 
+    def _settings_for(self, denoiser: Denoiser) -> Tensor:
+        """The floor is part of the noise, which a real channel counts once on each axis."""
+        settings = self.settings()
+        return settings * settings.new_tensor([1, 1, 1, 2]) if denoiser.real else settings
+
     def belief(self, problem: Problem, denoiser: Denoiser) -> Belief:
         problem = FRONT_ENDS[self.front_end](problem)
         h = to_planes(problem.h, 2, 3, 1, 0)
@@ -132,7 +137,7 @@ class GaBP(Detector):
         start = prior_moments(denoiser, h)
         mean = start.mean.expand(2, *edges).contiguous()
         variance = start.variance.sum(0).expand(edges).contiguous()
-        *updates, last = self.settings().to(h)
+        *updates, last = self._settings_for(denoiser).to(h)
         for settings in updates:
             mean, variance = self.iterate(gabp_iteration, graph, denoiser, mean, variance, settings)
         return self.iterate(consensus, graph, mean, variance, last)
@@ -153,5 +158,6 @@ class GaBP(Detector):
             problem = Problem(*triangularize(problem))
         elif self.front_end != "none":
             problem = FRONT_ENDS[self.front_end](problem.normalized())
-        beliefs = gabp.propagate(problem, denoiser.alphabet(), self.settings(), self.front_end)
+        settings = self._settings_for(denoiser)
+        beliefs = gabp.propagate(problem, denoiser.alphabet(), settings, self.front_end)
         return posterior.conclude(beliefs, table.alphabet())

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchicc.checks import batch_shape, check_complex, check_variance, has_values
-from torchicc.planes import energy, resolution
+from torchicc.checks import batch_shape, check_variance, has_values
+from torchicc.modulation.demapping import check_signal
+from torchicc.planes import as_complex, energy, resolution
 
 
 class Problem(NamedTuple):
@@ -50,7 +51,8 @@ def prepare(
     """The problem for `y [..., T, N]` and `h [..., T or 1, N, K]`, and its batch shape.
 
     Channel-estimate error adds `error_var`·K·`power` to the noise, for symbols of mean energy
-    `power`. `other` names further batch shapes that must broadcast.
+    `power`. `other` names further batch shapes that must broadcast. A real channel becomes a
+    complex one with the same noise on its idle imaginary axis, and so twice the variance.
     """
     antennas, users = h.shape[-2:]
     if y.shape[-1] != antennas:
@@ -63,11 +65,15 @@ def prepare(
     if error.ndim:
         shapes["error_var"] = error.shape
     if noise_cov is not None:
-        shapes["noise_cov"] = check_complex("noise_cov", noise_cov, "N", "N").shape[:-2]
+        shapes["noise_cov"] = check_signal("noise_cov", noise_cov, "N", "N").shape[:-2]
+        if noise_cov.is_complex() and not y.is_complex():
+            raise TypeError("noise_cov must be real, since y is; or make y complex")
     batch = batch_shape(**shapes)
     noise = noise + error * users * power
     if noise_cov is not None:
         y, h, noise = _whiten(y, h, noise, noise_cov.to(y.dtype))
+    if not y.is_complex():
+        y, h, noise = as_complex(y), as_complex(h), 2 * noise
     y, h = y.resolve_conj(), h.resolve_conj()
     return Problem(flatten(y, batch, 2), flatten(h, batch, 3), flatten(noise, batch, 0)), batch
 

@@ -16,6 +16,11 @@ def label_bits(order: int, device: torch.device | None = None) -> Tensor:
     return (torch.arange(order, device=device)[:, None] >> shifts) & 1
 
 
+def _on_real_axis(pairs: Tensor) -> bool:
+    re, im = pairs.detach().abs().amax(0).tolist()
+    return bool(im <= 1e-7 * re)
+
+
 class Constellation(Stage):
     """Labelled points in the complex plane. Calling it maps bits `[..., bits]` to points `[...]`.
 
@@ -62,6 +67,12 @@ class Constellation(Stage):
         else:
             self.register_buffer("pairs", pairs)
         self.register_buffer("labels", label_bits(self.order), persistent=False)
+        self._built_real = has_values(pairs) and _on_real_axis(pairs)
+
+    @property
+    def is_real(self) -> bool:
+        """Whether all points are real, so that a real channel can carry them as `points.real`."""
+        return _on_real_axis(self.pairs) if has_values(self.pairs) else self._built_real
 
     @property
     def points(self) -> Tensor:
@@ -86,35 +97,80 @@ class Constellation(Stage):
         return f"order={self.order}"
 
 
+def _gray_levels(bits: Tensor) -> Tensor:
+    """The odd integers that `bits [..., m]` choose on one axis, as in 3GPP TS 38.211."""
+    signs = 1 - 2 * bits
+    level = signs[..., -1]
+    for depth in range(1, signs.shape[-1]):
+        level = signs[..., -1 - depth] * (2**depth - level)
+    return level
+
+
+def _rectangle(order: int) -> Tensor:
+    """Gray-labelled coordinates `[order, 2]`: even bits choose Re x, and odd bits Im x."""
+    bits = label_bits(order)
+    return torch.stack((_gray_levels(bits[:, ::2]), _gray_levels(bits[:, 1::2])), -1)
+
+
+def _cross(order: int) -> Tensor:
+    """The rectangle with its outer columns moved above and below it (Smith, 1975)."""
+    grid, s = _rectangle(order), math.isqrt(order // 8)
+    re, im = grid.abs().unbind(-1)
+    corner, middle = torch.stack((re - 2 * s, 4 * s - im), -1), (4 * s - re, im + 2 * s)
+    moved = torch.where(im[:, None] > s, corner, torch.stack(middle, -1))
+    return torch.where(re[:, None] > 3 * s, grid.sign() * moved, grid)
+
+
+def _check_order(order: int) -> int:
+    order = check_count("order", order, 2)
+    if order & (order - 1):
+        raise ValueError(f"order must be a power of 2, got {order}")
+    return order
+
+
 def qam_grid(order: int) -> Tensor:
     """The odd integer coordinates `[order, 2]` of square QAM with the labels of 3GPP TS 38.211."""
-    check_count("order", order, 4)
+    order = check_count("order", order, 4)
     if order != 4 ** ((order.bit_length() - 1) // 2):
         raise ValueError(f"order must be a power of 4 (4, 16, 64, ...), got {order}")
-    signs = (1 - 2 * label_bits(order)).view(order, -1, 2)
-    level = signs[:, -1]
-    for depth in range(1, signs.shape[1]):
-        level = signs[:, -1 - depth] * (2**depth - level)
-    return level
+    return _rectangle(order)
 
 
 @maker
 def qam(order: int) -> Constellation:
-    """Square QAM with unit energy and the Gray labels of 3GPP TS 38.211.
+    """Quadrature amplitude modulation with unit energy, for any power of 2.
+
+    Orders 4, 16, 64, ... are squares with the Gray labels of 3GPP TS 38.211. Order 2 is BPSK on
+    the real axis, and 8 a Gray-labelled 4×2 rectangle. Orders 32, 128, ... are crosses, which
+    have no Gray labels, with Smith's quasi-Gray ones.
 
     >>> qam(16).points[0b0011] * 10**0.5
     tensor(3.+3.j)
     """
-    constellation = Constellation(qam_grid(order))
-    constellation.separable = True
+    if (order := _check_order(order)) == 2:
+        return pam(2)
+    square = order.bit_length() % 2 == 1
+    constellation = Constellation(_rectangle(order) if square or order == 8 else _cross(order))
+    constellation.separable = square
+    return constellation
+
+
+@maker
+def pam(order: int) -> Constellation:
+    """Real amplitudes with unit energy, labelled like one axis of square QAM.
+
+    >>> pam(4).points.real * 5**0.5
+    tensor([ 1.,  3., -1., -3.])
+    """
+    levels = _gray_levels(label_bits(_check_order(order)))
+    constellation = Constellation(torch.stack((levels, torch.zeros_like(levels)), -1))
+    constellation._built_real = True
     return constellation
 
 
 @maker
 def psk(order: int, *, phase: float = 0.0) -> Constellation:
     """Gray-labelled PSK on the unit circle, with label 0 at the angle `phase`."""
-    position = torch.arange(check_count("order", order, 2))
-    if order & (order - 1):
-        raise ValueError(f"order must be a power of 2, got {order}")
+    position = torch.arange(_check_order(order))
     angle = phase + 2 * math.pi / order * (position ^ (position >> 1)).argsort().double()
     return Constellation(torch.stack((angle.cos(), angle.sin()), -1).to(torch.get_default_dtype()))

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from torchicc.checks import batch_shape, check_complex, check_option, check_variance
+from torchicc.checks import batch_shape, check_option, check_variance
 from torchicc.logdomain import logsumexp
 from torchicc.modulation.constellation import Constellation, label_bits
 from torchicc.planes import energy, resolution
@@ -46,11 +46,37 @@ def check_prior(prior: Tensor, like: Tensor, *shape: int) -> Tensor:
     return prior.to(like.real.dtype).clamp(-CERTAIN, CERTAIN)
 
 
+def check_signal(name: str, value: object, *axes: str) -> Tensor:
+    """Return `value` if it is a real or a complex tensor that ends in the named axes."""
+    if not isinstance(value, Tensor) or value.real.dtype not in (torch.float32, torch.float64):
+        found = value.dtype if isinstance(value, Tensor) else type(value).__name__
+        raise TypeError(
+            f"{name} must be a complex or real tensor in single or double precision, got {found}"
+        )
+    if value.ndim < len(axes) or 0 in value.shape[value.ndim - len(axes) :]:
+        raise ValueError(
+            f"{name} must have shape [..., {', '.join(axes)}], got {list(value.shape)}"
+        )
+    return value
+
+
+def points_for(constellation: Constellation, y: Tensor) -> Tensor:
+    """The points with the dtype of `y`. A real `y` is a real channel, which needs real points."""
+    points = constellation.points_like(y)
+    if not (y.is_complex() or constellation.is_real):
+        raise TypeError(
+            "y must be a complex tensor, since the constellation is complex; for a real channel "
+            "use a real constellation, such as qam(2) or pam(4)"
+        )
+    return points if y.is_complex() else points.real
+
+
 class Demapper(Stage):
     """Posterior bit LLRs of y = x + w, where log p(y | x) = −|y − x|² / noise_var + constant.
 
     Called with `y [...]`, `noise_var` (a float or `[...]`) and optional prior LLRs
-    `[..., bits]`, it returns `[..., bits]`.
+    `[..., bits]`, it returns `[..., bits]`. A real `y` is a real channel: `noise_var` is then
+    the variance of a real sample, and log p(y | x) = −(y − x)² / (2·noise_var) + constant.
 
     >>> from torchicc.modulation import qam
     >>> Demapper(qam(4))(torch.tensor(1 - 1j) / 2**0.5, 0.5).round()
@@ -66,9 +92,10 @@ class Demapper(Stage):
         self, y: Tensor, noise_var: float | Tensor, *, prior: Tensor | None = None
     ) -> Tensor:
         """Posterior log-probabilities of the points, `[..., order]`."""
-        noise = check_variance("noise_var", noise_var, check_complex("y", y))
+        noise = check_variance("noise_var", noise_var, check_signal("y", y))
         batch_shape(y=y.shape, noise_var=noise.shape)
-        points = self.constellation.points_like(y)
+        points = points_for(self.constellation, y)
+        noise = noise if y.is_complex() else 2 * noise
         noise = torch.maximum(noise, resolution(y.dtype) * energy(points.detach()).mean())
         logits = -energy(y[..., None] - points) / noise[..., None]
         if prior is not None:

@@ -13,9 +13,9 @@ from torchicc.kernels.detection.observation import Layout
 from torchicc.kernels.lanes import EXP_LIMIT, exp, log, maximum, minimum
 from torchicc.kernels.runtime import inline, step
 
-Alphabet = tuple[Tensor, Tensor, bool]
-"""Points `[B, K, T, S, V, 2]`, log-priors `[B, K, T, V, 1 or 2]`, and whether the two axes are
-independent, with V levels and a prior each. B, K and T may be 1."""
+Alphabet = tuple[Tensor, Tensor, bool, bool]
+"""Points `[B, K, T, S, V, 2]`, log-priors `[B, K, T, V, 1 or 2]`, whether the two axes are
+independent, with V levels and a prior each, and whether the channel is real. B, K and T may be 1."""
 
 
 class Table(NamedTuple):
@@ -24,6 +24,7 @@ class Table(NamedTuple):
     all_points: Buffer
     all_prior: Buffer
     separable: bool
+    real: bool
     points: Buffer  # [T or 1, G or 1, S·V, 2]
     prior: Buffer  # [T or 1, G or 1, V, 1 or 2]
     others: Buffer  # what the other slots say about the computing symbol, [T, G, S]
@@ -39,7 +40,7 @@ class Table(NamedTuple):
         ]
         order, groups = alphabet[0].shape[3], layout.groups
         work = (slots, groups, order), (groups, order), (points.shape[3],)
-        return cls(points, prior, alphabet[2], *vectors, *(scratch(points, *x) for x in work))
+        return cls(points, prior, *alphabet[2:], *vectors, *(scratch(points, *x) for x in work))
 
 
 @step
@@ -130,7 +131,7 @@ def block_moments(table: Table, t: int, g: int, belief: Any) -> Any:
     share = 1.0 / mass
     re, im = re * share, im * share
     square_re, square_im = square_re * share - re * re, square_im * share - im * im
-    return re, im, maximum(square_re, 0.0), maximum(square_im, 0.0)
+    return re, im, maximum(square_re, 0.0), maximum(square_re if table.real else square_im, 0.0)
 
 
 @inline
