@@ -6,6 +6,7 @@ from torchicc.channels.fading import (
     Kronecker,
     PathLoss,
     Rayleigh,
+    RealGaussian,
     Rician,
     TimeVarying,
 )
@@ -18,6 +19,7 @@ __all__ = [
     "Kronecker",
     "PathLoss",
     "Rayleigh",
+    "RealGaussian",
     "Recorded",
     "Rician",
     "TimeVarying",

@@ -1,23 +1,37 @@
 """Statistical models of the gains `h [..., N, K]` from K users to N antennas."""
 
+import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchicc.checks import check_count, check_number, check_numbers, check_option
-from torchicc.stage import Stage
+from torchicc.channels.meter import GainMeter
+from torchicc.channels.notices import tell
+from torchicc.checks import (
+    check_count,
+    check_number,
+    check_numbers,
+    check_option,
+    check_stage,
+    has_values,
+)
+from torchicc.limits import check_memory
+from torchicc.stage import Stage, is_ours
 from torchicc.streams import normal, uniform
 
 SPLITS = ("train", "test")
+_PURE_SIGHT = 1e32  # above this K-factor, even double precision rounds the scatter away
 
 
 class Channel(Stage):
     """A source of channel matrices. A new model implements `draw`.
 
-    `channel(shape, generator=..., split=...)` returns complex gains of `shape = (..., N, K)`.
-    `split` matters only to a channel with a finite stock of matrices.
+    `channel(shape, generator=..., split=...)` returns gains of `shape = (..., N, K)`.
+    `split` matters only to a channel with a finite stock of matrices. A model whose mean |h|² is
+    not 1 also implements `mean_gain`, and one with zero-mean Gaussian gains sets `gaussian`.
 
     >>> Rayleigh()((100, 5, 2)).shape
     torch.Size([100, 5, 2])
@@ -25,26 +39,85 @@ class Channel(Stage):
 
     like: Tensor
     zero_mean = True
+    gaussian = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if {"draw", "forward"} & vars(cls).keys():  # its parent's law need not be its own
+            for name in {"gaussian", "_evolve"} - vars(cls).keys():
+                setattr(cls, name, getattr(Channel, name))
 
     def __init__(self) -> None:
         super().__init__()
         self.register_buffer("like", torch.empty(0), persistent=False)  # follows .to()
+        self._meters: dict[tuple[int | str, ...], GainMeter] = {}
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Channel":
+        super()._apply(fn, recurse)
+        if self.like.dtype in (torch.float16, torch.bfloat16):  # too coarse for phases and losses
+            self.like = self.like.float()
+        return self
 
     def forward(
         self, shape: Sequence[int], *, generator: torch.Generator | None = None, split: str = "test"
     ) -> Tensor:
         if len(shape) < 2:
             raise ValueError(f"shape must be (..., N, K), got {tuple(shape)}")
-        sizes = tuple(check_count("shape", size, 0) for size in shape)
-        return self.draw(sizes, generator, check_option("split", split, SPLITS))
+        listed = shape.tolist() if isinstance(shape, Tensor) else shape
+        sizes = tuple(check_count("shape", size, 0) for size in listed)
+        if not (self.like.is_meta or torch.compiler.is_compiling()):
+            check_memory(
+                f"Channel gains of the shape {list(sizes)}",
+                4 * self.like.real.element_size() * math.prod(sizes),  # complex, and one copy
+                "lower batch_size, num_slots, num_antennas or num_users",
+            )
+        h = self.draw(sizes, generator, check_option("split", split, SPLITS))
+        if not is_ours(type(self)) and isinstance(h, Tensor) and h.shape == sizes:
+            self._measure(h, split)
+        return h
+
+    def _measure(self, h: Tensor, split: str) -> None:
+        if h.numel() and has_values(h):
+            key = *h.shape[-2:], split
+            if not (meter := self._meters.setdefault(key, GainMeter(type(self).__name__))).done:
+                meter.add(h, self.mean_gain(h.shape[-1]))
 
     def mean_gain(self, num_users: int) -> Tensor:
         """The mean |h|² that the model gives each user, `[K]`."""
-        return self.like.new_ones(num_users)
+        return self.like.real.new_ones(num_users)
 
     def draw(self, shape: tuple[int, ...], generator: torch.Generator | None, split: str) -> Tensor:
         """Gains of `shape`, with the precision and device of `self.like`."""
         raise TypeError(f"{type(self).__name__} must implement draw(shape, generator, split)")
+
+    def _evolve(
+        self,
+        shape: tuple[int, ...],
+        correlation: float,
+        generator: torch.Generator | None,
+        split: str,
+    ) -> Tensor:
+        """Gains `[..., T, N, K]` with this `correlation` between slots, each of the same law."""
+        _check_zero_mean(self)
+        fresh = self(shape, generator=generator, split=split)
+        if self.gaussian:
+            return _autoregression(fresh, correlation)
+        tell(
+            logging.WARNING,
+            f"{type(self).__name__} is not known to be Gaussian, so in each slot TimeVarying keeps "
+            f"its matrix with probability {correlation:g} and else draws a new one. If its gains "
+            "are zero-mean Gaussian, set gaussian = True in its class to let them drift instead.",
+        )
+        renewed = uniform(shape[:-2], self.like, generator=generator) >= correlation
+        latest = (renewed * torch.arange(shape[-3], device=renewed.device)).cummax(-1).values
+        return fresh.take_along_dim(latest[..., None, None], -3)
+
+
+def _check_zero_mean(channel: Channel) -> None:
+    if not channel.zero_mean:
+        raise ValueError(
+            f"correlation must be 0 for {type(channel).__name__}, whose mean would add up"
+        )
 
 
 def _steering(frequency: Tensor, num_antennas: int) -> Tensor:
@@ -62,19 +135,37 @@ class AWGN(Channel):
     zero_mean = False
 
     def draw(self, shape: tuple[int, ...], generator: torch.Generator | None, split: str) -> Tensor:
-        users = torch.arange(shape[-1]).to(self.like)
-        return _steering(users[None] / shape[-2], shape[-2]).expand(shape)
+        n, k = (torch.arange(size, device=self.like.device) for size in shape[-2:])
+        turns = (n[:, None] * k % shape[-2]).to(self.like.real.dtype) / shape[-2]
+        return torch.exp(2j * math.pi * turns).expand(shape)
 
 
 class Rayleigh(Channel):
     """Independent CN(0, 1) gains."""
 
+    gaussian = True
+
     def draw(self, shape: tuple[int, ...], generator: torch.Generator | None, split: str) -> Tensor:
         return normal(shape, self.like, generator=generator)
 
 
+class RealGaussian(Channel):
+    """Independent N(0, 1) gains in a real dtype, for a real-valued system model."""
+
+    gaussian = True
+
+    def draw(self, shape: tuple[int, ...], generator: torch.Generator | None, split: str) -> Tensor:
+        return normal(shape, self.like, generator=generator, real=True)
+
+
 def exponential_factor(correlation: float, size: int, like: Tensor) -> Tensor:
     """The lower-triangular L with (L·Lᵀ)[i, j] = correlation^|i − j|, in the dtype of `like`."""
+    if not (like.is_meta or torch.compiler.is_compiling()):
+        check_memory(
+            f"A correlation matrix of {size} × {size}",
+            (8 + 2 * like.element_size()) * size**2,
+            "correlate fewer slots, antennas or users",
+        )
     index = torch.arange(size, device=like.device)
     lag = (index[:, None] - index).clamp_min(0).to(like.real.dtype)
     factor = (correlation**lag).tril()
@@ -82,8 +173,16 @@ def exponential_factor(correlation: float, size: int, like: Tensor) -> Tensor:
     return factor.to(like.dtype)
 
 
+def _autoregression(fresh: Tensor, correlation: float) -> Tensor:
+    """h[t] = ρ·h[t − 1] + sqrt(1 − ρ²)·fresh[t] along T of `fresh [..., T, N, K]`."""
+    memory = exponential_factor(correlation, fresh.shape[-3], fresh)
+    return (memory @ fresh.flatten(-2)).view(fresh.shape)
+
+
 class Kronecker(Channel):
     """Rayleigh gains with E[h[n, k]·conj(h[m, l])] = receive^|n − m| · transmit^|k − l|."""
+
+    gaussian = True
 
     def __init__(self, receive: float = 0.7, transmit: float = 0.0) -> None:
         super().__init__()
@@ -109,10 +208,34 @@ class Rician(Channel):
 
     def draw(self, shape: tuple[int, ...], generator: torch.Generator | None, split: str) -> Tensor:
         scatter = normal(shape, self.like, generator=generator)
+        return self._mix(self._sight(shape, generator), scatter)
+
+    def _sight(self, shape: tuple[int, ...], generator: torch.Generator | None) -> Tensor:
         angle, phase = uniform((2, *shape[:-2], 1, shape[-1]), self.like, generator=generator)
         sight = _steering(torch.sin(math.pi * (angle - 0.5)) / 2, shape[-2])
-        sight = sight * torch.exp(2j * math.pi * phase)
-        return (math.sqrt(self.k_factor) * sight + scatter) / math.sqrt(self.k_factor + 1)
+        return sight * torch.exp(2j * math.pi * phase)
+
+    def _mix(self, sight: Tensor, scatter: Tensor) -> Tensor:
+        k_factor = min(self.k_factor, _PURE_SIGHT)
+        return (math.sqrt(k_factor) * sight + scatter) / math.sqrt(k_factor + 1)
+
+    def _evolve(
+        self,
+        shape: tuple[int, ...],
+        correlation: float,
+        generator: torch.Generator | None,
+        split: str,
+    ) -> Tensor:
+        """The angles stay. Each phase takes steps N(0, −2·ln ρ), for which E[exp(j·step)] = ρ."""
+        scatter = _autoregression(normal(shape, self.like, generator=generator), correlation)
+        sight = self._sight((*shape[:-3], 1, *shape[-2:]), generator)
+        steps = normal((*shape[:-2], 1, shape[-1]), self.like, generator=generator, real=True)
+        phase = math.sqrt(-2 * math.log(correlation)) * steps.cumsum(-3)
+        return self._mix(sight * torch.exp(1j * phase), scatter)
+
+
+def _inner(channel: Channel | None) -> Channel:
+    return Rayleigh() if channel is None else check_stage("channel", channel, Channel)
 
 
 class PathLoss(Channel):
@@ -123,7 +246,7 @@ class PathLoss(Channel):
         self.loss_db = check_numbers("loss_db", loss_db)
         if isinstance(channel, TimeVarying):
             raise ValueError("channel cannot be TimeVarying; use TimeVarying(PathLoss(...))")
-        self.channel = Rayleigh() if channel is None else channel
+        self.channel = _inner(channel)
         self.zero_mean = self.channel.zero_mean
 
     def _attenuation(self, num_users: int) -> Tensor:
@@ -132,7 +255,14 @@ class PathLoss(Channel):
                 f"loss_db must have one entry for each of the {num_users} users, "
                 f"got {len(self.loss_db)}"
             )
-        return 10 ** (-self.like.new_tensor(self.loss_db) / 10)
+        limit = math.floor(-10 * math.log10(torch.finfo(self.like.dtype).tiny))
+        beyond = f"loss_db beyond ±{limit} dB does not fit {self.like.dtype}"
+        cure = "state the losses relative to one user, and move the rest into the SNR"
+        if min(self.loss_db) < -limit:
+            raise ValueError(f"{beyond}, got {min(self.loss_db):g}; {cure}")
+        if max(self.loss_db) > limit:
+            tell(logging.WARNING, f"{beyond}, so that user's gains are coarse or zero; {cure}.")
+        return 10 ** (-self.like.real.new_tensor(self.loss_db) / 10)
 
     def mean_gain(self, num_users: int) -> Tensor:
         return self.channel.mean_gain(num_users) * self._attenuation(num_users)
@@ -141,22 +271,36 @@ class PathLoss(Channel):
         amplitude = self._attenuation(shape[-1]).sqrt()
         return self.channel(shape, generator=generator, split=split) * amplitude
 
+    def _evolve(
+        self,
+        shape: tuple[int, ...],
+        correlation: float,
+        generator: torch.Generator | None,
+        split: str,
+    ) -> Tensor:
+        amplitude = self._attenuation(shape[-1]).sqrt()
+        return self.channel._evolve(shape, correlation, generator, split) * amplitude
+
 
 class TimeVarying(Channel):
-    """Another channel, Rayleigh by default, drawn anew in each slot: `shape = (..., T, N, K)`.
+    """Another channel, Rayleigh by default, that changes in each slot: `shape = (..., T, N, K)`.
 
-    h[t] = ρ·h[t − 1] + sqrt(1 − ρ²)·(a fresh draw), with ρ = `correlation`. For ρ > 0 this keeps
-    the distribution of zero-mean Gaussian gains only. It must be a link's outermost channel.
+    Every slot has the law of `channel`, and E[h[t]·conj(h[s])] falls as ρ^|t − s| with
+    ρ = `correlation`. Gaussian gains follow h[t] = ρ·h[t − 1] + sqrt(1 − ρ²)·(a fresh draw). So
+    does Rician scatter, while the phase of the line of sight walks at random. Any other channel
+    keeps its matrix with probability ρ. This must be a link's outermost channel.
     """
 
     def __init__(self, channel: Channel | None = None, *, correlation: float = 0.0) -> None:
         super().__init__()
-        self.channel = Rayleigh() if channel is None else channel
+        self.channel = _inner(channel)
         self.correlation = check_number("correlation", correlation, 0.0, 1.0)
-        if correlation > 0 and not self.channel.zero_mean:
-            raise ValueError(
-                f"correlation must be 0 for {type(self.channel).__name__}, whose mean would add up"
-            )
+        if correlation > 0:
+            _check_zero_mean(self.channel)
+            if isinstance(channel, TimeVarying):
+                raise ValueError(
+                    "channel cannot be TimeVarying itself; use one, with one correlation"
+                )
 
     def mean_gain(self, num_users: int) -> Tensor:
         return self.channel.mean_gain(num_users)
@@ -164,6 +308,6 @@ class TimeVarying(Channel):
     def draw(self, shape: tuple[int, ...], generator: torch.Generator | None, split: str) -> Tensor:
         if len(shape) < 3:
             raise ValueError(f"shape must be (..., T, N, K), got {shape}")
-        fresh = self.channel(shape, generator=generator, split=split)
-        memory = exponential_factor(self.correlation, shape[-3], fresh)
-        return (memory @ fresh.flatten(-2)).view(shape)
+        if self.correlation == 0:
+            return self.channel(shape, generator=generator, split=split)
+        return self.channel._evolve(shape, self.correlation, generator, split)

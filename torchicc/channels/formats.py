@@ -1,114 +1,79 @@
-"""The arrays in a NumPy, MATLAB or HDF5 file. A format is known by its first bytes."""
+"""The arrays in a NumPy, PyTorch, MATLAB or HDF5 file. A format is known by its first bytes."""
 
 import contextlib
-import functools
 import math
-import struct
+import pickle
 import zipfile
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from struct import unpack
 from typing import IO, Any
 
 import numpy as np
+import torch
 
-RESIDENT_BYTES = 2**28  # a larger array stays on the disk where its format allows
-_FIELDS = (("real", "imag"), ("real", "imaginary"), ("re", "im"), ("r", "i"), ("i", "q"))
-_PICKLED = "pickled Python objects, which are never loaded; save one numeric array"
-_CELLS = "a cell or struct array; join its matrices with cat(3, ...)"
+from torchicc.channels import arrays
+from torchicc.channels.arrays import SPARSE, Tree, Variable, cell, struct, unreadable
 
-
-@dataclass(frozen=True)
-class Variable:
-    """An array that has not been read yet, with its axes in the order that its author saw."""
-
-    shape: tuple[int, ...]
-    dtype: np.dtype
-    open: Callable[[], Any]
-    """Gives a NumPy array, which may be mapped from the disk, or a `Chunked`."""
-    obstacle: str = ""
-    """What the variable is instead, if it cannot be read as numbers."""
-    matlab: bool = False
-
-    @property
-    def complex(self) -> bool:
-        return self.dtype.kind == "c" or complex_fields(self.dtype) is not None
-
-    @property
-    def numeric(self) -> bool:
-        return not self.obstacle and (self.complex or self.dtype.kind in "fiu")
-
-    def __str__(self) -> str:
-        kind = "complex" if self.complex else "real" if self.numeric else "not numeric"
-        return f"({self.obstacle})" if self.obstacle else f"{list(self.shape)} {kind}"
-
-
-class Chunked:
-    """A large HDF5 dataset that cannot be mapped. It is read in boxes, best chunk by chunk."""
-
-    def __init__(self, dataset: Any, reverse: bool) -> None:
-        self.dataset, self.order = dataset, slice(None, None, -1 if reverse else 1)
-        self.shape: tuple[int, ...] = dataset.shape[self.order]
-        self.chunks: tuple[int, ...] = (dataset.chunks or (1,) * dataset.ndim)[self.order]
-
-    def __getitem__(self, box: tuple[slice, ...]) -> np.ndarray:
-        with _reading(self.dataset.file.filename):
-            return self.dataset[box[self.order]].transpose(range(len(box))[self.order])
-
-
-def complex_fields(dtype: np.dtype) -> tuple[str, str] | None:
-    """The fields of a record type that hold the real and the imaginary part, if it has them."""
-    names = {name.lower(): name for name in dtype.names or () if dtype[name].kind in "fiu"}
-    pairs = ((names[a], names[b]) for a, b in _FIELDS if names.keys() == {a, b})
-    return next(pairs, None)
-
-
-def variables(path: Path, wanted: Sequence[str] = ()) -> dict[str, Variable]:
-    """The variables of a file by name. Members of a group or a struct are named `outer/inner`.
-
-    If the file has all of `wanted`, others may be left out.
-    """
-    if not path.is_file():
-        raise FileNotFoundError(f"the channel file {path.absolute()} does not exist")
-    with path.open("rb") as file:
-        start = file.read(128)
-    with _reading(path):
-        if start.startswith(b"\x93NUMPY"):
-            with path.open("rb") as file:
-                return {path.stem: _npy(path, file, 0, path.stat().st_size)}
-        if start.startswith(b"PK"):
-            return _npz(path)
-        if start[124:] in (b"\x00\x01IM", b"\x01\x00MI"):
-            return _mat5(path, wanted)
-        import h5py
-
-        if start.startswith(b"MATLAB 7.3") or h5py.is_hdf5(path):
-            return _hdf5(path, start.startswith(b"MATLAB"))
-    if start.startswith(b"\x80"):
-        raise ValueError(f"{path} holds {_PICKLED}")
-    raise ValueError(
-        f"{path} is empty, truncated or in another format than .npy, .npz, MATLAB's .mat "
-        "(-v6, -v7 or -v7.3) or HDF5"
-    )
+_PICKLED = "pickled Python objects, which are never loaded; save numeric arrays or tensors alone"
+_OLD_TORCH = b"\x80\x02\x8a\x0a\x6c\xfc\x9c\x46"
+_REFUSED = {
+    b"\x80": f"holds {_PICKLED}",
+    b"\x1f\x8b": "is compressed with gzip; unpack it first",
+    b"# Created by Octave": "is in Octave's text format; write it with save -v7 or save -hdf5",
+    b"Octave-1-": "is in Octave's binary format; write it with save -v7 or save -hdf5",
+    b"version https://git-lfs": "is a Git LFS pointer; fetch the file with git lfs pull",
+    b"": "is empty, truncated or in another format than .npy, .npz, torch.save's, MATLAB's .mat "
+    "(-v6, -v7 or -v7.3) or HDF5",
+}
 
 
 @contextlib.contextmanager
-def _reading(path: object) -> Iterator[None]:
-    """Each library has its own exceptions for a bad file. Turn them all into one."""
-    try:
-        yield
-    except (MemoryError, PermissionError, BlockingIOError, ImportError):
-        raise
-    except Exception as error:
-        raise ValueError(f"{path} is truncated or damaged: {error}") from error
+def variables(path: Path, wanted: Sequence[str] = ()) -> Iterator[dict[str, Variable]]:
+    """The variables of a file by name, which can be opened within this context.
+
+    Members of a group, a struct or a dict are named `outer/inner`. If the file has all of
+    `wanted`, others may be left out.
+    """
+    if not path.is_file():
+        cause = "is a folder" if path.is_dir() else "does not exist"
+        raise FileNotFoundError(f"the channel file {path.absolute()} {cause}")
+    with path.open("rb") as file:
+        start = file.read(128)
+    with contextlib.ExitStack() as stack:
+        with arrays.reading(path):
+            found = _contents(path, start, wanted, stack)
+        if found is None:
+            cause = next(text for magic, text in _REFUSED.items() if start.startswith(magic))
+            raise ValueError(f"{path} {cause}")
+        yield found | {n: found[_plain(n)] for n in wanted if n not in found and _plain(n) in found}
 
 
-def _mapped(
-    path: Path, dtype: np.dtype, offset: int, shape: tuple[int, ...], reverse: bool
-) -> np.ndarray:
-    """An array whose bytes lie in one piece; the first axis is fastest if `reverse`."""
-    with _reading(path):
-        return np.memmap(path, dtype, "r", offset, shape, "F" if reverse else "C")
+def _plain(name: str) -> str:
+    """A name without the slashes and dots that HDF5 ignores."""
+    return "/".join(part for part in name.split("/") if part not in ("", "."))
+
+
+def _contents(
+    path: Path, start: bytes, wanted: Sequence[str], stack: contextlib.ExitStack
+) -> Tree | None:
+    if start.startswith(b"\x93NUMPY"):
+        with path.open("rb") as file:
+            return {path.stem: _npy(path, file, 0, path.stat().st_size)}
+    if start.startswith(b"PK"):
+        return _zip(path)
+    if start.startswith(_OLD_TORCH):
+        return _torch(path, path.stat().st_size, mappable=False)
+    if start[124:] in (b"\x00\x01IM", b"\x01\x00MI"):
+        return _mat5(path, [_plain(name) for name in wanted])
+    import h5py
+
+    from torchicc.channels import hdf5
+
+    if start.startswith(b"MATLAB 7.3") or h5py.is_hdf5(path):
+        opened = stack.enter_context(h5py.File(path, "r"))
+        return hdf5.variables(opened, start.startswith(b"MATLAB"), wanted)
+    return None
 
 
 def _npy(
@@ -125,83 +90,83 @@ def _npy(
         raise ValueError(f"an array {list(shape)} needs {start + length} bytes, but has {size}")
 
     def read() -> np.ndarray:
-        if offset is not None and length > RESIDENT_BYTES:
-            return _mapped(path, dtype, offset + start, shape, fortran)
-        with _reading(path), path.open("rb") as whole:
+        if offset is not None and length > arrays.RESIDENT_BYTES:
+            return arrays.mapped(path, dtype, offset + start, shape, fortran)
+        arrays.check_resident(path, length)
+        with path.open("rb") as whole:
             content = np.load(whole, allow_pickle=False)
             return content if member is None else content[member]
 
     return Variable(shape, dtype, read, _PICKLED if dtype.hasobject else "")
 
 
-def _npz(path: Path) -> dict[str, Variable]:
+def _zip(path: Path) -> Tree:
     found = {}
     with zipfile.ZipFile(path) as archive, path.open("rb") as raw:
-        for info in archive.infolist():
+        entries = archive.infolist()
+        if any(info.filename.endswith("/data.pkl") for info in entries):
+            stored = all(info.compress_type == zipfile.ZIP_STORED for info in entries)
+            return _torch(path, sum(info.file_size for info in entries), mappable=stored)
+        for info in entries:
             name, offset = info.filename.removesuffix(".npy"), None
-            if name.endswith(".pkl"):  # from torch.save
-                return {name: Variable((), np.dtype(object), list, _PICKLED)}
             if name == info.filename:
                 continue
             if info.compress_type == zipfile.ZIP_STORED:
                 raw.seek(info.header_offset + 26)  # a ZIP header ends in two fields' lengths
-                offset = info.header_offset + 30 + sum(struct.unpack("<HH", raw.read(4)))
+                offset = info.header_offset + 30 + sum(unpack("<HH", raw.read(4)))
             with archive.open(info) as file:
                 found[name] = _npy(path, file, offset, info.file_size, name)
     return found
 
 
-def _mat5(path: Path, wanted: Sequence[str]) -> dict[str, Variable]:
-    from scipy.io import loadmat
+def _torch(path: Path, size: int, *, mappable: bool) -> Tree:
+    mmap = mappable and size > arrays.RESIDENT_BYTES
+    arrays.check_resident(path, 0 if mmap else size)
+    try:
+        with path.open("rb") as file:  # given a name, torch would go by its suffix
+            content = torch.load(path if mmap else file, "cpu", weights_only=True, mmap=mmap)
+    except pickle.UnpicklingError:
+        return {path.stem: unreadable(f"damaged data or {_PICKLED}")}
+    return {name[1:] or path.stem: variable for name, variable in _torch_tree(content).items()}
 
-    def walk(name: str, value: Any) -> Iterator[tuple[str, Variable]]:
-        if not isinstance(value, np.ndarray):
-            yield name, Variable((), np.dtype(object), list, "sparse; use full()")
-        elif value.dtype.names and value.size == 1:
-            for field in value.dtype.names:
-                yield from walk(f"{name}/{field}", value[field].item())
-        else:
-            obstacle = _CELLS if value.dtype.hasobject else ""
-            yield name, Variable(value.shape, value.dtype, lambda: value, obstacle, matlab=True)
 
+def _torch_tree(value: Any) -> Tree:
+    if isinstance(value, Mapping):
+        return struct({name: _torch_tree(member) for name, member in value.items()})
+    if isinstance(value, list | tuple):
+        return cell([_torch_tree(entry) for entry in value], [len(value)])
+    if not isinstance(value, torch.Tensor):
+        return {"": unreadable(f"{type(value).__name__}, not a tensor")}
+    if value.layout != torch.strided:
+        return {"": unreadable(SPARSE)}
+    if (size := value.numel() * value.element_size()) > value.untyped_storage().nbytes():
+        arrays.check_resident(f"an expanded tensor {list(value.shape)}", size)
+    if value.dtype in (torch.bfloat16, torch.complex32):  # NumPy has neither
+        value = value.to(torch.promote_types(value.dtype, torch.float32))
+    array = value.numpy(force=True)
+    return {"": Variable(array.shape, array.dtype, lambda: array)}
+
+
+def _mat5(path: Path, wanted: Sequence[str]) -> Tree:
+    from scipy.io import loadmat, whosmat
+
+    outer = [name.split("/")[0] for name in wanted]
     with path.open("rb") as file:
-        content = loadmat(file, variable_names=[name.split("/")[0] for name in wanted] or None)
-    own = (name for name in content if not name.startswith("__"))
-    found = dict(entry for name in own for entry in walk(name, content[name]))
+        listed = [entry for entry in whosmat(file) if entry[0] in outer] if outer else whosmat(file)
+        dense = (shape for _, shape, kind in listed if kind != "sparse")
+        arrays.check_resident(path, sum(16 * math.prod(map(int, shape)) for shape in dense))
+        content = loadmat(file, variable_names=outer or None)
+    own = {name: _mat5_tree(value) for name, value in content.items() if name[:2] != "__"}
+    found = {name[1:]: variable for name, variable in struct(own).items()}
     return found if found.keys() >= set(wanted) else _mat5(path, ())
 
 
-def _hdf5(path: Path, matlab: bool) -> dict[str, Variable]:
-    import h5py
-
-    found = {}
-
-    def visit(name: str, item: Any) -> None:
-        if not isinstance(item, h5py.Dataset) or (matlab and name.startswith("#")):
-            return
-        shape, dtype = item.shape or (), item.dtype
-        if matlab:  # it stores the axes in reverse, text as integers and [] as its size
-            text = item.attrs.get("MATLAB_class") in (b"char", "char")
-            shape = (0, 0) if "MATLAB_empty" in item.attrs else shape[::-1]
-            dtype = np.dtype(str) if text else dtype
-        read = functools.partial(_dataset, path, name, matlab)
-        found[name] = Variable(shape, dtype, read, _CELLS * (matlab and dtype.hasobject), matlab)
-
-    with h5py.File(path, "r") as file:
-        file.visititems(visit)
-    return found
-
-
-def _dataset(path: Path, name: str, reverse: bool) -> np.ndarray | Chunked:
-    import h5py
-
-    with _reading(path), contextlib.ExitStack() as stack:
-        dataset = stack.enter_context(h5py.File(path, "r"))[name]
-        if dataset.nbytes <= RESIDENT_BYTES:
-            return dataset[()].T if reverse else dataset[()]
-        plain = dataset.id.get_type() == h5py.h5t.py_create(dataset.dtype)
-        if plain and dataset.id.get_storage_size() and (offset := dataset.id.get_offset()):
-            shape = dataset.shape[::-1] if reverse else dataset.shape
-            return _mapped(path, dataset.dtype, offset, shape, reverse)
-        stack.pop_all()  # the file closes when its dataset is dropped
-        return Chunked(dataset, reverse)
+def _mat5_tree(value: Any) -> Tree:
+    if not isinstance(value, np.ndarray):
+        return {"": unreadable(SPARSE if hasattr(value, "nnz") else "not an array")}
+    if value.dtype.names:
+        fields = value.flat[0] if value.size == 1 else value
+        return struct({name: _mat5_tree(fields[name]) for name in value.dtype.names})
+    if value.dtype.hasobject:
+        return cell([_mat5_tree(entry) for entry in np.asarray(value).flat], value.shape)
+    return {"": Variable(value.shape, value.dtype, lambda: value, matlab=True)}

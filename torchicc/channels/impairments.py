@@ -1,24 +1,56 @@
 """Noise and channel-estimate error."""
 
+from numbers import Real
+from typing import overload
+
 import torch
 from torch import Tensor
 
-from torchicc.checks import check_number, check_variance
+from torchicc.boundary import public
+from torchicc.checks import as_tensor, check_number, check_variance, has_values
 from torchicc.streams import normal
 
 
-def noise_variance(snr_db: Tensor) -> Tensor:
+def _signal(name: str, value: object) -> Tensor:
+    """`value` in at least single precision, since integers and halves would round noise away."""
+    x = as_tensor(name, value)
+    exact = not (x.is_floating_point() or x.is_complex())
+    return x.to(torch.promote_types(torch.get_default_dtype() if exact else x.dtype, torch.float32))
+
+
+@overload
+def noise_variance(snr_db: Tensor) -> Tensor: ...
+@overload
+def noise_variance(snr_db: float) -> float: ...
+@public
+def noise_variance(snr_db: Tensor | float) -> Tensor | float:
     """The noise variance at which a unit-power signal has this SNR. Infinite SNR gives 0."""
-    return 10 ** (-snr_db / 10)
+    if isinstance(snr_db, Real):
+        return noise_variance(torch.tensor(snr_db, dtype=torch.float64, device="cpu")).item()
+    snr = _signal("snr_db", snr_db)
+    if snr.is_complex():
+        raise TypeError(f"snr_db must be real, got {snr.dtype}")
+    variance = 10 ** (-snr / 10)
+    if has_values(variance) and (bad := ~variance.isfinite()).any():
+        raise ValueError(
+            f"snr_db must be a number whose noise variance is finite in {snr.dtype}, "
+            f"got {snr[bad][0].item():g}"
+        )
+    return variance
 
 
+@public
 def add_noise(
     x: Tensor, noise_var: float | Tensor, *, generator: torch.Generator | None = None
 ) -> Tensor:
     """x + w, with w white Gaussian, complex if `x` is, and of total variance `noise_var`.
 
-    `noise_var` is a float, or a tensor over the leading dimensions of `x`.
+    `noise_var` is a float, or a tensor over the leading dimensions of `x`. The result has at
+    least single precision.
     """
+    x = _signal("x", x)
+    if isinstance(noise_var, list | tuple):
+        noise_var = as_tensor("noise_var", noise_var)
     variance = check_variance("noise_var", noise_var, x)
     leading = zip(variance.shape, x.shape, strict=False)
     if variance.ndim > x.ndim or any(own not in (1, size) for own, size in leading):
@@ -31,6 +63,7 @@ def add_noise(
     return x + deviation * normal(x.shape, x, generator=generator, real=not x.is_complex())
 
 
+@public
 def estimate_channel(
     h: Tensor,
     error_var: float,
@@ -41,9 +74,18 @@ def estimate_channel(
     """An MMSE estimate, such as pilots give, of `h` with the mean power `gain` (float or `[K]`).
 
     ĥ = (1 − ε)·h + sqrt(ε(1 − ε))·e with e ~ CN(0, gain) and ε = `error_var`, so that the error
-    h − ĥ has the variance ε·gain and is uncorrelated with ĥ.
+    h − ĥ has the variance ε·gain and is uncorrelated with ĥ. A real `h` has a real estimate.
     """
+    h = _signal("h", h)
     if check_number("error_var", error_var, 0.0, 1.0) == 0:
         return h
-    spread = (error_var * (1 - error_var) * gain) ** 0.5
-    return (1 - error_var) * h + spread * normal(h.shape, h, generator=generator)
+    given = as_tensor("gain", gain) if isinstance(gain, list | tuple) else gain
+    power = check_variance("gain", given, h)
+    trailing = zip(power.shape[::-1], h.shape[::-1], strict=False)
+    if power.ndim > h.ndim or any(own not in (1, size) for own, size in trailing):
+        raise ValueError(
+            f"gain {list(power.shape)} must be one number, or one per user of h {list(h.shape)}"
+        )
+    spread = (error_var * (1 - error_var) * (power if isinstance(given, Tensor) else given)) ** 0.5
+    error = normal(h.shape, h, generator=generator, real=not h.is_complex())
+    return (1 - error_var) * h + spread * error

@@ -5,7 +5,7 @@ import itertools
 import logging
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,16 +14,20 @@ import torch
 from torch import Tensor
 
 from torchicc.channels.fading import Channel
-from torchicc.channels.stock import AXES, Stock, matrix_power, tell
-from torchicc.checks import check_number, check_option
+from torchicc.channels.notices import tell
+from torchicc.channels.stock import AXES, Layout, Stock
+from torchicc.checks import check_count, check_number, check_option
+from torchicc.limits import check_memory
 from torchicc.streams import integers
 
+USERS = ("all", "first", "random", "positions")
 _SHARED_BYTES = 2**23  # the links of an experiment share one copy of a larger file
 _TOLERATED_DB = 1.0
+_HOST = torch.empty(0, device="cpu")  # the file is indexed there, whatever the default device
 
 
 class Recorded(Channel):
-    """Matrices from a .npy, .npz, MATLAB or HDF5 file, drawn with replacement.
+    """Matrices from a .npy, .npz, PyTorch, MATLAB, Octave or HDF5 file, drawn with replacement.
 
     The file is opened at the first draw, so a checkpoint loads without it, and a pickled channel
     carries no gains.
@@ -34,10 +38,18 @@ class Recorded(Channel):
         axes: What each axis of the array is: `count`, `antenna`, `user`, `part` (real, imaginary)
             or `extra` (further matrices, such as subcarriers). By default `count, antenna, user`,
             or `antenna, user` for one matrix. A .mat file's axes are in MATLAB's order.
+            Repeated `antenna` or `user` axes are merged, the last one running fastest.
         test_fraction: The share, at the end of `count`, that only `split="test"` draws from.
             With 0 or 1, or with one matrix, both splits draw from the whole file.
         normalize: `none` keeps the gains, `mean` scales the file to a mean |h|² of 1, and
             `matrix` scales each matrix to that. The SNR axis assumes a mean |h|² of 1.
+        users: `all` needs a link with as many users as the file. With fewer, `first` takes the
+            first K, and `random` K different ones in each draw. `positions` reads one vector per
+            entry of `count`, and builds each matrix from K different ones.
+        antennas: How many of the file's antennas to keep, from the first. By default all.
+        variable_axis: What a list in `variable` runs along: `part`, or `user` for one array per
+            user, or `antenna` or `count`. `axes` names the axes of each listed array.
+        real_form: Whether the matrices are stored as [[Re H, −Im H], [Im H, Re H]].
     """
 
     zero_mean = False  # it may hold a line of sight
@@ -50,40 +62,102 @@ class Recorded(Channel):
         axes: Sequence[str] | None = None,
         test_fraction: float = 0.2,
         normalize: str = "none",
+        users: str = "all",
+        antennas: int | None = None,
+        variable_axis: str = "part",
+        real_form: bool = False,
     ) -> None:
         super().__init__()
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"path must be the name of a file, got {path!r}")
         self.path, self.variable, self.axes = os.fspath(path), variable, _check_axes(axes)
-        self._names = _check_variable(variable)
         self.test_fraction = check_number("test_fraction", test_fraction, 0.0, 1.0)
         self.normalize = check_option("normalize", normalize, ("none", "mean", "matrix"))
+        self.users = check_option("users", users, USERS)
+        self.antennas = None if antennas is None else check_count("antennas", antennas)
+        self.variable_axis = check_option("variable_axis", variable_axis, AXES[:4])
+        self.real_form = real_form
+        _check_variable(variable, variable_axis)
+        if variable_axis == "count" and "count" in (self.axes or ()):
+            raise ValueError("with variable_axis=count, name further matrices extra in axes")
+        if "extra" in (self.axes or ()) and "count" not in (*(self.axes or ()), variable_axis):
+            raise ValueError(f"axes needs count beside extra; got {axes}")
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in super().__getstate__().items() if key != "_stock"}
+        return {key: value for key, value in super().__getstate__().items() if key != "_opened"}
 
-    @functools.cached_property
-    def _stock(self) -> Stock:
+    def _open(self) -> Stock:
+        """The file as the present settings read it."""
         path = Path(self.path).expanduser()
-        if path.is_file() and (status := path.stat()).st_size > _SHARED_BYTES:
-            version = status.st_ino, status.st_size, status.st_mtime_ns
-            return _shared(path.absolute(), self._names, self.axes, version)
-        return Stock(path, self._names, self.axes)
+        names = _check_variable(self.variable, self.variable_axis)
+        axes = _check_axes(self.axes)
+        layout = Layout(names, axes, self.variable_axis, self.real_form, self.antennas)
+        key, stock = vars(self).get("_opened", (None, None))
+        if key != (path, layout):
+            if path.is_file() and (status := path.stat()).st_size > _SHARED_BYTES:
+                version = status.st_ino, status.st_size, status.st_mtime_ns
+                stock = _shared(path.absolute(), layout, version)
+            else:
+                stock = Stock(path, layout)
+            self._opened = (path, layout), stock
+        return stock
+
+    def mean_gain(self, num_users: int) -> Tensor:
+        """The mean |h|² of each user, `[K]`, as measured on the file and then normalised."""
+        stock = self._open()
+        self._check_size(stock, (None, num_users))
+        power = self._power(stock, range(len(stock)), num_users)
+        gain = power / power.mean() if self.normalize == "mean" else power
+        return torch.from_numpy(gain.copy()).to(self.like.real.dtype).to(self.like.device)
 
     def draw(self, shape: tuple[int, ...], generator: torch.Generator | None, split: str) -> Tensor:
-        stock = self._stock
-        self._check_size(stock, shape[-2:])
-        self._check_power(stock)
+        stock, users = self._open(), shape[-1]
+        self._check_size(stock, (shape[-2], users))
+        power = float(self._power(stock, range(len(stock)), users).mean())
         numbers = self._split(stock)[split]
-        picks = integers(len(numbers), [math.prod(shape[:-2])], torch.empty(0), generator=generator)
-        gains = stock[numbers.start + picks.numpy()]
+        self._check_power(power, float(self._power(stock, numbers, users).mean()), split)
+        gains = self._pick(stock, numbers, math.prod(shape[:-2]), users, generator)
         if self.normalize == "mean":
-            gains /= math.sqrt(stock.power)
+            gains = gains / math.sqrt(power)
         elif self.normalize == "matrix":
-            power = matrix_power(gains)
-            gains /= np.sqrt(np.where(power > 0, power, 1))[:, None, None]
+            level = (gains.real**2 + gains.imag**2).mean((1, 2), keepdims=True)
+            gains = gains / np.sqrt(np.where(level > 0, level, 1))
         dtype = torch.promote_types(self.like.dtype, torch.complex64)
-        return torch.from_numpy(gains).to(dtype).to(self.like.device).view(shape)
+        h = torch.from_numpy(np.ascontiguousarray(gains))
+        return h.to(dtype).to(self.like.device).view(shape)
+
+    def _pick(
+        self, stock: Stock, numbers: range, size: int, users: int, generator: torch.Generator | None
+    ) -> np.ndarray:
+        """`size` matrices of so many `users`, from the stock's entries with these `numbers`."""
+        if self.users == "positions":
+            extras = math.prod(stock.pool[1:])  # the users of a matrix have the same subcarrier
+            if (positions := len(numbers) // extras) < users:
+                raise ValueError(
+                    f"users=positions needs {users} positions in each split, but one has "
+                    f"{positions}; change test_fraction, or name their axis count: {stock.holds}"
+                )
+            picks = extras * _distinct(positions, size, users, generator)
+            picks += integers(extras, [size, 1], _HOST, generator=generator).numpy()
+            vectors = stock[numbers.start + picks.ravel()]
+            return vectors.reshape(size, users, stock.size[0]).swapaxes(1, 2)
+        picks = integers(len(numbers), [size], _HOST, generator=generator).numpy()
+        gains = stock[numbers.start + picks]
+        if self.users == "random":
+            columns = _distinct(stock.size[1], size, users, generator)
+            return np.take_along_axis(gains, columns[:, None], 2)
+        return gains[..., :users]
+
+    def _power(self, stock: Stock, numbers: range, users: int) -> np.ndarray:
+        """Each user's mean |h|² over these `numbers`, before `normalize=mean` divides it."""
+        mixed = self.users in ("random", "positions")
+        power = stock.power(
+            numbers,
+            stock.size[1] if mixed else users,
+            exact=self.normalize == "mean",
+            relative=self.normalize == "matrix",
+        )
+        return np.full(users, power.mean()) if mixed else power
 
     def _split(self, stock: Stock) -> dict[str, range]:
         """The numbers of the matrices that each split draws from."""
@@ -94,62 +168,125 @@ class Recorded(Channel):
             tell(
                 logging.WARNING,
                 f"Training and test share the matrices of {self.path}, since {reason}. "
-                "A trained or tuned system is tested on channels that it has seen.",
+                "A trained or tuned system is tested on channels that it has seen."
+                + " If each user is a position, name that axis count and set users=positions."
+                * (self.users == "random" and total == 1),
             )
             return {"train": range(total), "test": range(total)}
         border = min(max(round(count * (1 - self.test_fraction)), 1), count - 1) * (total // count)
         tell(logging.INFO, f"{self.path}: {border} matrices to train on, {total - border} to test")
         return {"train": range(border), "test": range(border, total)}
 
-    def _check_size(self, stock: Stock, size: tuple[int, ...]) -> None:
-        if stock.size != size:
-            fitting = " or ".join(f"axes=[{','.join(axes)}]" for axes in _fitting(stock, size))
+    def _check_size(self, stock: Stock, size: tuple[int | None, int]) -> None:
+        """Refuse a link of another size than the file's. Its antennas are None if unknown."""
+        (antennas, users), (rows, columns) = size, stock.size
+        fits = {"all": users == columns, "positions": columns == 1}.get(
+            self.users, users <= columns
+        )
+        if not fits or antennas not in (None, rows):
+            link = f"num_antennas={antennas} and " * (antennas is not None) + f"num_users={users}"
             raise ValueError(
-                f"the link has num_antennas={size[0]} and num_users={size[1]}, but {stock.holds}, "
-                f"which axes=[{','.join(stock.axes)}] reads as {stock.size[0]} antennas and "
-                f"{stock.size[1]} users" + f"; {fitting} would fit" * bool(fitting)
+                f"the link has {link}, but {stock.holds}, which axes=[{','.join(stock.axes)}] "
+                f"reads as {rows} antennas and {columns} users"
+                + "".join(f"; {cure}" for cure in self._cures(stock, antennas, users))
             )
-        if self.axes is None and stock.matlab and len(stock.shape) == 3 and stock.shape[:2] == size:
+        open_order = self.axes is None and stock.matlab and len(stock.shape) == 3
+        subset = self.users != "all" or self.antennas is not None  # then the sizes prove nothing
+        if open_order and (subset or stock.shape[:2] == stock.stored):
             raise ValueError(
-                "set axes=[count,antenna,user] or axes=[antenna,user,count], since both fit: "
-                + stock.holds
+                "set axes=[count,antenna,user] or axes=[antenna,user,count], since both "
+                f"{'may ' * subset}fit: {stock.holds}"
             )
 
-    def _check_power(self, stock: Stock) -> None:
-        power = stock.power if self.normalize == "mean" else stock.rough_power
-        shift = 10 * math.log10(power) if power else -math.inf
-        if self.normalize == "none" and abs(shift) > _TOLERATED_DB:
+    def _cures(self, stock: Stock, antennas: int | None, users: int) -> Iterator[str]:
+        """The options under which the file would serve such a link."""
+        rows, columns = stock.size
+        fitting = [f"axes=[{','.join(axes)}]" for axes in _fitting(stock, antennas, users)]
+        if fitting and self.variable_axis == "part":
+            yield " or ".join(fitting) + " would fit"
+        if stock.real and not self.real_form and columns == 2 * users:
+            yield "real_form=true reads real matrices of 2N × 2K"
+        if self.users == "positions":
+            if columns > 1:
+                yield "users=positions needs one vector per position, as in axes=[count,antenna]"
+        elif columns == 1 < users or (len(stock) == 1 and columns != users):
+            yield "users=positions draws the users from one vector per entry of the axis count"
+        if self.users == "all" and users < columns:
+            yield f"users=random or users=first takes {users} of the users"
+        if antennas is not None and antennas < rows:
+            yield f"antennas={antennas} keeps the first of the antennas"
+
+    def _check_power(self, power: float, of_split: float, split: str) -> None:
+        """Say so if the mean |h|² of the file, or of the split that is drawn from, is not 1."""
+        kept = self.normalize == "none"
+        tiny = torch.finfo(self.like.dtype).tiny
+        if kept and power and not tiny < power < 1 / tiny:
+            raise ValueError(
+                f"the gains in {self.path} have a mean power of {power:.3g}, which does not fit "
+                f"{self.like.dtype}; set normalize=mean"
+            )
+        if kept and abs(shift := _decibels(power)) > _TOLERATED_DB:
             tell(
                 logging.WARNING,
-                f"The gains in {self.path} have a mean power of {power:.3g}, but the SNR axis "
-                f"assumes 1: the received SNR is {shift:+.1f} dB off. "
+                f"The gains in {self.path} have a mean power of {power:.3g}, but an SNR axis of "
+                f"transmit power assumes 1: the received SNR is {shift:+.1f} dB off. "
                 "Set normalize=mean unless that is intended.",
             )
+        if power and abs(shift := _decibels(of_split / power)) > _TOLERATED_DB:
+            tell(
+                logging.WARNING,
+                f"The {split} matrices of {self.path} have {shift:+.1f} dB of the whole file's "
+                "mean power, on which the SNR axis and estimate_error rest. Shuffle the file "
+                "along count, or set normalize=matrix.",
+            )
+
+
+def _decibels(power: float) -> float:
+    return 10 * math.log10(power) if power else -math.inf
+
+
+def _distinct(high: int, rows: int, size: int, generator: torch.Generator | None) -> np.ndarray:
+    """`[rows, size]` integers in [0, high), uniform over the rows that repeat none."""
+    if high <= size**2:
+        check_memory(
+            f"Choosing among {high} users {rows} times", 16 * rows * high, "lower batch_size"
+        )
+        return integers(2**62, [rows, high], _HOST, generator=generator).numpy().argsort()[:, :size]
+    picks, again = np.empty((rows, size), np.int64), np.arange(rows)
+    while len(again):  # more than half of the rows succeed in each round
+        picks[again] = integers(high, [len(again), size], _HOST, generator=generator).numpy()
+        again = again[(np.diff(np.sort(picks[again])) == 0).any(1)]
+    return picks
 
 
 @functools.lru_cache(maxsize=1)
-def _shared(
-    path: Path, names: tuple[str, ...], axes: tuple[str, ...] | None, version: tuple[int, ...]
-) -> Stock:
-    return Stock(path, names, axes)
+def _shared(path: Path, layout: Layout, version: tuple[int, ...]) -> Stock:
+    return Stock(path, layout)
 
 
-def _fitting(stock: Stock, size: tuple[int, ...]) -> list[tuple[str, ...]]:
-    """The plain orders of axes under which the file's matrices have this `size`."""
-    orders = itertools.permutations(AXES[:3], len(stock.shape))
-    sizes = {order: dict(zip(order, stock.shape, strict=True)) for order in orders}
-    return [order for order, s in sizes.items() if (s.get("antenna", 1), s.get("user", 1)) == size]
+def _fitting(stock: Stock, antennas: int | None, users: int) -> Iterator[tuple[str, ...]]:
+    """The other plain orders of axes under which the file's matrices have this size."""
+    for order in itertools.permutations(AXES[:3], len(stock.shape)):
+        sizes = {"antenna": 1, "user": 1} | dict(zip(order, stock.shape, strict=True))
+        if order != stock.axes and antennas in (None, sizes["antenna"]) and users == sizes["user"]:
+            yield order
 
 
-def _check_variable(variable: object) -> tuple[str, ...]:
-    if variable is None:
-        return ()
-    names = [variable] if isinstance(variable, str) else variable
+def _check_variable(variable: object, axis: str) -> tuple[str, ...]:
+    names = () if variable is None else [variable] if isinstance(variable, str) else variable
     if not (isinstance(names, Sequence) and all(isinstance(name, str) for name in names)):
-        raise TypeError(f"variable must be a name or [REAL,IMAG], got {variable!r}")
-    if len(names) not in (1, 2) or len(set(names)) < len(names):
-        raise ValueError(f"variable must be one name or two different ones, got {variable!r}")
-    return tuple(name.removeprefix("/") for name in names)
+        raise TypeError(
+            f"variable must be a name or a list of names, got {variable!r}; on a command line, "
+            """quote a name that looks like a number, as in "channel.variable='1'\""""
+        )
+    if len(set(names)) < len(names) or (not names and (variable is not None or axis != "part")):
+        raise ValueError(f"variable must list different names, at least one, got {variable!r}")
+    if axis == "part" and len(names) > 2:
+        raise ValueError(
+            f"variable must be one name or [REAL,IMAG], got {variable!r}; for one array per user, "
+            "set variable_axis=user"
+        )
+    return tuple(names)
 
 
 def _check_axes(axes: object) -> tuple[str, ...] | None:
@@ -158,8 +295,6 @@ def _check_axes(axes: object) -> tuple[str, ...] | None:
     if isinstance(axes, str) or not isinstance(axes, Sequence):
         raise TypeError(f"axes must be a list such as [antenna,user,count], got {axes!r}")
     names = tuple(check_option("each of axes", axis, AXES) for axis in axes)
-    if any(names.count(axis) > 1 for axis in AXES[:-1]) or ("extra" in names) > ("count" in names):
-        raise ValueError(
-            f"axes may repeat only extra, which needs count beside it; got {list(names)}"
-        )
+    if names.count("count") > 1 or names.count("part") > 1:
+        raise ValueError(f"axes may repeat only antenna, user and extra; got {list(names)}")
     return names

@@ -1,65 +1,97 @@
 """From the variables of a file to a numbered stock of complex matrices."""
 
-import functools
 import logging
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from torchicc.channels import formats
-from torchicc.channels.formats import Chunked, Variable, complex_fields
-
-log = logging.getLogger(__name__)
+from torchicc.channels import arrays, formats
+from torchicc.channels.arrays import Chunked, Variable, complex_fields
+from torchicc.channels.notices import tell
+from torchicc.limits import TooLargeError, check_memory
 
 AXES = ("count", "antenna", "user", "part", "extra")
-_PLAIN = {2: ("antenna", "user"), 3: ("count", "antenna", "user")}
+_PLAIN = ("count", "antenna", "user")
+_SIONNA = "; Sionna's OFDM channel is axes=[count,antenna,antenna,user,user,extra,extra]"
 _PAIRS = (("real", "imag"), ("re", "im"), ("r", "i"))
 _SLAB = 2**20  # gains that are held at once while a file is surveyed
 _SAMPLE = 16  # runs of matrices that stand for a large file
+_SURVEYED = 2**36  # gains that one pass may read
 _LISTED = 12
 
 
-@functools.cache
-def tell(level: int, message: str) -> None:
-    """Log `message` once, although each link of an experiment opens the file."""
-    log.log(level, "%s", message)
+class Layout(NamedTuple):
+    """Where a file keeps its gains. `Recorded` describes the fields."""
+
+    names: tuple[str, ...]
+    axes: tuple[str, ...] | None
+    variable_axis: str
+    real_form: bool
+    antennas: int | None
 
 
 class Stock:
     """The matrices of one file, numbered along `count` first and then along any `extra` axes."""
 
-    def __init__(self, path: Path, names: Sequence[str], axes: Sequence[str] | None) -> None:
-        found = formats.variables(path, names)
-        self.path, self.holds = path, _listing(path, found)
-        self.names = list(names) or _choose(found, self.holds)
-        first = _check_variables(found, self.names, self.holds)
-        self.shape, self.matlab = first.shape, first.matlab
-        self.axes = _name_axes(first, axes, self.holds)
-        sizes = dict(zip(self.axes, self.shape, strict=True))
-        paired = first.complex or len(self.names) == 2
-        if "part" in sizes and (paired or sizes["part"] != 2):
-            raise ValueError(
-                f"the axis part must have size 2 and lie in one real variable; {self.holds}"
-            )
-        if not paired and "part" not in sizes:
-            tell(
-                logging.WARNING,
-                f"The gains in {path} are real. If their imaginary part is stored apart, "
-                "set variable=[REAL,IMAG], or name the axis part in axes.",
-            )
-        self.size = sizes.get("antenna", 1), sizes.get("user", 1)
+    def __init__(self, path: Path, layout: Layout) -> None:
+        self.path, self.layout = path, layout
+        with formats.variables(path, layout.names) as found:
+            self.holds = _listing(path, found)
+            parts, self.axes = _select(found, layout, self.holds)
+            self.shape, self.matlab = parts[0].shape, parts[0].matlab
+            self.real = self._check_parts(parts)
+            self.stored = self._length("antenna"), self._length("user")
+            self.size = self._matrix_size()
+            with arrays.reading(path):
+                self.arrays = [part.open() for part in parts]
         self.pooled = [i for a in ("count", "extra") for i, b in enumerate(self.axes) if a == b]
         self.pool = tuple(self.shape[axis] for axis in self.pooled)
-        self.large = math.prod(self.shape) * first.dtype.itemsize > formats.RESIDENT_BYTES
-        self.arrays = [found[name].open() for name in self.names]
+        self.large = math.prod(self.shape) * parts[0].dtype.itemsize > arrays.RESIDENT_BYTES
+        self._powers: dict[tuple[object, ...], np.ndarray] = {}
         if any(isinstance(array, Chunked) for array in self.arrays):
             tell(
                 logging.WARNING,
                 f"{path} is large and stored in chunks, which makes random draws slow. "
                 "An uncompressed .npy or a contiguous HDF5 dataset is faster.",
             )
+
+    def _length(self, name: str) -> int:
+        return math.prod(n for axis, n in zip(self.axes, self.shape, strict=True) if axis == name)
+
+    def _check_parts(self, parts: Sequence[Variable]) -> bool:
+        """Whether the stored numbers have no imaginary part."""
+        paired = parts[0].complex or len(parts) == 2
+        if "part" in self.axes and (paired or self._length("part") != 2):
+            raise ValueError(
+                f"the axis part must have size 2 and lie in one real variable; {self.holds}"
+            )
+        real = not paired and "part" not in self.axes
+        if real and not self.layout.real_form:
+            tell(
+                logging.WARNING,
+                f"The gains in {self.path} are real. If their imaginary part is stored apart, "
+                "set variable=[REAL,IMAG], name the axis part in axes, or set real_form=true.",
+            )
+        return real
+
+    def _matrix_size(self) -> tuple[int, int]:
+        antennas, users = self.stored
+        if self.layout.real_form:
+            if not self.real or antennas % 2 or users % 2:
+                raise ValueError(
+                    f"real_form needs real matrices of 2N × 2K, got {antennas} × {users} from "
+                    f"axes=[{','.join(self.axes)}]: {self.holds}"
+                )
+            antennas, users = antennas // 2, users // 2
+        if (kept := self.layout.antennas or antennas) > antennas:
+            raise ValueError(
+                f"antennas must be at most the {antennas} that axes=[{','.join(self.axes)}] "
+                f"finds, got {kept}: {self.holds}"
+            )
+        return kept, users
 
     def __len__(self) -> int:
         return math.prod(self.pool)
@@ -68,10 +100,15 @@ class Stock:
         """The matrices `[B, N, K]` with these `numbers [B]`, in double precision."""
         if not len(numbers):
             return np.empty((0, *self.size), np.complex128)
+        check_memory(
+            f"Reading {len(numbers)} matrices of {self.stored[0]} × {self.stored[1]}",
+            48 * len(numbers) * math.prod(self.stored),
+            f"lower batch_size, or check axes: {self.holds}",
+        )
         index = np.array(np.unravel_index(numbers, self.pool or (1,)))
         parts = [_take(array, self.pooled, index) for array in self.arrays]
         left = [axis for axis in self.axes if axis not in ("count", "extra")]
-        order = [0, *(1 + left.index(axis) for axis in AXES if axis in left)]
+        order = [0, *(1 + i for name in AXES for i, axis in enumerate(left) if axis == name)]
         parts = [part.transpose(order) for part in parts]
         if fields := complex_fields(parts[0].dtype):
             parts = [parts[0][field] for field in fields]
@@ -80,49 +117,63 @@ class Stock:
         gains = np.array(parts[0], np.complex128, order="C")
         if len(parts) == 2:
             gains.imag = parts[1]
-        gains = gains.reshape(len(numbers), *self.size)
+        gains = gains.reshape(len(numbers), *self.stored)
         if not (finite := np.isfinite(gains).all((1, 2))).all():
             raise ValueError(
                 f"{self.path} has a NaN or infinite gain in matrix {numbers[~finite][0] + 1} of "
                 f"{len(self)}, counting from 1; remove such matrices from the file"
             )
-        return gains
+        return (self._fold(gains.real) if self.layout.real_form else gains)[:, : self.size[0]]
 
-    @functools.cached_property
-    def power(self) -> float:
-        """The mean |h|² of the whole file, from one pass in bounded memory."""
-        return self._survey(self._runs(_SLAB))
+    def _fold(self, real: np.ndarray) -> np.ndarray:
+        """H from [[Re H, −Im H], [Im H, Re H]]."""
+        (a, b), (c, d) = (np.split(rows, 2, axis=2) for rows in np.split(real, 2, axis=1))
+        if ((abs(a - d) + abs(b + c)).max((1, 2)) > 1e-3 * abs(real).max((1, 2))).any():
+            raise ValueError(
+                f"real_form needs matrices [[Re H, -Im H], [Im H, Re H]], but those in {self.path} "
+                "are not of that form; check axes, or leave real_form out"
+            )
+        return a + 1j * c
 
-    @functools.cached_property
-    def rough_power(self) -> float:
-        """`power`, but of a sample if the file is large."""
-        if not self.large:
-            return self.power
-        return self._survey(self._runs(_SLAB // 64, _SAMPLE))
+    def power(self, numbers: range, users: int, *, exact: bool, relative: bool) -> np.ndarray:
+        """The mean |h|² of each of the first `users` over these matrices, in bounded memory.
 
-    def _runs(self, gains: int, most: int | None = None) -> Iterator[np.ndarray]:
-        """Consecutive numbers, about so many `gains` at a time: all, or `most` spread evenly."""
-        length = max(1, gains // math.prod(self.size))
-        starts = range(0, len(self), length)
-        for start in starts[:: math.ceil(len(starts) / most) if most else 1]:
-            yield np.arange(start, min(start + length, len(self)))
+        A large file is sampled unless `exact`. If `relative`, each matrix is scaled to unit power.
+        """
+        sampled = self.large and not exact
+        if (key := (numbers, users, sampled, relative)) not in self._powers:
+            total, seen, zeros = np.zeros(users), 0, 0
+            for run in self._runs(numbers, sampled):
+                gains = self[run][..., :users]
+                with np.errstate(over="ignore"):
+                    power = (gains.real**2 + gains.imag**2).mean(1)
+                if not power.max() < 1e290:  # their sum must be finite too
+                    raise ValueError(f"{self.path} has gains too large to square; scale them down")
+                level = power.mean(1, keepdims=True)
+                total += (power / np.where(level > 0, level, 1) if relative else power).sum(0)
+                seen, zeros = seen + len(run), zeros + int((level == 0).sum())
+            if len(numbers) == len(self):
+                self._report_zeros(zeros, seen)
+            self._powers[key] = total / seen
+        return self._powers[key]
 
-    def _survey(self, runs: Iterator[np.ndarray]) -> float:
-        total, seen, zeros = 0.0, 0, 0
-        for numbers in runs:
-            powers = matrix_power(self[numbers])
-            total, seen = total + float(powers.sum()), seen + len(powers)
-            zeros += int((powers == 0).sum())
-        if total == 0 and seen == len(self):
-            raise ValueError(f"all gains in {self.path} are zero")
+    def _runs(self, numbers: range, sampled: bool) -> Iterator[np.ndarray]:
+        """Runs of consecutive `numbers`: all of them, or a few short ones spread evenly."""
+        gains = math.prod(self.stored)
+        if not sampled and len(numbers) * gains > _SURVEYED:
+            raise TooLargeError(
+                f"normalize=mean reads at most 2^36 gains, but {self.holds}; use normalize=matrix"
+            )
+        length = max(1, (_SLAB // 64 if sampled else _SLAB) // gains)
+        starts = numbers[::length]
+        for start in starts[:: math.ceil(len(starts) / _SAMPLE) if sampled else 1]:
+            yield np.arange(start, min(start + length, numbers.stop))
+
+    def _report_zeros(self, zeros: int, seen: int) -> None:
+        if zeros == len(self):
+            raise ValueError(f"all gains in {self.path} are zero, or too small to square")
         if zeros:
             tell(logging.WARNING, f"{zeros} of {seen} matrices read from {self.path} are all zero.")
-        return total / seen
-
-
-def matrix_power(gains: np.ndarray) -> np.ndarray:
-    """The mean |h|² of each of the matrices `[B, N, K]`."""
-    return (gains.real**2 + gains.imag**2).mean((1, 2))
 
 
 def _take(array: np.ndarray | Chunked, axes: list[int], index: np.ndarray) -> np.ndarray:
@@ -156,10 +207,11 @@ def _choose(found: Mapping[str, Variable], holds: str) -> list[str]:
     """The only variable that can be channels, or the only real and imaginary pair.
 
     Real numbers and vectors, such as a carrier frequency or a list of SNRs, do not compete.
+    Cell arrays count only where no plain array does.
     """
     numeric = {name: v for name, v in found.items() if v.numeric and 0 not in v.shape}
     rivals = [n for n, v in numeric.items() if v.complex or sum(s > 1 for s in v.shape) > 1]
-    names = rivals or list(numeric)
+    names = [name for name in rivals if not found[name].in_cell] or rivals or list(numeric)
     if len(names) == 1:
         return names
     if len(names) == 2 and not any(found[name].complex for name in names):
@@ -168,7 +220,10 @@ def _choose(found: Mapping[str, Variable], holds: str) -> list[str]:
                 return [real, imag]
     if not names:
         raise ValueError(f"found no numeric array: {holds}")
-    raise ValueError(f"set variable=NAME, or variable=[REAL,IMAG] for split parts: {holds}")
+    raise ValueError(
+        "set variable=NAME, variable=[REAL,IMAG] for split parts, or variable=[A,B,...] with "
+        f"variable_axis=user for one array per user: {holds}"
+    )
 
 
 def _are_parts(real: str, imag: str) -> bool:
@@ -180,24 +235,42 @@ def _are_parts(real: str, imag: str) -> bool:
     )
 
 
-def _check_variables(found: Mapping[str, Variable], names: list[str], holds: str) -> Variable:
+def _select(
+    found: Mapping[str, Variable], layout: Layout, holds: str
+) -> tuple[list[Variable], tuple[str, ...]]:
+    """The one array with the gains, or their real and imaginary part, and the names of its axes."""
+    names = layout.names or _choose(found, holds)
     for name in names:
         if name not in found or not found[name].numeric or 0 in found[name].shape:
             raise ValueError(f"variable must name an array of numbers, got {name!r}: {holds}")
-    first, last = found[names[0]], found[names[-1]]
-    if len(names) == 2 and (first.complex or last.complex or first.shape != last.shape):
-        raise ValueError(f"variable=[REAL,IMAG] needs two real arrays of one shape: {holds}")
-    return first
+    parts, along = [found[name] for name in names], layout.variable_axis
+    if along != "part":
+        if not (joined := arrays.stack(parts, (len(parts),))).numeric:
+            raise ValueError(f"variable_axis={along} needs arrays of one shape: {holds}")
+        plain = tuple(axis for axis in _PLAIN if axis != along)
+        return [joined], (along, *_name_axes(parts[0], layout.axes, plain, holds))
+    first, last = parts[0], parts[-1]
+    if len(parts) == 2 and (first.complex or last.complex or first.shape != last.shape):
+        raise ValueError(
+            "variable=[REAL,IMAG] needs two real arrays of one shape; for one array per user, "
+            f"set variable_axis=user: {holds}"
+        )
+    return parts, _name_axes(first, layout.axes, _PLAIN, holds)
 
 
-def _name_axes(variable: Variable, axes: Sequence[str] | None, holds: str) -> tuple[str, ...]:
+def _name_axes(
+    variable: Variable, axes: Sequence[str] | None, plain: tuple[str, ...], holds: str
+) -> tuple[str, ...]:
     dimensions = len(variable.shape)
-    named = tuple(_PLAIN.get(dimensions, ()) if axes is None else axes)
+    single = tuple(axis for axis in plain if axis != "count")
+    named = tuple(
+        {len(single): single, len(plain): plain}.get(dimensions, ()) if axes is None else axes
+    )
     if variable.matlab and "part" not in named[dimensions:]:  # it drops trailing axes of size 1
         named = named[:dimensions]
     if len(named) != dimensions or not named:
         raise ValueError(
             f"axes must name each of the {dimensions} axes as one of {', '.join(AXES)}; "
-            f"got {axes and list(axes)}: {holds}"
+            f"got {axes and list(axes)}: {holds}" + _SIONNA * (dimensions == 7)
         )
     return named

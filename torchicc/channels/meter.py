@@ -1,0 +1,43 @@
+"""Whether a user's own channel has the mean gain that it states."""
+
+import logging
+import math
+
+import torch
+from torch import Tensor
+
+from torchicc.channels.notices import tell
+
+_FEWEST, _MOST = 256, 2**16  # matrices before a verdict, and after which nothing is measured
+_STANDARD_ERRORS = 6.0
+_TOLERANCE = 0.05
+
+
+class GainMeter:
+    """Each user's mean |h|² over the matrices that a channel has given. It draws none itself."""
+
+    def __init__(self, name: str) -> None:
+        self.name, self.count, self.done = name, 0, False
+        self.moments = torch.zeros(2, 1, dtype=torch.float64, device="cpu")
+
+    def add(self, h: Tensor, stated: Tensor) -> None:
+        """Count `h [..., N, K]` in, and warn once the gains are clearly not `stated [K]`."""
+        power = h.detach().abs().cpu().double().square().mean(-2).reshape(-1, h.shape[-1])
+        self.moments = self.moments + torch.stack((power.sum(0), power.square().sum(0)))
+        self.count += len(power)
+        if self.count < _FEWEST:
+            return
+        mean, square = self.moments / self.count
+        error = ((square - mean**2).clamp_min(0) / self.count).sqrt()
+        stated = stated.detach().cpu().expand_as(mean)
+        off = (mean - stated).abs() > torch.maximum(_STANDARD_ERRORS * error, _TOLERANCE * stated)
+        self.done = self.count >= _MOST or bool(off.any())
+        if off.any():
+            user = int(off.nonzero()[0])
+            shift = 10 * math.log10(ratio) if (ratio := mean[user] / stated[user]) else -math.inf
+            tell(
+                logging.WARNING,
+                f"{self.name} gives user {user} a mean |h|² of {mean[user]:.2g}, but the SNR axis "
+                f"and estimate_error assume {stated[user]:.2g}, which is {shift:+.1f} dB off. "
+                "Scale its gains, or let its mean_gain(num_users) return their true power.",
+            )
