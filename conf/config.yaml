@@ -10,6 +10,7 @@ checkpoint: null      # weights for learned systems: a path, pretrained:NAME, or
 compile: false        # run each iteration of the tensor path through torch.compile
 backend: auto         # auto, tensor or kernel
 checkpointing: false  # recompute iterations in the backward pass, to save memory
+precision: single     # or double, for training and evaluation alike
 threads: null         # CPU threads; null keeps torch's choice
 progress: true
 
@@ -28,7 +29,7 @@ training:
   save_every: 100       # steps between snapshots, from which a run resumes
 
 evaluation:
-  snr_db: [0, 2, 4, 6, 8, 10, 12, 14, 16]
+  snr_db: [0, 2, 4, 6, 8, 10, 12, 14, 16]  # or a range with its end: "0:2:16"
   min_errors: 300       # erroneous blocks at which a point stops
   min_blocks: 1
   max_blocks: 65536

@@ -1,4 +1,4 @@
-# Arguments of lightning.Trainer.
+# Arguments of lightning.Trainer. docs/training.md lists those that apply.
 max_steps: 200
 accelerator: cpu
 devices: 1

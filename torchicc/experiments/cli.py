@@ -8,11 +8,12 @@ from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
-from hydra.errors import HydraException
+from hydra.errors import HydraException, OverrideParseException
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from torchicc.experiments.environment import variables
+from torchicc.experiments.overrides import legible, remember
 from torchicc.experiments.run import evaluate, train
 from torchicc.experiments.settings import CONF
 
@@ -24,6 +25,8 @@ _BAD_INPUT = (
     HydraException,
     OmegaConfBaseException,
 )
+_NO_MEMORY = ("can't allocate memory", "not enough memory", "out of memory", "bad_alloc")
+_QUOTES = """quote text twice, as in "channel.path='a,b.mat'", and give a list as 'key=[1,2]'"""
 
 
 def _job(action: Callable[[DictConfig, str], Any], cfg: DictConfig) -> Any:
@@ -36,7 +39,7 @@ def _job(action: Callable[[DictConfig, str], Any], cfg: DictConfig) -> Any:
         and settings.mode.name == "MULTIRUN"
     ):
         cfg.threads = settings.launcher.cpus_per_task or 1
-    return action(cfg, settings.runtime.output_dir)
+    return action(remember(cfg, settings.overrides.task), settings.runtime.output_dir)
 
 
 @hydra.main(str(CONF), "config", version_base="1.3")
@@ -52,33 +55,59 @@ def _evaluate(cfg: DictConfig) -> None:
 @contextlib.contextmanager
 def _short_errors() -> Iterator[None]:
     """End on bad input with one line. `HYDRA_FULL_ERROR=1` gives the traceback."""
-    shortened = () if os.environ.get("HYDRA_FULL_ERROR") == "1" else _BAD_INPUT
+    full = os.environ.get("HYDRA_FULL_ERROR") == "1"
     try:
         with variables(HYDRA_FULL_ERROR="1"):  # so that Hydra raises, in place of printing
             yield
     except KeyboardInterrupt:
         sys.exit(130)
-    except shortened as error:
+    except Exception as error:
+        if full or not (_lacks_memory(error) or isinstance(error, _BAD_INPUT)):
+            raise
         sys.exit(f"error: {_one_line(error)}")
 
 
+def _lacks_memory(error: BaseException) -> bool:
+    return isinstance(error, MemoryError) or any(text in str(error) for text in _NO_MEMORY)
+
+
 def _one_line(error: BaseException) -> str:
-    first, *rest = [line.strip() for line in str(error).splitlines()] or [repr(error)]
+    first, *rest = [line.strip() for line in str(error).strip().splitlines()] or [repr(error)]
+    if _lacks_memory(error):
+        return (
+            f"out of memory ({first[-160:]}); lower the link's sizes, training.batch_size or "
+            "evaluation.batch_size, or set checkpointing=true"
+        )
+    if isinstance(error, OverrideParseException):
+        return f"cannot read {error.override} ({first}); {_QUOTES}"
+    if first.startswith("Ambiguous value"):
+        return f"{first}; sweep with -m, or {_QUOTES}"
     if options := getattr(error, "options", None):
         return f"{first}; the options are {', '.join(options)}"
     if first.startswith("Could not override"):
         return f"{first} There is no such key; --cfg job lists the keys."
     key = getattr(error, "full_key", None)
+    if rest and first.endswith(":"):  # the cause is on the next lines
+        first = " ".join([first, *rest])
     return f"{key}: {first}" if key and rest and key not in first else first
+
+
+def _command(main: Callable[[], Any]) -> None:
+    words = sys.argv
+    sweep = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(words))
+    try:
+        with _short_errors():
+            sys.argv = [words[0], *(legible(word, sweep) for word in words[1:])]
+            main()
+    finally:
+        sys.argv = words
 
 
 def train_command() -> None:
     """Train the experiment's learned systems, and evaluate them beside the fixed ones."""
-    with _short_errors():
-        _train()
+    _command(_train)
 
 
 def evaluate_command() -> None:
     """Evaluate the experiment's fixed systems, and learned ones from checkpoints."""
-    with _short_errors():
-        _evaluate()
+    _command(_evaluate)

@@ -1,8 +1,12 @@
 """Process-wide settings that a run changes, and puts back for the next job of a sweep."""
 
 import contextlib
+import importlib.machinery
+import importlib.util
+import logging
 import os
-from collections.abc import Iterator
+import sys
+from collections.abc import Iterable, Iterator
 
 import torch
 
@@ -26,8 +30,51 @@ def variables(**values: str | None) -> Iterator[None]:
 def threads(count: int | None) -> Iterator[None]:
     """Use `count` CPU threads, or leave torch's choice if it is None."""
     before = torch.get_num_threads()
-    torch.set_num_threads(before if count is None else check_count("threads", count))
+    torch.set_num_threads(before if count is None else check_count("threads", count, 1, 1024))
     try:
         yield
     finally:
         torch.set_num_threads(before)
+
+
+@contextlib.contextmanager
+def importable(targets: Iterable[str]) -> Iterator[None]:
+    """Search the working folder too, if it alone has the module of one of these dotted names."""
+    here, modules = os.getcwd(), {target.partition(".")[0] for target in targets}
+    needed = here not in sys.path and any(
+        importlib.machinery.PathFinder.find_spec(name, [here])
+        for name in modules
+        if name.isidentifier() and (name in sys.modules or not importlib.util.find_spec(name))
+    )
+    sys.path.extend([here] * needed)  # spawned ranks inherit it
+    try:
+        yield
+    finally:
+        if needed:
+            sys.path.remove(here)
+
+
+@contextlib.contextmanager
+def collected_warnings(logger: logging.Logger) -> Iterator[list[str]]:
+    """The warnings that `logger` gives meanwhile, which it also shows as usual."""
+    messages: list[str] = []
+
+    def collect(record: logging.LogRecord) -> bool:
+        if record.levelno >= logging.WARNING:
+            messages.append(record.getMessage())
+        return True
+
+    logger.addFilter(collect)
+    try:
+        yield messages
+    finally:
+        logger.removeFilter(collect)
+
+
+def device_fault(device: torch.device | str) -> str | None:
+    """Why `device` cannot run a link, if so. Links need complex Cholesky factors and float64."""
+    try:
+        torch.linalg.cholesky(torch.ones(1, 1, dtype=torch.complex128, device=device)).item()
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        return str(error).partition("\n")[0].partition(". ")[0][:120]
+    return None

@@ -7,28 +7,22 @@ import os
 import platform
 import shlex
 import shutil
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import torch
-from hydra.core.hydra_config import HydraConfig
 from omegaconf import OmegaConf
 
 import torchicc
-from torchicc.experiments.settings import Config, differences
+from torchicc.experiments.building import canonical
+from torchicc.experiments.settings import Config, differences, with_precision
 from torchicc.files import atomic
 from torchicc.results import Point, write_results
 from torchicc.results.records import FORMAT_VERSION, read_record, recorded_points
 
 _NO_EFFECT = ("progress", "threads", "checkpointing", "training.save_every")
-
-
-def command(config: Config) -> str:
-    """The command line that repeats this run."""
-    given = list(HydraConfig.get().overrides.task) if HydraConfig.initialized() else []
-    return shlex.join([f"torchicc-{config['action']}", *given])
 
 
 def fingerprint(link: torch.nn.Module) -> str:
@@ -53,12 +47,12 @@ def _file_digest(path: str | None) -> str | None:
 class RunFolder:
     """The files of one run. A folder that holds the same run is resumed, and another refused."""
 
-    def __init__(self, path: Path, config: Config) -> None:
+    def __init__(self, path: Path, config: Config, overrides: Sequence[str] = ()) -> None:
         self.path, self.snapshots = path, path / "snapshots"
         self.record: dict[str, Any] = {
             "format_version": FORMAT_VERSION,
             "seed": config["seed"],
-            "command": command(config),
+            "command": shlex.join([f"torchicc-{config['action']}", *overrides]),
             "versions": {"python": platform.python_version(), "torchicc": torchicc.__version__}
             | {
                 name: metadata.version(name)
@@ -75,7 +69,7 @@ class RunFolder:
         self.resumed = (path / "run.json").exists()
         if self.resumed:
             earlier = read_record(path)
-            for key, (old, new) in differences(earlier["config"], config).items():
+            for key, (old, new) in differences(with_precision(earlier["config"]), config).items():
                 if key not in _NO_EFFECT:
                     raise ValueError(
                         f"{path} holds a run with {key}={old}, not {new}; "
@@ -120,7 +114,7 @@ class RunFolder:
         """Record what identifies each system, and refuse to go on with another one."""
         for name, link in links.items():
             entry = {
-                "link": descriptions[name],
+                "link": canonical(descriptions[name]),
                 "snr_axis": link.snr_axis,
                 "threshold_db": getattr(link, "threshold_db", None),
                 "weights": fingerprint(link),

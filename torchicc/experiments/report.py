@@ -1,7 +1,7 @@
 """What a finished run shows: plots, TensorBoard curves and a printed summary."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ from torchicc.experiments.settings import Config, leaves
 from torchicc.links import Transmitter
 from torchicc.parameters import learned_values
 from torchicc.results import Point, plot_curves
+from torchicc.results.metrics import describe_metric
 from torchicc.results.plots import plot_constellations, save_figure
 from torchicc.results.points import curve, format_table
 
@@ -66,14 +67,16 @@ def write_boards(folder: Path, points: list[Point], config: Config) -> None:
                 for point in curve(points, system, metric):
                     step = round(unit * point.snr_db)
                     writer.add_scalar(f"{group}/{metric}", point.value, step)
-                    if point.value > 0 and metric != "throughput":
+                    if point.value > 0 and describe_metric(metric).logarithmic:
                         writer.add_scalar(f"{group}/log10_{metric}", math.log10(point.value), step)
                     final[f"final/{metric}_at_{point.snr_db:g}_db"] = point.value
             writer.add_hparams(settings | {"system": system}, final, run_name=".")
 
 
-def summary(folder: RunFolder, points: list[Point], trained: Mapping[str, Any]) -> str:
-    """The results, the tuned and learned values, and where the files are."""
+def summary(
+    folder: RunFolder, points: list[Point], trained: Mapping[str, Any], warnings: Sequence[str]
+) -> str:
+    """The results, the tuned and learned values, the run's warnings, and where the files are."""
     lines = [format_table(points)]
     for name, choice in folder.choices.items():
         if name not in trained:
@@ -85,5 +88,7 @@ def summary(folder: RunFolder, points: list[Point], trained: Mapping[str, Any]) 
         for key, numbers in values.items():
             shown = " ".join(f"{number:.3g}" for number in numbers[:_SHOWN_VALUES])
             lines.append(f"  {key:<{width}}  {shown}{' ...' * (len(numbers) > _SHOWN_VALUES)}")
+    if warnings:
+        lines += ["\nWarnings:", *(f"  {warning}" for warning in dict.fromkeys(warnings))]
     names = sorted(p.name + "/" * p.is_dir() for p in folder.path.iterdir() if p.name[0] != ".")
     return "\n".join([*lines, f"\nFiles in {folder.path}:", "  " + " ".join(names)])

@@ -1,21 +1,37 @@
 """A whole run: check, tune and train, simulate, report."""
 
+import contextlib
 import logging
 import os
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from omegaconf import DictConfig
 
-from torchicc.experiments import report
-from torchicc.experiments.environment import threads
+from torchicc.experiments import report, unread
+from torchicc.experiments.building import calls
+from torchicc.experiments.environment import collected_warnings, importable, threads
 from torchicc.experiments.folder import RunFolder
+from torchicc.experiments.overrides import given
+from torchicc.experiments.restoring import with_checkpoints
 from torchicc.experiments.selection import objective, select
 from torchicc.experiments.settings import Config, resolve
-from torchicc.experiments.systems import System, declared, runnable, with_checkpoints
+from torchicc.experiments.stopping import on_sigterm, terminate
+from torchicc.experiments.systems import System, declared
+from torchicc.experiments.trial import runnable
 from torchicc.simulation import simulate
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("torchicc.experiments")
+
+
+class Run(NamedTuple):
+    """A run that has passed its checks."""
+
+    systems: dict[str, System]
+    config: Config
+    folder: RunFolder
+    warnings: list[str]
 
 
 def train(cfg: DictConfig, folder: str | os.PathLike[str]) -> float:
@@ -24,45 +40,57 @@ def train(cfg: DictConfig, folder: str | os.PathLike[str]) -> float:
     Returns the validation objective of the first learned system, or of the last system if none
     is learned. Lower is better, and test draws play no part in it.
     """
-    config: Config = resolve(cfg) | {"action": "train"}
-    with threads(config["threads"]):
-        systems = with_checkpoints(declared(config), config)
-        links, run = _run(systems, config, Path(folder))
-        learned = [name for name in links if systems[name].learned]
+    with _started(cfg, "train", Path(folder)) as run:
+        links = _complete(*run)
+        learned = [name for name in links if run.systems[name].learned]
         if learned:
-            return min(run.choices[learned[0]]["objectives"])
-        return objective(list(links.values())[-1], config)
+            return min(run.folder.choices[learned[0]]["objectives"])
+        return objective(list(links.values())[-1], run.config)
 
 
 def evaluate(cfg: DictConfig, folder: str | os.PathLike[str]) -> None:
     """Evaluate the fixed systems, and the learned ones that `cfg.checkpoint` has weights for."""
-    config: Config = resolve(cfg) | {"action": "evaluate"}
-    systems = with_checkpoints(declared(config), config)
-    for name in [name for name, system in systems.items() if system.learned]:
+    with _started(cfg, "evaluate", Path(folder)) as run:
+        _complete(*run)
+
+
+@contextlib.contextmanager
+def _started(cfg: DictConfig, action: str, path: Path) -> Iterator[Run]:
+    """Set the process up for a run and open its folder. If it is stopped, say how to resume."""
+    with collected_warnings(log) as warnings, on_sigterm(terminate):
+        config: Config = resolve(cfg) | {"action": action}
+        with threads(config["threads"]), importable(node["_target_"] for node in calls(config)):
+            systems = _checked_systems(cfg, config)
+            folder = RunFolder(path.resolve(), config, given(cfg))
+            log.info("%s %s", "Resuming" if folder.resumed else "Writing to", folder.path)
+            try:
+                yield Run(systems, config, folder, warnings)
+            except (KeyboardInterrupt, SystemExit):
+                log.warning("Stopped. To resume: %s", folder.resume_command)
+                raise
+
+
+def _checked_systems(cfg: DictConfig, config: Config) -> dict[str, System]:
+    """The systems to run, once all that can be refused without work has been."""
+    systems = declared(config)
+    readers = unread.readers(cfg)
+    systems = with_checkpoints(systems, config)
+    learned = [name for name, system in systems.items() if system.learned]
+    for name in learned if config["action"] == "evaluate" else ():
         log.info("Leaving out %s: it needs checkpoint=PATH", name)
         del systems[name]
-    with threads(config["threads"]):
-        _run(systems, config, Path(folder))
-
-
-def _run(
-    systems: dict[str, System], config: Config, path: Path
-) -> tuple[dict[str, Any], RunFolder]:
     systems = runnable(systems, config)
     if any(system.learned for system in systems.values()):
-        from torchicc.experiments.training import check_trainer  # Lightning is slow to import
+        from torchicc.experiments.trainer import check_trainer  # Lightning is slow to import
 
         check_trainer(config)
-    folder = RunFolder(path.resolve(), config)
-    log.info("%s %s", "Resuming" if folder.resumed else "Writing to", folder.path)
-    try:
-        return _complete(systems, config, folder), folder
-    except (KeyboardInterrupt, SystemExit):  # Lightning turns the former into the latter
-        log.warning("Stopped. To resume: %s", folder.resume_command)
-        raise
+    unread.warn_of_unused(cfg, config, readers, systems)
+    return systems
 
 
-def _complete(systems: dict[str, System], config: Config, folder: RunFolder) -> dict[str, Any]:
+def _complete(
+    systems: dict[str, System], config: Config, folder: RunFolder, warnings: list[str]
+) -> dict[str, Any]:
     """Do what is left of the run, and return its links."""
     links: dict[str, Any] = {}
     for name, system in systems.items():
@@ -86,5 +114,5 @@ def _complete(systems: dict[str, System], config: Config, folder: RunFolder) -> 
     report.write_constellations(folder.path, before, trained)
     report.write_boards(folder.path, points, config)
     folder.finish()
-    print(report.summary(folder, points, trained))
+    print(report.summary(folder, points, trained, warnings))
     return links

@@ -1,6 +1,5 @@
 """Choosing among a system's candidates on validation draws: tuning, and training from starts."""
 
-import logging
 import math
 from typing import Any
 
@@ -9,18 +8,18 @@ from tqdm.auto import tqdm
 
 from torchicc import checkpoints
 from torchicc.execution import configure
-from torchicc.experiments.folder import RunFolder, command
+from torchicc.experiments.folder import RunFolder
 from torchicc.experiments.settings import Config, leaves, merge
 from torchicc.experiments.systems import System
+from torchicc.results.metrics import describe_metric
 from torchicc.simulation import simulate
-
-log = logging.getLogger(__name__)
 
 
 def objective(link: Any, config: Config) -> float:
     """The mean log10(error + floor) over the training SNRs, weighted as the loss is.
 
-    Lower is better. Every candidate of a run sees the same validation draws.
+    Lower is better. Every candidate of a run sees the same validation draws. A metric whose name
+    does not tell which way is better plays no part, and with no other the result is NaN.
     """
     training = config["training"]
     low, high = training["snr_db"]
@@ -34,10 +33,16 @@ def objective(link: Any, config: Config) -> float:
         purpose="validation",
         progress=False,
     )
-    errors = [1 - p.value if p.metric == "throughput" else p.value for p in points]
     weight = training["function_weight"]
-    weights = [weight if p.metric == "mse" else 1 - weight for p in points]
-    logs = [math.log10(error + training["floor"]) for error in errors]
+    logs, weights = [], []
+    for point in points:
+        metric = describe_metric(point.metric)
+        if metric.higher_is_better is not None:
+            error = 1 - point.value if metric.higher_is_better else point.value
+            logs.append(math.log10(error + training["floor"]))
+            weights.append(weight if metric.kind == "squared_error" else 1 - weight)
+    if not logs:
+        return math.nan
     return float(np.average(logs, weights=weights if any(weights) else None))
 
 
@@ -53,27 +58,29 @@ def select(system: System, config: Config, folder: RunFolder) -> Any:
         return link
     indices = range(len(system.candidates))
     hidden = system.learned or not config["progress"]
-    links, scores = [], []
+    scores: list[float] = []
+    best = 0
     for index in tqdm(indices, f"tuning {system.name}", leave=False, disable=hidden):
-        links.append(system.build(config, index))
+        link = system.build(config, index)
         if system.learned:
-            _train(links[-1], system, index, config, folder)
-        scores.append(objective(links[-1], config))
-    best = min(indices, key=scores.__getitem__)
+            _train(link, system, index, config, folder)
+        scores.append(objective(link, config))
+        if index == 0 or scores[index] < scores[best] or math.isnan(scores[best]):
+            best, kept = index, link
     if system.learned:
         checkpoints.save(
             path,
-            links[best],
+            kept,
             system.describe(config, best),
             experiment=config["name"],
             system=system.name,
             own=merge(system.own, system.candidates[best]),
             signal=config["signal"],
-            command=command(config),
+            command=folder.record["command"],
         )
     settings = dict(leaves(system.candidates[best]))
     folder.choose(system.name, {"candidate": best, "settings": settings, "objectives": scores})
-    return links[best]
+    return kept
 
 
 def _train(link: Any, system: System, index: int, config: Config, folder: RunFolder) -> None:
@@ -83,5 +90,6 @@ def _train(link: Any, system: System, index: int, config: Config, folder: RunFol
     board = folder.path / "tensorboard" / system.name / f"start_{index + 1}"
     if config["backend"] == "kernel":
         configure(link, backend="auto")
-    fit(link, config, label, folder.snapshots / f"{system.name}_{index}.ckpt", board)
+    snapshot = folder.snapshots / f"{system.name}_{index}.ckpt"
+    fit(link, config, label, snapshot, board, system.losses)
     configure(link, backend=config["backend"])

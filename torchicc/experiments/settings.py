@@ -1,6 +1,9 @@
 """Finding, composing and checking a run's configuration."""
 
+import logging
+import re
 from collections.abc import Iterator
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +12,31 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchicc.checks import check_count, check_number, check_numbers, check_option
 from torchicc.execution import BACKENDS
+from torchicc.experiments.environment import device_fault
+from torchicc.experiments.overrides import given, legible, remember
+from torchicc.limits import TooLargeError
+
+log = logging.getLogger("torchicc.experiments")
 
 Config = dict[str, Any]
+
+MOST_POINTS = 10_000
+_COUNTS = {  # the least and the most of each
+    "trainer.max_steps": (0, 10**9),
+    "trainer.accumulate_grad_batches": (1, 2**16),
+    "training.batch_size": (1, 2**30),
+    "training.snr_bins": (1, 4096),
+    "training.log_every": (1, None),
+    "training.save_every": (1, None),
+    "training.validation_blocks": (1, None),
+    "training.validation_points": (1, MOST_POINTS),
+    "evaluation.min_errors": (1, None),
+    "evaluation.min_blocks": (1, None),
+    "evaluation.max_blocks": (1, None),
+    "evaluation.batch_size": (1, None),
+}
+_PRECISIONS = {"32": "single", "32-true": "single", "64": "double", "64-true": "double"}
+_NUMBER = r"\s*([-+]?(?:\d+\.?\d*|\.\d+))\s*"
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries conf/ inside the package; a checkout has it beside the package.
@@ -19,44 +45,117 @@ CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / 
 
 def compose(*overrides: str) -> DictConfig:
     """The configuration that these command-line overrides give, for use from Python."""
+    words = [legible(word) for word in overrides]
     with hydra.initialize_config_dir(str(CONF), version_base="1.3"):
-        return hydra.compose("config", list(overrides))
+        return remember(hydra.compose("config", words), words)
 
 
 def resolve(cfg: DictConfig) -> Config:
     """`cfg` as plain values, with the settings of the run itself checked."""
-    config: Any = OmegaConf.to_container(cfg, resolve=True, throw_on_missing=True)
+    plain: Any = OmegaConf.to_container(cfg, resolve=True, throw_on_missing=True)
+    for section in ("training", "evaluation", "trainer", "link", "systems", "channel", "signal"):
+        if not isinstance(plain.get(section), dict):
+            raise ValueError(f"{section} must hold keys, got {plain.get(section)!r:.60}")
+    if "precision=single" in given(cfg) and with_precision(plain)["precision"] == "double":
+        raise ValueError("trainer.precision contradicts precision=single; give precision alone")
+    config = with_precision(plain)
     training, evaluation = config["training"], config["evaluation"]
     defaults: Any = OmegaConf.load(CONF / "config.yaml")
     for section in ("training", "evaluation"):
         for key in config[section]:
             check_option(f"a key of {section}", key, list(defaults[section]))
-    check_count("seed", config["seed"], 0)
+    _check_counts(config)
     check_option("backend", config["backend"], BACKENDS)
     for key in ("compile", "checkpointing", "progress"):
         if not isinstance(config[key], bool):
             raise TypeError(f"{key} must be true or false, got {config[key]!r}")
-    check_count("trainer.max_steps", config["trainer"]["max_steps"], 0)
-    for key in (
-        "batch_size",
-        "snr_bins",
-        "log_every",
-        "save_every",
-        "validation_blocks",
-        "validation_points",
-    ):
-        check_count(f"training.{key}", training[key])
-    for key in ("min_errors", "min_blocks", "max_blocks", "batch_size"):
-        check_count(f"evaluation.{key}", evaluation[key])
     check_number("training.learning_rate", training["learning_rate"], 0.0)
     check_number("training.function_weight", training["function_weight"], 0.0, 1.0)
     check_number("training.floor", training["floor"], 1e-30)
-    evaluation["snr_db"] = check_numbers("evaluation.snr_db", evaluation["snr_db"])
-    ends = check_numbers("training.snr_db", training["snr_db"])
-    if len(ends) > 2 or ends[0] > ends[-1]:
-        raise ValueError(f"training.snr_db must be one SNR or [low, high], got {ends}")
+    evaluation["device"] = _device(evaluation["device"])
+    for section in ("training", "evaluation"):
+        _warn_of_base_60(f"{section}.snr_db", config[section]["snr_db"], given(cfg))
+    evaluation["snr_db"] = snr_points("evaluation.snr_db", evaluation["snr_db"])
+    ends = snr_points("training.snr_db", training["snr_db"])
+    if (len(ends) > 2 and not isinstance(training["snr_db"], str)) or ends[0] > ends[-1]:
+        raise ValueError(f"training.snr_db must be one SNR or [low, high], got {ends!r:.60}")
     training["snr_db"] = [ends[0], ends[-1]]
     return config
+
+
+def with_precision(config: Config) -> Config:
+    """`config` with `precision`, which takes the place of Lightning's `trainer.precision`."""
+    trainer = dict(config["trainer"])
+    asked = trainer.pop("precision", None)
+    precision = check_option("precision", config.get("precision", "single"), ("single", "double"))
+    if asked is not None:
+        if str(asked) not in _PRECISIONS:
+            raise ValueError(
+                f"trainer.precision={asked} is not supported, since complex tensors have no such "
+                "form; use precision=single or precision=double"
+            )
+        if precision == "double" != _PRECISIONS[str(asked)]:
+            raise ValueError("trainer.precision contradicts precision=double; give precision alone")
+        precision = _PRECISIONS[str(asked)]
+    return config | {"trainer": trainer, "precision": precision}
+
+
+def snr_points(name: str, value: Any) -> list[float]:
+    """The SNRs of a number, of a range `first:last` or `first:step:last`, or of a list of those."""
+    entries = value if isinstance(value, list) else [value]
+    points = [x for e in entries for x in (_range(name, e) if isinstance(e, str) else [e])]
+    if len(points) > MOST_POINTS:
+        raise TooLargeError(f"{name} must have at most {MOST_POINTS} points, got {len(points)}")
+    return check_numbers(name, points)
+
+
+def _range(name: str, text: str) -> list[float]:
+    match = re.fullmatch(f"{_NUMBER}:(?:{_NUMBER}:)?{_NUMBER}", text)
+    if match is None:
+        raise TypeError(f"{name} must be a number, a list or first:step:last, got {text!r}")
+    first, step, last = (Fraction(part or 1) for part in match.groups())
+    count = (last - first) // step + 1 if step else 0
+    if count < 1:
+        raise ValueError(f"{name}={text} is empty; a range is first:step:last")
+    if count > MOST_POINTS:
+        raise TooLargeError(f"{name} must have at most {MOST_POINTS} points, got {count}")
+    if count == 1 and first != last:
+        log.warning("%s=%s has only one point; a range is first:step:last", name, text)
+    return [float(first + index * step) for index in range(count)]
+
+
+def _warn_of_base_60(name: str, value: Any, overrides: list[str]) -> None:
+    """In a file, YAML takes an unquoted 2:16 for the number 136."""
+    if any(word.lstrip("+").startswith(f"{name}=") for word in overrides):
+        return
+    hint = "YAML reads a range such as 4:2:16 as one number in base 60, so put it in quotes"
+    for entry in value if isinstance(value, list) else [value]:
+        if isinstance(entry, int | float) and abs(entry) >= 3600:
+            raise ValueError(f"{name} holds {entry} dB; {hint}")
+    only = value[0] if isinstance(value, list) and len(value) == 1 else value
+    if isinstance(only, int) and abs(only) >= 60:
+        log.warning("%s is %s dB; if that was a range: %s", name, only, hint)
+
+
+def _check_counts(config: Config) -> None:
+    """Check the counts, and turn one such as 1e6 into an integer."""
+    config["seed"] = check_count("seed", _whole(config["seed"]), 0)
+    config["threads"] = _whole(config["threads"])
+    for name, (least, most) in _COUNTS.items():
+        section, key = name.split(".")
+        if key in config[section] or key != "accumulate_grad_batches":
+            config[section][key] = check_count(name, _whole(config[section].get(key)), least, most)
+
+
+def _whole(value: Any) -> Any:
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _device(name: Any) -> Any:
+    device = re.sub("^gpu", "cuda", name) if isinstance(name, str) else name
+    if device != "cpu" and (fault := device_fault(device)):
+        raise ValueError(f"evaluation.device={name} cannot run a link ({fault}); use cpu")
+    return device
 
 
 def merge(base: Any, change: Any) -> Any:

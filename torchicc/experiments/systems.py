@@ -1,23 +1,20 @@
 """From the `systems` of an experiment to links."""
 
 import itertools
-import logging
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import torch
-from hydra.errors import InstantiationException
-from hydra.utils import instantiate
 
 from torchicc import checkpoints
-from torchicc.checks import TooLargeError, check_option
+from torchicc.checks import check_option
 from torchicc.execution import configure
-from torchicc.experiments.settings import Config, differences, leaves, merge
-from torchicc.simulation.engine import evaluating
-from torchicc.streams import stream
+from torchicc.experiments.building import from_checkpoint, from_config
+from torchicc.experiments.settings import Config, leaves, merge
+from torchicc.limits import TooLargeError
 
-log = logging.getLogger(__name__)
-
+MOST_CANDIDATES = 4096
 _KEYS = ("link", "tune", "starts", "weights_from")
 
 
@@ -34,31 +31,41 @@ class System:
     """Whether each candidate is trained first."""
     weights_from: str | None = None
     state: dict[str, torch.Tensor] | None = None
-    """Weights from a checkpoint."""
+    """Weights from a checkpoint. `own` is then the checkpoint's too, and is not trusted."""
+    whole: bool = False
+    """Whether `own` describes the link by itself."""
+    losses: tuple[str, ...] = ()
+    """The names of a learned link's losses, once a trial has shown them."""
+    has_trade_off: bool = False
+    """Whether that trial showed both data and a function."""
 
     def describe(self, config: Config, candidate: int = 0) -> Config:
         """The whole description of the link."""
-        return merge(merge(config["link"], self.own), self.candidates[candidate])
+        shared = {} if self.whole else config["link"]
+        return merge(merge(shared, self.own), self.candidates[candidate])
+
+    def descriptions(self, config: Config) -> list[Config]:
+        """The description of each candidate."""
+        return [self.describe(config, index) for index in range(len(self.candidates))]
 
     def build(self, config: Config, candidate: int = 0) -> Any:
         """A new link, set to run as `config` says."""
-        try:
-            with torch.random.fork_rng([]):  # a user's own module may draw its first weights
-                torch.manual_seed(config["seed"])
-                link = instantiate(self.describe(config, candidate), _convert_="all")
-        except InstantiationException as error:
-            raise ValueError(_explain(self.name, error)) from error
+        description = self.describe(config, candidate)
+        with torch.random.fork_rng([]):  # a user's own module may draw its first weights
+            torch.manual_seed(config["seed"])
+            if self.state is None:
+                link = from_config(description, self.name)
+            else:
+                own = [s.descriptions(config) for s in declared(config | {"only": None}).values()]
+                link = from_checkpoint(description, self.name, [config, own])
+        if not (isinstance(link, torch.nn.Module) and hasattr(link, "draw")):
+            raise ValueError(f"system {self.name} is a {type(link).__name__}, which is no link")
+        if config.get("precision") == "double":
+            link.double()
         if self.state is not None:
             checkpoints.restore(link, self.state, "checkpoint")
         switches = {key: config[key] for key in ("backend", "compile", "checkpointing")}
         return configure(link, **switches).to(config["evaluation"]["device"])
-
-
-def _explain(name: str, error: InstantiationException) -> str:
-    """Hydra's report in one line, with the key that failed."""
-    _, marker, key = str(error).rpartition("full_key: ")
-    cause = str(error.__cause__ or error).splitlines()[0]
-    return f"link{'.' + key if marker else ''} of system {name}: {cause}"
 
 
 def grid(tune: Any) -> list[Any]:
@@ -76,6 +83,8 @@ def declared(config: Config) -> dict[str, System]:
     kept = {check_option("only", name, entries) for name in only}
     systems = {}
     for name, entry in entries.items():
+        if not isinstance(entry, dict):
+            raise ValueError(f"systems.{name} must hold keys or be null, got {entry!r:.60}")
         for key in entry:
             check_option(f"a key of systems.{name}", key, _KEYS)
         source = entry.get("weights_from")
@@ -86,79 +95,17 @@ def declared(config: Config) -> dict[str, System]:
             if name in kept and source not in kept:
                 raise ValueError(f"only must include {source}, whose weights {name} uses")
         starts = entry.get("starts")
+        if not isinstance(starts or [], list) or not all(isinstance(s, dict) for s in starts or []):
+            raise ValueError(f"systems.{name}.starts must be a list such as [{{}}], got {starts}")
+        lists = [values for _, values in leaves(entry.get("tune")) if isinstance(values, list)]
+        if (count := len(starts or [{}]) * math.prod(map(len, lists))) > MOST_CANDIDATES:
+            raise TooLargeError(
+                f"systems.{name} has {count} candidates, and the most is {MOST_CANDIDATES}; "
+                "shorten the lists in tune, or search with Optuna"
+            )
         candidates = [merge(a, b) for a in starts or [{}] for b in grid(entry.get("tune") or {})]
         if not candidates:
             raise ValueError(f"systems.{name}.tune must not hold an empty list")
         if name in kept:
             systems[name] = System(name, entry.get("link") or {}, candidates, bool(starts), source)
     return systems
-
-
-def with_checkpoints(systems: dict[str, System], config: Config) -> dict[str, System]:
-    """Give the learned systems the weights that `checkpoint` names."""
-    named = config["checkpoint"] or []
-    systems, seen = dict(systems), set()
-    for path in named if isinstance(named, list) else [named]:
-        kind, _, rest = str(path).partition(":")
-        shipped = kind == "pretrained"
-        content = checkpoints.read(checkpoints.pretrained_path(rest) if shipped else str(path))
-        notes = content["notes"]
-        name = _check_origin(path, content, config)
-        if name in seen or name not in systems:
-            reason = "another checkpoint has too" if name in seen else "this run leaves out"
-            raise ValueError(f"checkpoint {path} holds the system {name}, which {reason}")
-        seen.add(name)
-        system = System(name, notes["own"], [{}], state=content["state_dict"])
-        for key, (old, new) in differences(content["config"], system.describe(config)).items():
-            log.info("%s was trained with link.%s=%s and is evaluated with %s", name, key, old, new)
-        started = {key for candidate in systems[name].candidates for key, _ in leaves(candidate)}
-        for key, (asked, kept) in differences(systems[name].own, system.own).items():
-            if key not in started:
-                log.warning(
-                    "%s keeps link.%s=%s from its checkpoint, not %s", name, key, kept, asked
-                )
-        systems[name] = system
-    return systems
-
-
-def _check_origin(path: str, content: Config, config: Config) -> str:
-    """The name of the checkpoint's system, if it was trained for this link and signal."""
-    notes = content["notes"]
-    if "own" not in notes:
-        raise ValueError(f"checkpoint {path} was not written by a training run")
-    if content["config"]["_target_"] != config["link"]["_target_"]:
-        raise ValueError(
-            f"checkpoint {path} is from experiment={notes['experiment']}, "
-            f"whose link is not that of experiment={config['name']}"
-        )
-    asked = dict(leaves(config["signal"]))
-    for key, value in leaves(notes["signal"]):
-        if asked.get(key, value) != value:
-            raise ValueError(f"checkpoint {path} has signal.{key}={value}, not {asked[key]}")
-    return str(notes["system"])
-
-
-def runnable(systems: dict[str, System], config: Config) -> dict[str, System]:
-    """Run one block through each system, so that bad settings fail before any work.
-
-    A system whose exact search would not fit is left out with a message.
-    """
-    kept: dict[str, System] = {}
-    for name, system in systems.items():
-        if system.weights_from is not None and system.weights_from not in kept:
-            log.warning("Leaving out %s: it needs the weights of %s", name, system.weights_from)
-            continue
-        links = [system.build(config, index) for index in range(len(system.candidates))]
-        link = configure(links[0], compile=False)
-        if system.learned and not any(p.requires_grad for p in link.parameters()):
-            raise ValueError(f"systems.{name} has starts but no trainable parameter")
-        snr_db = torch.tensor(config["evaluation"]["snr_db"][:1])
-        try:
-            with torch.no_grad(), evaluating(link):
-                link(link.draw(snr_db, generator=stream(0, "trial"), split="train"))
-            kept[name] = system
-        except TooLargeError as error:
-            log.warning("Leaving out %s: %s", name, error)
-    if not kept:
-        raise ValueError("no system is left to run; see only and checkpoint")
-    return kept

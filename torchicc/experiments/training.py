@@ -1,24 +1,23 @@
 """Training one link on fresh draws."""
 
-import contextlib
 import itertools
-import logging
 import math
-import warnings
-from collections.abc import Iterator
+import signal
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import lightning
 import torch
 from lightning.pytorch.loggers import TensorBoardLogger
-from lightning.pytorch.plugins.environments import LightningEnvironment
-from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch import Tensor, nn
+from torch.multiprocessing.spawn import ProcessException
 
+from torchicc.experiments import traces
 from torchicc.experiments.environment import variables
 from torchicc.experiments.settings import Config
-from torchicc.parameters import learned_values
+from torchicc.experiments.stopping import on_sigterm, sigterm_is_ours, terminate
+from torchicc.experiments.trainer import make_trainer, quiet
 from torchicc.streams import stream, uniform
 
 LOSSES = ("data", "function")
@@ -30,15 +29,21 @@ class BalancedLoss(nn.Module):
 
     A loss is divided by its running mean in the bin plus `floor`. The gradient is then that of
     the mean logarithm, so that halving an error counts the same at every SNR, down to `floor`.
+    A loss under any of the further `names` has the weight of the data.
     """
 
     level: Tensor
     steps: Tensor
 
-    def __init__(self, bins: int, function_weight: float, floor: float) -> None:
+    def __init__(
+        self, bins: int, function_weight: float, floor: float, names: Sequence[str] = ()
+    ) -> None:
         super().__init__()
-        self.weights, self.floor = (1 - function_weight, function_weight), floor
-        self.register_buffer("level", torch.zeros(len(LOSSES), bins))
+        self.names, self.floor = list(dict.fromkeys([*LOSSES, *names])), floor
+        self.weights = [
+            function_weight if name == "function" else 1 - function_weight for name in self.names
+        ]
+        self.register_buffer("level", torch.zeros(len(self.names), bins))
         self.register_buffer("steps", torch.zeros(()))
 
     def forward(self, losses: dict[str, Tensor]) -> Tensor:
@@ -46,10 +51,10 @@ class BalancedLoss(nn.Module):
         self.steps += 1
         terms = []
         for name, values in losses.items():
-            row = LOSSES.index(name)
-            mean = values.view(self.level.shape[1], -1).mean(1)
+            row = self.names.index(name)
+            mean = values.reshape(self.level.shape[1], -1).mean(1).to(self.level.dtype)
             self.level[row].lerp_(mean.detach(), (1 / self.steps).clamp_min(1 - _MEMORY))
-            weight = self.weights[row] if len(losses) > 1 else 1.0
+            weight = self.weights[row] if len(losses) > 1 and "function" in losses else 1.0
             terms.append(weight * (mean / (self.level[row] + self.floor)).mean())
         return torch.stack(terms).sum()
 
@@ -57,37 +62,60 @@ class BalancedLoss(nn.Module):
 class LinkTraining(lightning.LightningModule):
     """Adam with a cosine schedule on a link's losses. Each step and rank has its own draws."""
 
-    def __init__(self, link: Any, training: Config, seed: int) -> None:
+    def __init__(self, link: Any, config: Config, losses: Sequence[str] = ()) -> None:
         super().__init__()
-        self.link, self.settings, self.seed = link, training, seed
+        training = config["training"]
+        self.link, self.settings = link, training
+        self.seed, self.threads = config["seed"], config["threads"]
         self.loss = BalancedLoss(
-            training["snr_bins"], training["function_weight"], training["floor"]
+            training["snr_bins"], training["function_weight"], training["floor"], losses
         )
+        if config["precision"] == "double":
+            self.loss.double()
+        # Tables are the same in every rank, and some are of types that DDP cannot send.
+        state = link.state_dict()
+        self._ddp_params_and_buffers_to_ignore = [
+            f"link.{name}"
+            for name, buffer in link.named_buffers(remove_duplicate=False)
+            if name not in state or not buffer.is_floating_point()
+        ]
 
-    def draw(self) -> Any:
-        """This step's blocks, with SNRs spread evenly over the training range."""
-        generator = stream(self.seed, "train", self.global_rank, self.global_step)
+    def on_fit_start(self) -> None:
+        if self.threads is not None:  # Lightning has made its own choice in a spawned rank
+            torch.set_num_threads(self.threads)
+
+    def draw(self, index: int) -> Any:
+        """The blocks of batch `index`, with SNRs spread evenly over the training range."""
+        generator = stream(self.seed, "train", self.global_rank, index)
         bins, (low, high) = self.settings["snr_bins"], self.settings["snr_db"]
         blocks = bins * math.ceil(self.settings["batch_size"] / bins)
         position = torch.arange(blocks) + uniform((blocks,), torch.empty(0), generator=generator)
         snr_db = low + (high - low) * position / blocks
         return self.link.draw(snr_db, generator=generator, split="train")
 
-    def training_step(self, *_: Any) -> Tensor:
-        outcome = self.link(self.draw())
+    def training_step(self, _: Any, batch_idx: int) -> Tensor:
+        batches = self.trainer.accumulate_grad_batches
+        index = self.global_step * batches + batch_idx % batches
+        with torch.random.fork_rng([]):  # for a user's own modules, such as dropout
+            own = stream(self.seed, "modules", self.global_rank, index)
+            torch.set_rng_state(own.get_state())
+            outcome = self.link(self.draw(index))
         loss: Tensor = self.loss(outcome.losses)
         if not loss.isfinite():
             raise FloatingPointError(f"the loss is {loss.item()} at step {self.global_step}")
-        if self.logger is not None and self.global_step % self.settings["log_every"] == 0:
-            self.logger.log_metrics(self._trace(outcome), self.global_step)
+        if self._logs() and batch_idx % batches == 0:
+            self.loggers[0].log_metrics(traces.scalars(self.link, outcome), self.global_step)
+        if self.trainer.world_size > 1:  # DDP waits for a gradient of every parameter
+            loss = loss + 0 * sum(p.sum().real for p in self.link.parameters() if p.requires_grad)
         return loss
 
-    def _trace(self, outcome: Any) -> dict[str, float]:
-        trace = {f"training/{k}_loss": v.mean().item() for k, v in outcome.losses.items()}
-        trace |= {f"training/{k}": v.mean().item() for k, v in outcome.metrics.items()}
-        for name, values in learned_values(self.link).items():
-            trace |= {f"{name}/{index:02}": value for index, value in enumerate(values[:32])}
-        return trace
+    def on_before_optimizer_step(self, *_: Any) -> None:
+        if self._logs() and isinstance(self.logger, TensorBoardLogger):
+            traces.write_weights(self.logger.experiment, self.link, self.global_step)
+
+    def _logs(self) -> bool:
+        due = self.global_step % self.settings["log_every"] == 0
+        return due and self.trainer.is_global_zero and self.logger is not None
 
     def train_dataloader(self) -> Iterator[int]:
         return itertools.count()
@@ -100,17 +128,35 @@ class LinkTraining(lightning.LightningModule):
 
 
 class Snapshot(lightning.Callback):
-    """Saves the state of training atomically, every so many steps and at the end."""
+    """Saves the state of training atomically: every so many steps, at the end, and on SIGTERM.
+
+    A request to stop is a file, so that the job's process and any rank can make it for all.
+    """
 
     def __init__(self, path: Path, every: int) -> None:
-        self.path, self.every = path, every
+        self.path, self.every, self.request = path, every, path.with_suffix(".stop")
+        self.stoppable, self.signalled = sigterm_is_ours(), False
 
-    def on_train_batch_end(self, trainer: lightning.Trainer, *_: Any) -> None:
-        if trainer.global_step % self.every == 0 or trainer.global_step == trainer.max_steps:
+    def ask_to_stop(self, *_: Any) -> None:
+        """Have training end after this step."""
+        self.signalled = True
+        self.request.touch()
+
+    def setup(self, trainer: lightning.Trainer, *_: Any, **__: Any) -> None:
+        if trainer.strategy.launcher is not None:  # a scheduler signals the ranks too
+            signal.signal(signal.SIGTERM, self.ask_to_stop if self.stoppable else signal.SIG_IGN)
+
+    def on_train_batch_end(self, trainer: lightning.Trainer, *arguments: Any) -> None:
+        if (arguments[-1] + 1) % trainer.accumulate_grad_batches:  # within a step
+            return
+        stop = trainer.strategy.reduce_boolean_decision(self.request.exists(), all=False)
+        step = trainer.global_step
+        if stop or step % self.every == 0 or step == trainer.max_steps:
             partial = self.path.with_suffix(".partial")
             trainer.save_checkpoint(partial, weights_only=False)
             if trainer.is_global_zero:
                 partial.replace(self.path)
+        trainer.should_stop = stop
 
 
 class Progress(lightning.Callback):
@@ -132,67 +178,43 @@ class Progress(lightning.Callback):
             disable=not trainer.is_global_zero,
         )
 
-    def on_train_batch_end(self, *_: Any) -> None:
-        self.bar.update()
+    def on_train_batch_end(self, trainer: lightning.Trainer, *_: Any) -> None:
+        self.bar.update(trainer.global_step - self.bar.n)
 
     def on_train_end(self, *_: Any) -> None:
         self.bar.close()
 
 
-@contextlib.contextmanager
-def _quiet() -> Iterator[None]:
-    """Hide Lightning's banners, and its advice about data loaders, of which there is none."""
-    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
-    levels = [logger.level for logger in loggers]
-    try:
-        for logger in loggers:
-            logger.setLevel(logging.WARNING)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*resuming from a checkpoint that ended before.*")
-            warnings.filterwarnings("ignore", ".*LeafSpec.*")
-            yield
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
-
-
-def _trainer(config: Config, **own: Any) -> lightning.Trainer:
-    return lightning.Trainer(
-        **config["trainer"],
-        **own,
-        # Under SLURM too, a job is one process: submitit requeues it, and it resumes by itself.
-        plugins=[LightningEnvironment()],
-        enable_checkpointing=False,
-        enable_model_summary=False,
-        enable_progress_bar=False,
-        use_distributed_sampler=False,
-    )
-
-
-def check_trainer(config: Config) -> None:
-    """Refuse `trainer` settings that Lightning or a run cannot work with."""
-    try:
-        with _quiet():
-            launcher = _trainer(config, logger=False).strategy.launcher
-    except (ValueError, TypeError, MisconfigurationException) as error:
-        raise ValueError(f"trainer: {error}") from error
-    if type(launcher).__name__ == "_SubprocessScriptLauncher":
-        raise ValueError(
-            "trainer.strategy would start the whole run again in each process; use trainer=ddp"
-        )
-
-
-def fit(link: Any, config: Config, label: str, snapshot: Path, board: Path) -> None:
+def fit(
+    link: Any, config: Config, label: str, snapshot: Path, board: Path, losses: Sequence[str] = ()
+) -> None:
     """Train `link` in place. If `snapshot` exists, go on from there."""
     if config["trainer"]["max_steps"] == 0:
         return
-    callbacks: list[lightning.Callback] = [Snapshot(snapshot, config["training"]["save_every"])]
-    if config["progress"]:
-        callbacks.append(Progress(label))
+    saver = Snapshot(snapshot, config["training"]["save_every"])
+    callbacks = [saver, Progress(label)] if config["progress"] else [saver]
     logger = TensorBoardLogger(board, name="", version="", default_hp_metric=False)
-    module = LinkTraining(link.train(), config["training"], config["seed"])
+    module = LinkTraining(link.train(), config, losses)
+    snapshot.parent.mkdir(parents=True, exist_ok=True)
+    saver.request.unlink(missing_ok=True)
     # Lightning leaves its port in the environment, where the next job would find it taken.
-    with _quiet(), variables(MASTER_PORT=None):
-        trainer = _trainer(config, callbacks=callbacks, logger=logger)
-        trainer.fit(module, ckpt_path=snapshot if snapshot.exists() else None, weights_only=True)
+    with quiet(), variables(MASTER_PORT=None), on_sigterm(saver.ask_to_stop):
+        # Under SLURM, Lightning loads any hpc_ckpt_*.ckpt that it finds in its root folder.
+        trainer = make_trainer(
+            config, callbacks=callbacks, logger=logger, default_root_dir=snapshot.parent
+        )
+        try:
+            start = snapshot if snapshot.exists() else None
+            trainer.fit(module, ckpt_path=start, weights_only=True)
+        except SystemExit as error:  # which Lightning makes of Ctrl-C
+            if isinstance(error.__context__, KeyboardInterrupt):
+                raise KeyboardInterrupt from None
+            raise
+        except ProcessException as error:
+            if not saver.signalled:  # or else the signal met a rank that was still starting
+                cause = str(error).strip().splitlines()[-1]
+                raise ChildProcessError(f"rank {error.error_index} failed: {cause}") from error
+    if saver.request.exists():
+        saver.request.unlink()
+        terminate()
     link.to(config["evaluation"]["device"])

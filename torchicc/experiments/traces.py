@@ -1,0 +1,35 @@
+"""What TensorBoard shows of a link while it trains."""
+
+from typing import Any
+
+import torch
+from torch import nn
+
+from torchicc.parameters import Bounded, learned_values
+
+_SHOWN_VALUES = 32
+
+
+def scalars(link: nn.Module, outcome: Any) -> dict[str, float]:
+    """The mean losses and metrics of a step, and the learned settings in their natural units."""
+    trace = {f"training/{k}_loss": v.mean().item() for k, v in outcome.losses.items()}
+    trace |= {f"training/{k}": v.double().mean().item() for k, v in outcome.metrics.items()}
+    for name, values in learned_values(link).items():
+        trace |= {f"{name}/{i:02}": value for i, value in enumerate(values[:_SHOWN_VALUES])}
+    return trace
+
+
+def write_weights(writer: Any, link: nn.Module, step: int) -> None:
+    """A histogram and the norm of each trainable tensor outside a `Bounded`, and its gradient's."""
+    settings = {id(module.raw) for module in link.modules() if isinstance(module, Bounded)}
+    for name, parameter in link.named_parameters():
+        if not parameter.requires_grad or id(parameter) in settings:
+            continue
+        for kind, tensor in (("weight", parameter), ("gradient", parameter.grad)):
+            if tensor is None:
+                continue
+            values = tensor.detach().to_dense().resolve_conj()
+            values = torch.view_as_real(values) if values.is_complex() else values
+            writer.add_scalar(f"{kind}_norms/{name}", values.norm().item(), step)
+            if (finite := values[values.isfinite()]).numel():
+                writer.add_histogram(f"{kind}s/{name}", finite, step)

@@ -1,0 +1,109 @@
+"""Lightning's `Trainer` as a run needs it: its arguments checked, and no signals of its own."""
+
+import contextlib
+import inspect
+import logging
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import lightning
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.trainer.connectors.signal_connector import _SignalConnector
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+
+from torchicc.checks import check_count, check_option
+from torchicc.experiments.environment import device_fault
+from torchicc.experiments.settings import Config
+
+log = logging.getLogger("torchicc.experiments")
+
+_PASSED = (
+    *("max_steps", "accelerator", "devices", "strategy", "accumulate_grad_batches"),
+    *("gradient_clip_val", "gradient_clip_algorithm", "deterministic", "benchmark"),
+    *("detect_anomaly", "profiler", "sync_batchnorm"),
+)
+_STEPS = "training is trainer.max_steps steps on fresh draws, with no epochs"
+_REFUSED = {
+    "max_time": "it would cut the schedule short; lower trainer.max_steps, or stop and resume",
+    "fast_dev_run": "it would give curves of an untrained link; use trainer.max_steps=1",
+    "overfit_batches": _STEPS,
+    "num_nodes": "training runs on one machine; use trainer=ddp, or a sweep",
+}
+_INSTEAD = dict.fromkeys(("max_epochs", "min_epochs", "min_steps", "limit_train_batches"), _STEPS)
+_INSTEAD |= {
+    "log_every_n_steps": "use training.log_every",
+    "enable_progress_bar": "use progress",
+    "enable_checkpointing": "use training.save_every",
+    "default_root_dir": "use hydra.run.dir",
+}
+
+
+class _NoSignals(_SignalConnector):
+    """Lightning's own handler ends a job with status 0, also one that submitit would requeue."""
+
+    def register_signal_handlers(self) -> None:
+        pass
+
+
+@contextlib.contextmanager
+def quiet() -> Iterator[None]:
+    """Hide Lightning's banners, and its advice about data loaders, of which there is none."""
+    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
+    levels = [logger.level for logger in loggers]
+    try:
+        for logger in loggers:
+            logger.setLevel(logging.WARNING)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*resuming from a checkpoint that ended before.*")
+            warnings.filterwarnings("ignore", ".*LeafSpec.*")
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
+
+
+def make_trainer(config: Config, **own: Any) -> lightning.Trainer:
+    """A trainer for one fit. `accelerator=auto` passes over a device that cannot run a link."""
+    trainer = lightning.Trainer(
+        **{key: value for key, value in config["trainer"].items() if key in _PASSED},
+        **own,
+        # Under SLURM too, a job is one process: submitit requeues it, and it resumes by itself.
+        plugins=[LightningEnvironment()],
+        enable_checkpointing=False,
+        enable_model_summary=False,
+        enable_progress_bar=False,
+        use_distributed_sampler=False,
+    )
+    device = trainer.strategy.root_device
+    if device.type not in ("cpu", "cuda") and (fault := device_fault(device)):
+        if config["trainer"].get("accelerator", "auto") != "auto":
+            raise ValueError(f"{device.type} cannot run a link ({fault}); use accelerator=cpu")
+        return make_trainer(config | {"trainer": config["trainer"] | {"accelerator": "cpu"}}, **own)
+    trainer._signal_connector = _NoSignals(trainer)
+    return trainer
+
+
+def check_trainer(config: Config) -> None:
+    """Refuse `trainer` settings that a run cannot work with, and name those without effect."""
+    known = inspect.signature(lightning.Trainer).parameters
+    for key, value in config["trainer"].items():
+        if key not in known:
+            check_option("trainer: a key", key, _PASSED)
+        if key in _PASSED or value == known[key].default:
+            continue
+        if key in _REFUSED:
+            raise ValueError(f"trainer.{key} is not supported: {_REFUSED[key]}")
+        cure = _INSTEAD.get(key, "a run does its own validation, logging and saving")
+        log.warning("trainer.%s has no effect: %s", key, cure)
+    if isinstance(devices := config["trainer"].get("devices"), int):
+        check_count("trainer.devices", devices, -1, 256)
+    try:
+        with quiet():
+            launcher = make_trainer(config, logger=False).strategy.launcher
+    except (ValueError, TypeError, RuntimeError, ImportError, MisconfigurationException) as error:
+        raise ValueError(f"trainer: {error}") from error
+    if type(launcher).__name__ == "_SubprocessScriptLauncher":
+        raise ValueError(
+            "trainer.strategy would start the whole run again in each process; use trainer=ddp"
+        )

@@ -1,0 +1,147 @@
+"""A few blocks through each system, so that what cannot work or fit fails before any work."""
+
+import dataclasses
+import logging
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchicc.execution import configure
+from torchicc.experiments.settings import Config
+from torchicc.experiments.systems import System
+from torchicc.limits import TooLargeError, check_memory
+from torchicc.results.metrics import check_metrics, describe_metric
+from torchicc.simulation.engine import evaluating
+from torchicc.streams import stream
+
+log = logging.getLogger("torchicc.experiments")
+
+_CONSTANTS = 2**26  # bytes; a step that saves more than this is taken to grow with its batch
+
+
+class _StepTooLargeError(TooLargeError):
+    """A smaller batch would fit, so this ends the run where another size leaves a system out."""
+
+
+def runnable(systems: dict[str, System], config: Config) -> dict[str, System]:
+    """The systems that can run. One whose exact search would not fit is left out with a message."""
+    kept: dict[str, System] = {}
+    reasons: dict[str, str] = {}
+    for name in sorted(systems, key=lambda name: not systems[name].learned):  # the largest first
+        try:
+            kept[name] = _tried(systems[name], config)
+        except _StepTooLargeError:
+            raise
+        except TooLargeError as error:
+            reasons[name] = str(error)
+    for name, system in systems.items():
+        if name in kept and (source := system.weights_from) is not None:
+            if source in kept:
+                _check_shared_weights(system, kept[source], config)
+            else:
+                reasons[name] = f"it needs the weights of {source}"
+                del kept[name]
+    if not kept:
+        name, reason = next(iter(reasons.items()), ("", ""))
+        cause = f"{name}: {reason}" if reasons else "see only and checkpoint"
+        raise ValueError(f"no system is left to run; {cause}")
+    for name, reason in reasons.items():
+        log.warning("Leaving out %s: %s", name, reason)
+    return {name: kept[name] for name in systems if name in kept}
+
+
+def _tried(system: System, config: Config) -> System:
+    """`system`, with what its link reports."""
+    link = configure(system.build(config), compile=False)
+    for index in range(1, len(system.candidates)):
+        system.build(config, index)
+    losses = _training_step(link, system.name, config) if system.learned else ()
+    snr_db = torch.tensor(config["evaluation"]["snr_db"][:1])
+    with torch.no_grad(), evaluating(link):
+        outcome = link(link.draw(snr_db, generator=stream(0, "trial"), split="train"))
+    metrics = [describe_metric(name) for name in check_metrics(outcome.metrics)]
+    ranked = [metric for metric in metrics if metric.higher_is_better is not None]
+    if len(system.candidates) > 1 and not ranked:
+        raise ValueError(
+            f"the candidates of systems.{system.name} cannot be ranked by "
+            f"{', '.join(outcome.metrics)}; report a metric that ends in ber, mse or accuracy"
+        )
+    kinds = {metric.kind == "squared_error" for metric in ranked}
+    trade_off = len(kinds) > 1 or (len(losses) > 1 and "function" in losses)
+    return dataclasses.replace(system, losses=losses, has_trade_off=trade_off)
+
+
+def _training_step(link: Any, name: str, config: Config) -> tuple[str, ...]:
+    """The names of the link's losses, if a step can train it and fits in memory."""
+    if not any(parameter.requires_grad for parameter in link.parameters()):
+        raise ValueError(f"systems.{name} has starts but no trainable parameter")
+    if config["trainer"]["max_steps"] == 0:
+        return ()
+    if config["backend"] == "kernel":
+        configure(link, backend="auto")
+    training, ranks = config["training"], config["trainer"].get("devices", 1)
+    batch = max(training["batch_size"], training["snr_bins"])
+    batch *= ranks if isinstance(ranks, int) and ranks > 0 else 1
+    on_cpu = config["trainer"].get("accelerator") == "cpu" or not torch.cuda.is_available()
+
+    def check(size: float) -> None:
+        cure = "lower training.batch_size" + ", or set checkpointing=true" * (
+            not config["checkpointing"]
+        )
+        try:
+            check_memory(f"a training step of {name}", size * on_cpu, cure)
+        except TooLargeError as error:
+            raise _StepTooLargeError(str(error)) from None
+
+    def saved(blocks: int) -> tuple[int, dict[str, Tensor]]:
+        """The bytes that `blocks` blocks save for the backward pass, and their losses."""
+        seen = {_address(tensor) for tensor in (*link.parameters(), *link.buffers())}
+        held, total = [], 0
+
+        def count(tensor: Tensor) -> None:
+            nonlocal total
+            if _address(tensor) not in seen:
+                seen.add(_address(tensor))
+                held.append(tensor.detach())  # so that no later tensor gets its address
+                total += tensor.untyped_storage().nbytes()
+                if total > _CONSTANTS:  # stop before the trial itself is too large
+                    check(total / blocks * batch)
+
+        snr_db = torch.full((blocks,), training["snr_db"][0])
+        draw = link.draw(snr_db, generator=stream(0, "trial"), split="train")
+        with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(count, _never):
+            losses = link.train()(draw).losses
+        return total, losses
+
+    with torch.random.fork_rng([]):
+        (two, _), (three, losses) = saved(2), saved(3)  # batch normalisation needs two blocks
+    check(two + (three - two) * (batch - 2))
+    if not any(loss.requires_grad for loss in losses.values()):
+        raise ValueError(f"systems.{name} has starts, but no loss depends on a trainable parameter")
+    for key, loss in losses.items():
+        if loss.shape[:1] != (3,) or (loss < 0).any():
+            raise ValueError(f"the loss {key} of {name} must hold a number ≥ 0 for each block")
+    return tuple(losses)
+
+
+def _address(tensor: Tensor) -> int:
+    """Where a tensor's memory begins. Sparse ones, which are constant tables, all count as one."""
+    return tensor.untyped_storage().data_ptr() if tensor.layout == torch.strided else 0
+
+
+def _never(_: None) -> Tensor:
+    raise ValueError("a link must not call backward inside its forward")
+
+
+def _check_shared_weights(system: System, source: System, config: Config) -> None:
+    own, other = (dict(s.build(config).named_parameters()) for s in (system, source))
+    shared = own.keys() & other.keys()
+    if not shared:
+        log.warning("systems.%s.weights_from has no effect: no weight has its name", system.name)
+    for key in shared:
+        if own[key].shape != other[key].shape:
+            raise ValueError(
+                f"{system.name} cannot take the weights of {source.name}: {key} is "
+                f"{list(other[key].shape)} there and {list(own[key].shape)} here"
+            )

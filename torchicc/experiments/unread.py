@@ -1,0 +1,150 @@
+"""Finding given keys that nothing reads: change each one, and see whether any system changes."""
+
+import contextlib
+import copy
+import difflib
+import inspect
+import logging
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.utils import get_object
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from torchicc.experiments.overrides import given
+from torchicc.experiments.settings import Config, leaves
+from torchicc.experiments.systems import System, declared
+
+log = logging.getLogger("torchicc.experiments")
+
+_LABELS = ("name", "title")
+_SETTINGS = (
+    *("action", "seed", "only", "checkpoint", "compile", "backend", "checkpointing"),
+    *("precision", "threads", "progress", "training", "trainer", "evaluation"),
+)
+_FOR_TRAINING = (
+    *("trainer", "checkpointing", "training.batch_size", "training.learning_rate"),
+    *("training.snr_bins", "training.log_every", "training.save_every"),
+)
+_RUN = ""  # stands for the run's settings among the names of systems
+
+
+def readers(cfg: DictConfig) -> dict[str, set[str]]:
+    """The systems that read each given key, apart from the run's own settings.
+
+    A key that nothing reads is refused, unless it was added as a mere label.
+    """
+    keys = {key: added for key, added in _keys(cfg) if not _under(key, *_SETTINGS, *_LABELS)}
+    if not keys:
+        return {}
+    config: Any = OmegaConf.to_container(cfg, resolve=True)
+    before = _reading(config)
+    found = {}
+    for key, added in keys.items():
+        found[key] = _changed_by(key, cfg, before)
+        if not found[key] and (cause := _why_unread(key, added, config)):
+            raise ValueError(f"no system of experiment={config['name']} reads {key}: {cause}")
+    return found
+
+
+def warn_of_unused(
+    cfg: DictConfig, config: Config, read: Mapping[str, set[str]], systems: Mapping[str, System]
+) -> None:
+    """Name the given keys that have no effect on `systems`, which are those that will run."""
+    for key, names in read.items():
+        if not names:
+            log.warning("%s has no effect: nothing reads it, and it only labels the run", key)
+        elif not names & {_RUN, *systems}:
+            left_out = ", ".join(sorted(names))
+            log.warning("%s has no effect: it is for %s, which this run leaves out", key, left_out)
+    keys = dict(_keys(cfg))
+    learned = any(system.learned for system in systems.values())
+    tuned = any(len(system.candidates) > 1 for system in systems.values())
+    idle = () if learned else _FOR_TRAINING
+    if config["action"] == "evaluate" and not tuned:
+        idle = (*idle, "training")
+    if unused := [key for key in keys if _under(key, *idle) and key != "trainer.precision"]:
+        log.warning("This run trains nothing, so there is no effect of %s", ", ".join(unused))
+    if "training.function_weight" in set(keys) - set(unused) and not any(
+        system.has_trade_off for system in systems.values()
+    ):
+        log.warning("training.function_weight has no effect: no link has both data and a function")
+    budget = config["evaluation"]
+    if "evaluation.min_blocks" in keys and budget["min_blocks"] > budget["max_blocks"]:
+        log.warning(
+            "evaluation.min_blocks=%s is not reached; raise evaluation.max_blocks=%s too",
+            *(budget[key] for key in ("min_blocks", "max_blocks")),
+        )
+
+
+def _keys(cfg: DictConfig) -> Iterator[tuple[str, bool]]:
+    """The given keys that `cfg` holds, each with whether it was added."""
+    raw = [key for key, _ in leaves(OmegaConf.to_container(cfg))]
+    for override in OverridesParser.create().parse_overrides(given(cfg)):
+        name = override.package or override.key_or_group
+        if override.is_delete():
+            continue
+        for key, _ in leaves(override.value(), name):
+            if any(_under(leaf, key) or _under(key, leaf) for leaf in raw):
+                yield key, override.is_add() or override.is_force_add()
+
+
+def _under(key: str, *parents: str) -> bool:
+    return any(key == parent or key.startswith(f"{parent}.") for parent in parents)
+
+
+def _reading(config: Config) -> dict[str, Any]:
+    """All that each system of the experiment, and the run itself, takes from `config`."""
+    reading: dict[str, Any] = {_RUN: [config.get(key) for key in _SETTINGS]}
+    for name, system in declared(config | {"only": None}).items():
+        reading[name] = (system.descriptions(config), system.learned, system.weights_from)
+    return reading
+
+
+def _changed_by(key: str, cfg: DictConfig, before: dict[str, Any]) -> set[str]:
+    changed = copy.deepcopy(cfg)
+    try:
+        OmegaConf.set_readonly(changed, False)
+        OmegaConf.update(changed, key, "another value", merge=False)
+        config: Any = OmegaConf.to_container(changed, resolve=True)
+        after = _reading(config)
+    except (OmegaConfBaseException, ValueError, TypeError, AttributeError):
+        return set(before)  # it was read, and the new value made no sense there
+    return {name for name in before if before[name] != after.get(name)}
+
+
+def _why_unread(key: str, added: bool, config: Config) -> str | None:
+    """The cause and the cure, or None for an added key that resembles no real one."""
+    section, _, inner = key.partition(".")
+    if section in ("link", "systems"):
+        name = inner.partition(".link.")[2] if section == "systems" else inner
+        for system in declared(config | {"only": None}).values():
+            if any(_under(leaf, name) for c in system.candidates for leaf, _ in leaves(c)):
+                return f"it is tuned or trained; see tune and starts of systems.{system.name}"
+        return f"each system sets its own; change systems.NAME.link.{name}"
+    if section == "channel":
+        inside = config["link"].get("channel")
+        if isinstance(inside, dict) and inside.get("_target_", "").endswith("AlignedChannel"):
+            return "its link has a channel of its own; add '++link.channel.fading=${channel}'"
+        return "its link does not use the channel group; --cfg job shows the keys under link"
+    if added and (meant := _resembled(key, config)):
+        return f"did you mean {meant}?"
+    if added and section not in ("signal", "stages"):
+        return None
+    if section == "stages":
+        return "the systems that use this stage set or tune it themselves; change it under systems"
+    return "it reaches no link; --cfg job shows where each key is used"
+
+
+def _resembled(key: str, config: Config) -> str | None:
+    """A real key of which `key` is the end, or nearly so."""
+    real = [leaf for leaf, _ in leaves(config) if not _under(leaf, key)]
+    with contextlib.suppress(ImportError, KeyError, TypeError, ValueError):
+        arguments = inspect.signature(get_object(config["link"]["_target_"])).parameters
+        real += [f"+link.{name}" for name in arguments]
+    depth = key.count(".") + 1
+    endings = {".".join(leaf.split(".")[-depth:]): leaf for leaf in reversed(real)}
+    close = difflib.get_close_matches(key, endings, 1, 0.85)
+    return endings[close[0]] if close else None
