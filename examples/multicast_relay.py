@@ -6,6 +6,9 @@ w1 + 3·w2. U4 heard nothing, but is nearer to the relay. One codeword now serve
 
 import argparse
 
+import torch
+
+from torchicc import stream
 from torchicc.links.multicast import MulticastLink
 from torchicc.simulation import simulate
 
@@ -31,6 +34,15 @@ def main(short: bool) -> dict[str, tuple[float, float]]:
         cells = [f"{p.value:.2e} [{p.ci_low:.2e}, {p.ci_high:.2e}]" for p in points]
         print(f"{name:<4}  {SNR_DB + GAIN_DB[user]:6.1f}  " + "  ".join(cells))
         rates[name] = points[0].value, points[1].value
+
+    everyone = MulticastLink(
+        17, 2, 2, side_information=list(KNOWN.values()), gain_db=GAIN_DB, trials=trials
+    )
+    generator = stream(0, "files")
+    files = torch.randint(2, (2, 8000), generator=generator)
+    out = everyone.send(files, SNR_DB, generator=generator)
+    wrong = dict(zip(KNOWN, (out.data != files).sum((1, 2)).tolist(), strict=True))
+    print(f"Two files of 1 kB take {out.channel_uses} channel uses. Wrong bits: {wrong}")
     return rates
 
 

@@ -214,7 +214,7 @@ def test_the_planar_lattices_need_no_kernel(make, monkeypatch):
         (lambda: D(1), "n must be an integer of at least 2"),
         (lambda: E8().quantize(torch.zeros(7)), r"\[\.\.\., 8\], got \[7\]"),
         (lambda: A2().mod(torch.zeros(2) * 1j), "x must be real"),
-        (lambda: A2().quantize([0.0, 1.0]), "x must be a tensor"),
+        (lambda: A2().quantize("01"), "x must be an array of numbers"),
         (lambda: A2().quantize(torch.zeros(2), gradient="none"), "gradient must be one of"),
         (lambda: A2().soft_quantize(torch.zeros(2), -1), "temperature"),
         (lambda: A2().soft_quantize(torch.zeros(3, 2), torch.ones(2)), "must broadcast"),

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchicc import checks
+from torchicc.boundary import public
 from torchicc.checks import batch_shape, has_values
 
 _PANEL = 64
@@ -48,22 +49,30 @@ class FiniteField(ABC):
     def _matmul(self, a: Tensor, b: Tensor) -> Tensor:
         """The matrix product."""
 
+    @public
     def check(self, name: str, a: object, *axes: str) -> Tensor:
         """Return the argument `a`, which must end in the named axes, as int64 labels."""
+        a = checks.as_tensor(name, a)
+        if self.order == 2 and a.is_floating_point():
+            a = checks.check_bits(name, a)
         return self._labels(name, check_integers(name, a, *axes))
 
+    @public
     def add(self, a: Tensor, b: Tensor) -> Tensor:
         """a + b, element by element."""
         return self._sum(self.check("a", a), self.check("b", b))
 
+    @public
     def subtract(self, a: Tensor, b: Tensor) -> Tensor:
         """a - b, element by element."""
         return self._sum(self.check("a", a), self.check("b", b), -1)
 
+    @public
     def multiply(self, a: Tensor, b: Tensor) -> Tensor:
         """a·b, element by element."""
         return self._product(self.check("a", a), self.check("b", b))
 
+    @public
     def reciprocal(self, a: Tensor) -> Tensor:
         """1/a, element by element. Zero raises `ValueError`."""
         a = self.check("a", a)
@@ -71,6 +80,7 @@ class FiniteField(ABC):
             raise ValueError(f"a holds zero, which has no reciprocal in F_{self.order}")
         return self._reciprocal(a)
 
+    @public
     def matmul(self, a: Tensor, b: Tensor) -> Tensor:
         """The product `a @ b`, with the shapes and broadcasting of `torch.matmul`."""
         a, b = self.check("a", a, "k"), self.check("b", b, "k")
@@ -82,27 +92,32 @@ class FiniteField(ABC):
         batch_shape(a=a.shape[:-2], b=b.shape[:-2])
         return self._matmul(a, b)
 
+    @public
     def row_reduce(self, a: Tensor) -> tuple[Tensor, Tensor]:
         """The reduced row echelon form [m, n] of one matrix, and its pivot columns [rank]."""
         reduced, pivots = self._eliminate(self._matrix(a))
         return reduced, pivots.nonzero()[:, 0]
 
+    @public
     def rank(self, a: Tensor) -> int:
         """The rank of one matrix. For a batch, sum `independent_rows`."""
         return int(self._eliminate(self._matrix(a))[1].sum())
 
+    @public
     def independent_rows(self, a: Tensor) -> Tensor:
         """Mark [..., m] each row of `a` [..., m, n] that is outside the span of those above it."""
         return self._eliminate(self.check("a", a, "m", "n").mT)[1]
 
+    @public
     def null_space(self, a: Tensor) -> Tensor:
         """A basis [n - rank, n], in rows, of the vectors x with a·x = 0, for one matrix [m, n]."""
         reduced, pivots = self._eliminate(self._matrix(a))
-        basis = torch.eye(len(pivots), dtype=torch.int64, device=a.device)[~pivots]
+        basis = torch.eye(len(pivots), dtype=torch.int64, device=pivots.device)[~pivots]
         rest = reduced[: int(pivots.sum()), ~pivots].T
         basis[:, pivots] = self._sum(torch.zeros_like(rest), rest, -1)
         return basis
 
+    @public
     def solve(self, a: Tensor, b: Tensor) -> Tensor:
         """The one x with a·x = b.
 
@@ -131,6 +146,7 @@ class FiniteField(ABC):
             raise ValueError(f"the equations a·x = b contradict each other over F_{self.order}")
         return reduced[..., :unknowns, unknowns:]
 
+    @public
     def inverse(self, a: Tensor) -> Tensor:
         """The inverse of `a` [..., n, n]. A singular matrix raises `ValueError`."""
         a = self.check("a", a, "n", "n")

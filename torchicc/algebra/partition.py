@@ -10,7 +10,10 @@ from torch import Tensor
 
 from torchicc.algebra.residues import MessageSpace, ResidueField
 from torchicc.algebra.rings import Ring, RingElement, as_ring
-from torchicc.algebra.smith import smith_normal_form
+from torchicc.algebra.smith import check_size, smith_normal_form
+from torchicc.boundary import public
+from torchicc.checks import as_tensor
+from torchicc.limits import TooLargeError
 
 _TOLERANCE = 1e-4
 
@@ -79,25 +82,30 @@ class LatticePartition:
         """The messages that label the cosets. Raises `ValueError` unless `is_vector_space`."""
         return MessageSpace([(field, len(pivots)) for field, _, pivots in self._labelling])
 
+    @public
     def label(self, points: Tensor) -> Tensor:
         """The homomorphism φ from `points [..., m]` of Λ onto messages `[..., k]`, with kernel Λ′.
 
         It is systematic: where the coarse lattice allows, a message is σ of the first k
         coordinates of the point. Other points raise `ValueError`.
         """
-        if not isinstance(points, Tensor) or points.shape[-1:] != self.fine.shape[1:]:
-            found = list(points.shape) if isinstance(points, Tensor) else type(points).__name__
+        points = as_tensor("points", points)
+        if points.shape[-1:] != self.fine.shape[1:]:
+            found = list(points.shape)
             raise ValueError(f"points must be a tensor [..., {self.fine.shape[1]}], got {found}")
         return self.label_coordinates(*self._coordinates(points))
 
+    @public
     def label_coordinates(self, x: Tensor, y: Tensor) -> Tensor:
         """φ((x + y·θ)·fine) for int64 tensors `[..., n]`."""
+        x, y = as_tensor("x", x), as_tensor("y", y)
         parts = [
             field.matmul(field.reduce_coordinates(x, y), rows.T.to(x.device))
             for field, rows, _ in self._labelling
         ]
         return torch.cat(parts, -1)
 
+    @public
     def point(self, message: Tensor) -> Tensor:
         """φ⁻¹ of equation (2): a point `[..., m]` of Λ with this label, in double precision."""
         terms = []
@@ -120,11 +128,14 @@ class LatticePartition:
         for prime in self.ring.factor(self.annihilator)[1]:
             field = ResidueField(prime, self.ring)
             columns = self.smith.right.T[[not d % prime for d in self.smith.diagonal.diagonal()]]
-            pairs = torch.tensor([[(e.x % field.p, e.y % field.p) for e in c] for c in columns])
+            entries = [[(e.x % field.p, e.y % field.p) for e in c] for c in columns]
+            pairs = torch.tensor(entries, device="cpu")
             parts.append((field, *field.row_reduce(field.reduce_coordinates(*pairs.unbind(-1)))))
         return parts
 
     def _obstacle(self) -> str | None:
+        if self.annihilator.norm >= 2**80:
+            raise TooLargeError("the annihilator's norm must be below 2^80 to be factored quickly")
         powers = self.ring.factor(self.annihilator)[1]
         subject = f"its annihilator {self.annihilator} has"
         if not powers:
@@ -138,9 +149,10 @@ class LatticePartition:
     def _generator(self, name: str, value: Any) -> Tensor:
         dtype = torch.complex128 if self.ring.is_complex else torch.float64
         try:
-            matrix = value if isinstance(value, Tensor) else torch.from_numpy(np.array(value))
+            matrix = as_tensor(name, value)
         except (TypeError, ValueError):
             raise TypeError(f"{name} must be a matrix of numbers, got {value!r:.60}") from None
+        check_size(*matrix.shape)
         if matrix.ndim == 3 and matrix.shape[-1] == 2 and not matrix.is_complex():
             matrix = torch.complex(*matrix.double().unbind(-1))
         if matrix.is_complex() and not self.ring.is_complex:

@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 
 from torchicc.algebra.fields import PrimeField, QuadraticField
-from torchicc.algebra.linear import FiniteField, check_integers
+from torchicc.algebra.linear import FiniteField
 from torchicc.algebra.rings import Ring, RingElement, as_ring
-from torchicc.checks import batch_shape
+from torchicc.boundary import public
+from torchicc.checks import as_tensor, batch_shape
+from torchicc.limits import TooLargeError
 
 
 class ResidueField(FiniteField):
@@ -27,6 +29,8 @@ class ResidueField(FiniteField):
     def __init__(self, prime: Any, ring: Ring | str = "gaussian") -> None:
         self.ring = as_ring(ring)
         given = self.ring(prime)
+        if given.norm >= 2**62:
+            raise TooLargeError("prime must give a field of p or p² elements with p below 2^31")
         if not self.ring.is_prime(given):
             raise ValueError(f"prime must be a prime of {self.ring}, got {_factored(given)}")
         self.prime = given.canonical_unit() * given
@@ -43,14 +47,19 @@ class ResidueField(FiniteField):
     def __repr__(self) -> str:
         return f"ResidueField({self.prime}, {self.ring.name!r})"
 
+    @public
     def reduce(self, z: Tensor) -> Tensor:
         """The homomorphism σ: the label of each ring element in `z`."""
         return self.reduce_coordinates(*self.ring.coordinates(z))
 
+    @public
     def reduce_coordinates(self, x: Tensor, y: Tensor) -> Tensor:
-        """σ(x + y·θ) for int64 tensors."""
+        """σ(x + y·θ) for integer tensors."""
+        x, y = as_tensor("x", x), as_tensor("y", y)
+        x, y = (part if part.is_floating_point() else part.long() for part in (x, y))
         return (x % self.p + y % self.p * self._theta) % self.order
 
+    @public
     def lift(self, labels: Tensor) -> Tensor:
         """σ⁻¹: for each label, a ring element with coordinates in (-p/2, p/2], as doubles."""
         labels, half = self.check("labels", labels), (self.p - 1) // 2
@@ -102,18 +111,19 @@ class MessageSpace:
         self, messages: Tensor, name: str = "message"
     ) -> Iterator[tuple[ResidueField, Tensor]]:
         """Each field with its part of `messages [..., dimension]`."""
-        messages = check_integers(name, messages, "k")
+        messages = self.fields[0].check(name, messages, "k")
         if messages.shape[-1] != self.dimension:
             raise ValueError(
                 f"{name} must have shape [..., {self.dimension}], got {list(messages.shape)}"
             )
-        for field, part in zip(self.fields, messages.split(list(self.sizes), -1), strict=True):
-            yield field, field.check(name, part)
+        yield from zip(self.fields, messages.split(list(self.sizes), -1), strict=True)
 
+    @public
     def combine(self, coefficients: Tensor, messages: Tensor) -> Tensor:
         """Σ σ(a_l)·w_l `[..., k]` for ring elements a `[..., L]` and messages w `[..., L, k]`."""
         x, y = self.ring.coordinates(coefficients, "coefficients")
-        if x.shape[-1:] != check_integers("messages", messages, "L", "k").shape[-2:-1]:
+        messages = self.fields[0].check("messages", messages, "L", "k")
+        if x.shape[-1:] != messages.shape[-2:-1]:
             raise ValueError(
                 f"coefficients [..., L] and messages [..., L, k] must agree in L, "
                 f"got {list(x.shape)} and {list(messages.shape)}"

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from torchicc.algebra.primes import is_prime
-from torchicc.checks import check_option, has_values
+from torchicc.boundary import public
+from torchicc.checks import as_tensor, check_option, has_values
 
 _SYMBOLS = {"integers": "Z", "gaussian": "Z[i]", "eisenstein": "Z[ω]"}
 _TOLERANCE = 1e-3  # how far a floating-point number may lie from the element that it stands for
@@ -126,10 +127,10 @@ class Ring:
             roots = [(self.trace + int(s)) * pow(2, -1, p) % p for s in squares]
         return [self.gcd(p, self(-root, 1)) for root in roots] or [self(p)]
 
+    @public
     def coordinates(self, z: Tensor, name: str = "z") -> tuple[Tensor, Tensor]:
         """The int64 tensors x and y with z = x + y·θ. Any other number raises `ValueError`."""
-        if not isinstance(z, Tensor):
-            raise TypeError(f"{name} must be a tensor, got {type(z).__name__}")
+        z = as_tensor(name, z)
         if not (z.is_floating_point() or z.is_complex()):
             return z.long(), torch.zeros_like(z, dtype=torch.int64)
         wide = z.detach().to(torch.complex128)
@@ -142,8 +143,10 @@ class Ring:
                 raise ValueError(f"{name} must hold elements of {self}, got {z[~fits][0].item():g}")
         return x.long(), y.long()
 
+    @public
     def embed(self, x: Tensor, y: Tensor) -> Tensor:
         """x + y·θ in double precision; real for Z."""
+        x, y = as_tensor("x", x), as_tensor("y", y)
         return x.double() + y.double() * self.theta if self.is_complex else x.double()
 
 
@@ -206,7 +209,10 @@ class RingElement:
     def __pow__(self, exponent: int) -> "RingElement":
         if exponent < 0:
             raise ValueError(f"the exponent must be at least 0, got {exponent}")
-        return math.prod([self] * exponent, start=self.ring(1))
+        power = self.ring(1)
+        for bit in bin(exponent)[2:]:
+            power = power * power * (self if bit == "1" else 1)
+        return power
 
     def __divmod__(self, other: Any) -> tuple["RingElement", "RingElement"]:
         other = self.ring(other)

@@ -6,6 +6,9 @@ import numpy as np
 from torch import Tensor
 
 from torchicc.algebra.rings import Ring, RingElement, as_ring
+from torchicc.limits import TooLargeError
+
+MAX_SIZE = 256
 
 
 class SmithForm(NamedTuple):
@@ -19,6 +22,15 @@ class SmithForm(NamedTuple):
     """Q, unimodular, `[n, n]`."""
 
 
+def check_size(*shape: int) -> None:
+    """Refuse a matrix whose exact elimination would take minutes."""
+    if max(shape, default=0) > MAX_SIZE:
+        raise TooLargeError(
+            f"a Smith normal form, and so a lattice partition, takes up to {MAX_SIZE} rows and "
+            f"columns, got {list(shape)}; use a smaller lattice on several blocks"
+        )
+
+
 def smith_normal_form(matrix: Any, ring: Ring | str = "integers") -> SmithForm:
     """Diagonalise `matrix [m, n]`, a tensor, an array or nested lists of elements of `ring`.
 
@@ -27,10 +39,13 @@ def smith_normal_form(matrix: Any, ring: Ring | str = "integers") -> SmithForm:
     [[2, 0], [0, 4]]
     """
     ring = as_ring(ring)
+    if isinstance(matrix, Tensor):
+        check_size(*matrix.shape)
     entries = np.array(matrix.tolist() if isinstance(matrix, Tensor) else matrix, dtype=object)
     if entries.ndim != 2:
         raise ValueError(f"matrix must have shape [m, n], got {list(entries.shape)}")
     m, n = entries.shape
+    check_size(m, n)
     # In [[J, I], [I, 0]], operations on the first m rows and n columns build P and Q as well.
     whole = np.block(
         [[entries, np.eye(m, dtype=int)], [np.eye(n, dtype=int), np.zeros((n, m), dtype=int)]]

@@ -1,6 +1,7 @@
 """Signal codes: lattices made by filtering Gaussian integers (Shalvi, Sommer and Feder)."""
 
 import cmath
+import inspect
 import math
 from collections.abc import Sequence
 from numbers import Complex
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 
 from torchicc.algebra import MessageSpace, ResidueField
 from torchicc.checks import (
+    as_tensor,
     batch_shape,
     check_complex,
     check_count,
@@ -20,8 +22,11 @@ from torchicc.checks import (
 )
 from torchicc.coding.signal_decoders import MAlgorithm, StackDecoder
 from torchicc.lattices import Cubic, Lattice
+from torchicc.lattices.precision import check_resolution
+from torchicc.lattices.search import check_searchable
+from torchicc.limits import TooLargeError, check_memory
 from torchicc.planes import energy
-from torchicc.stage import Stage
+from torchicc.stage import Stage, is_ours
 from torchicc.streams import integers, stream, uniform
 
 __all__ = ["MAlgorithm", "SignalCode", "StackDecoder"]
@@ -29,6 +34,9 @@ __all__ = ["MAlgorithm", "SignalCode", "StackDecoder"]
 PAPER_TAPS = (1, cmath.rect(1.96, math.pi / 8), cmath.rect(0.98**2, math.pi / 4))
 _LARGEST_GAIN = 2.0**30  # symbols this much larger than the signal leave it 23 bits of a double
 _POWER_SAMPLES = 2**18
+MAX_SYMBOLS = 2**20
+"""The longest message of a code without a filter."""
+_MOST_PRODUCTS = 2**18  # shaping takes one step in Python for each tap and symbol
 
 
 class Decision(NamedTuple):
@@ -79,11 +87,13 @@ class SignalCode(Stage):
     ) -> None:
         super().__init__()
         self.field = ResidueField(prime, "gaussian")
-        self.space = MessageSpace([(self.field, check_count("message_length", message_length))])
+        message_length = check_count("message_length", message_length, 1, MAX_SYMBOLS)
+        self.space = MessageSpace([(self.field, message_length)])
         self.taps = _check_taps(PAPER_TAPS if taps is None else taps, message_length)
         self.length = message_length + len(self.taps) - 1
+        self._growth = math.hypot(*map(abs, _inverse_response(self.taps, self.length)))
         self.dithered = bool(dithered)
-        self.decoder = StackDecoder() if decoder is None else decoder
+        self.decoder = StackDecoder() if decoder is None else _check_decoder(decoder)
         self.register_buffer("like", torch.empty(0), persistent=False)  # follows .to()
         self._plane = Cubic(2)
         self.scale = self._power() ** -0.5
@@ -100,7 +110,8 @@ class SignalCode(Stage):
         It is the filter's d²_min, against 1 for QAM. An error in the last symbols of a word can
         be closer, since the tail cuts its response short.
         """
-        rows = _convolution(self.taps, check_count("span", span))
+        check_searchable(2 * check_count("span", span))
+        rows = _convolution(self.taps, span)
         return Lattice(rows).minimum_distance ** 2
 
     def dither(self, *shape: int, generator: torch.Generator | None = None) -> Tensor:
@@ -111,12 +122,13 @@ class SignalCode(Stage):
     def encode(self, message: Tensor, dither: Tensor | None = None) -> Tensor:
         """The codeword `[..., k + m]` of `message [..., k]`, shifted by `dither` before shaping."""
         ((field, message),) = self.space.split(message)
+        check_resolution(self._distance(), 2.0, 4 * self._growth, self.like.dtype)
         x = self._shape(field.lift(message), check_dither(self, dither, message) / self.scale)
         return (self.scale * x).to(torch.promote_types(self.like.dtype, torch.complex64))
 
     def decode(self, y: Tensor, noise_var: float | Tensor) -> Decision:
         """The label of a lattice point near `y [..., k + m]`, from which dithers are removed."""
-        check_received(self, check_complex("y", y, "n"))
+        y = check_received(self, check_complex("y", as_tensor("y", y), "n"))
         noise_var = check_variance("noise_var", noise_var, y).detach().double() / self.scale**2
         batch = batch_shape(y=y.shape[:-1], noise_var=noise_var.shape)
         words = y.detach().to(torch.complex128).expand(*batch, -1).reshape(-1, self.length)
@@ -131,7 +143,12 @@ class SignalCode(Stage):
         return Decision(self.field.reduce_coordinates(*parts), gave_up.view(batch))
 
     def extra_repr(self) -> str:
-        return f"F_{self.space.order}, k={self.space.dimension}, n={self.length}"
+        sizes = f"F_{self.space.order}, k={self.space.dimension}, n={self.length}"
+        return f"{sizes}, memory={len(self.taps) - 1}, dithered={self.dithered}"
+
+    def _distance(self) -> float:
+        """A lower bound on the distance between two words: the filter is monic."""
+        return self.scale
 
     def _round(self, z: Tensor) -> Tensor:
         return torch.view_as_complex(self._plane.quantize(torch.view_as_real(z)))
@@ -178,23 +195,41 @@ def check_dither(code: Any, dither: Tensor | None, message: Tensor) -> Tensor | 
         raise ValueError(f"a code made with dithered={code.dithered} {problem}")
     if dither is None:
         return 0.0
-    check_received(code, dither, "dither")
+    dither = check_received(code, dither, "dither")
     batch_shape(message=message.shape[:-1], dither=dither.shape[:-1])
     return dither.detach().to(torch.promote_types(dither.dtype, torch.float64))
 
 
-def check_received(code: Any, y: Tensor, name: str = "y") -> None:
-    """Refuse anything but finite words of the code's length."""
-    if not isinstance(y, Tensor) or y.shape[-1:] != (code.length,):
-        found = list(y.shape) if isinstance(y, Tensor) else type(y).__name__
-        raise ValueError(f"{name} must be a tensor [..., {code.length}], got {found}")
+def check_received(code: Any, y: Tensor, name: str = "y") -> Tensor:
+    """Return `y` if it holds finite words of the code's length."""
+    y = as_tensor(name, y)
+    if y.shape[-1:] != (code.length,):
+        raise ValueError(f"{name} must be a tensor [..., {code.length}], got {list(y.shape)}")
     if has_values(y) and not y.isfinite().all():
         raise ValueError(f"{name} must be finite, got NaN or infinity")
+    return y
+
+
+def _check_decoder(decoder: Any) -> Any:
+    """Return one of our two searches, or anything of the user's that is called as they are."""
+    if isinstance(decoder, StackDecoder | MAlgorithm):
+        return decoder
+    try:
+        if not isinstance(decoder, type) and not is_ours(type(decoder)):
+            inspect.signature(getattr(decoder, "forward", decoder)).bind(*range(4))
+            return decoder
+    except (TypeError, ValueError):
+        pass
+    raise TypeError(
+        f"decoder must be StackDecoder(), MAlgorithm() or a module that takes "
+        f"(y, taps, spacing, noise_var), got {decoder!r:.40}"
+    )
 
 
 def _convolution(taps: Sequence[complex], symbols: int) -> Tensor:
     """The paper's generator `[symbols, symbols + m]`."""
-    first = torch.tensor([*taps, *[0] * (symbols - 1)], dtype=torch.complex128)
+    check_memory("the dense generator", 48 * symbols * (symbols + len(taps)), "use a shorter code")
+    first = torch.tensor([*taps, *[0] * (symbols - 1)], dtype=torch.complex128, device="cpu")
     return torch.stack([first.roll(shift) for shift in range(symbols)])
 
 
@@ -202,18 +237,28 @@ def _check_taps(given: Any, message_length: int) -> tuple[complex, ...]:
     listed = given.tolist() if hasattr(given, "tolist") else given
     if isinstance(listed, str) or not isinstance(listed, Sequence):
         raise TypeError(f"taps must be a list that starts with 1, got {given!r}")
+    if len(listed) > 1 and len(listed) * (message_length + len(listed)) > _MOST_PRODUCTS:
+        raise TooLargeError(
+            f"the number of taps times the word's length must be at most {_MOST_PRODUCTS}, got "
+            f"{len(listed)} taps and message_length={message_length}; send several shorter words"
+        )
     pairs = [(tap.real, tap.imag) if isinstance(tap, Complex) else tap for tap in listed]
     if not all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in pairs):
         raise TypeError(f"taps must hold numbers or pairs [real, imaginary], got {given!r}")
     taps = tuple(complex(*(check_number("taps", part) for part in pair)) for pair in pairs)
     if taps[:1] != (1,):
         raise ValueError(f"taps must be monic, that is start with 1, got {given!r}")
-    response = [1 + 0j]  # of the inverse filter, which turns x into b
-    for _ in range(message_length + len(taps) - 2):
+    return taps
+
+
+def _inverse_response(taps: tuple[complex, ...], length: int) -> list[complex]:
+    """The impulse response of the filter that turns x into b."""
+    response = [1 + 0j]
+    for _ in range(length - 1 if len(taps) > 1 else 0):
         response.append(-sum(f * r for f, r in zip(taps[1:], reversed(response), strict=False)))
         if abs(response[-1]) > _LARGEST_GAIN:
             raise ValueError(
-                f"taps {given!r} make the shaped symbols outgrow double precision after "
+                f"taps {list(taps)!r:.80} make the shaped symbols outgrow double precision after "
                 f"{len(response)} symbols; reflect the filter's zeros into the unit circle"
             )
-    return taps
+    return response

@@ -11,8 +11,10 @@ from torch import Tensor
 
 from torchicc.checks import check_count, check_number
 from torchicc.execution import chunks
+from torchicc.limits import TooLargeError, check_memory
 from torchicc.stage import Stage
 
+_MOST_STEPS, _MOST_SURVIVORS = 2**24, 2**16
 _NOISE_RANGE = 0.02, 1 / (math.pi * math.e)  # above it no lattice of unit volume can be decoded
 
 
@@ -29,7 +31,7 @@ class StackDecoder(Stage):
 
     def __init__(self, effort: int = 100, *, bias: float | None = None) -> None:
         super().__init__()
-        self.effort = check_count("effort", effort)
+        self.effort = check_count("effort", effort, 1, _MOST_STEPS)
         self.bias = None if bias is None else check_number("bias", bias, 0.0)
 
     def forward(
@@ -40,11 +42,12 @@ class StackDecoder(Stage):
         from torchicc.kernels.runtime import run_parallel
 
         budget = self.effort * y.shape[1]
-        if budget > 2**24:
-            raise ValueError(
+        if budget > _MOST_STEPS:
+            raise TooLargeError(
                 f"effort times the word's length must be at most 2^24, "
                 f"got {self.effort} × {y.shape[1]}"
             )
+        check_memory("the stack decoder's heap", 200 * budget, "use a lower effort")
         noise_var = noise_var.clamp(*_NOISE_RANGE)
         fano = -noise_var * (math.pi * noise_var).log()
         bias = fano if self.bias is None else torch.full_like(fano, self.bias)
@@ -53,9 +56,6 @@ class StackDecoder(Stage):
         gave_up = torch.empty(len(y), dtype=torch.bool, device="cpu")
         run_parallel(decode, len(y), *inputs, budget, symbols.numpy(), gave_up.numpy(), grain=4)
         return symbols.to(y.device), gave_up.to(y.device)
-
-    def extra_repr(self) -> str:
-        return f"effort={self.effort}, bias={self.bias}"
 
 
 class MAlgorithm(Stage):
@@ -66,12 +66,13 @@ class MAlgorithm(Stage):
 
     def __init__(self, survivors: int = 16) -> None:
         super().__init__()
-        self.survivors = check_count("survivors", survivors)
+        self.survivors = check_count("survivors", survivors, 1, _MOST_SURVIVORS)
 
     def forward(
         self, y: Tensor, taps: Tensor, spacing: Tensor, noise_var: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The symbols `[B, n]` for `y [B, n]`, and `[B]` times False."""
+        check_memory("the paths", 24 * self.survivors * y.shape[1], "use fewer survivors")
         parts = chunks(len(y), self.survivors * max(9, y.shape[1] // 4), y.device)
         symbols = torch.cat([self._search(y[part], taps, spacing) for part in parts])
         return symbols, torch.zeros(len(y), dtype=torch.bool, device=y.device)
@@ -99,6 +100,3 @@ class MAlgorithm(Stage):
             symbols.append(symbol.gather(1, path))
             path = parent.gather(1, path)
         return torch.cat(symbols[::-1], 1)
-
-    def extra_repr(self) -> str:
-        return f"survivors={self.survivors}"

@@ -11,8 +11,15 @@ from torch import Tensor
 
 from torchicc.checks import check_count
 from torchicc.lattices.lattice import Lattice, attach, boltzmann
+from torchicc.lattices.reduction import MAX_LENGTH
 
 _HEIGHT = math.sqrt(3) / 2
+
+
+def round_half_up(x: Tensor) -> Tensor:
+    """The nearest integer. floor(x + ½) would miss it wherever that sum is itself rounded."""
+    below = torch.floor(x)
+    return below + (x - below >= 0.5)
 
 
 class Named(Lattice):
@@ -58,7 +65,7 @@ class Cubic(Named):
     """
 
     def __init__(self, n: int) -> None:
-        rows = np.eye(check_count("n", n))
+        rows = np.eye(check_count("n", n, 1, MAX_LENGTH))
         super().__init__(rows, volume=1.0, distance=1.0, covering=math.sqrt(n) / 2, moment=1 / 12)
 
     @property
@@ -66,7 +73,7 @@ class Cubic(Named):
         return 2 * self.dimension
 
     def _nearest(self, x: Tensor) -> Tensor:
-        return torch.floor(x + 0.5)
+        return round_half_up(x)
 
     def _soften(self, x: Tensor, temperature: Tensor, count: int) -> Tensor:
         """The weights factor, so each coordinate has its own `count` nearest integers."""
@@ -101,7 +108,7 @@ class A2(Named):
 
 def checkerboard(x: Tensor) -> Tensor:
     """The nearest point of Dₙ: round, and if the sum is odd round the worst entry the other way."""
-    rounded = torch.floor(x + 0.5)
+    rounded = round_half_up(x)
     error = x - rounded
     worst = error.abs().argmax(-1, keepdim=True)
     odd = rounded.remainder(2).sum(-1, keepdim=True).remainder(2)
@@ -136,7 +143,7 @@ class D(Named):
 
     def __init__(self, n: int) -> None:
         super().__init__(
-            _checkerboard_rows(check_count("n", n, 2)),
+            _checkerboard_rows(check_count("n", n, 2, MAX_LENGTH)),
             volume=2.0,
             distance=math.sqrt(2),
             covering=max(1.0, math.sqrt(n) / 2),

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchicc.checks import check_number
 from torchicc.lattices.lattice import Lattice
-from torchicc.lattices.reduction import to_complex
+from torchicc.lattices.reduction import MAX_LENGTH, check_size, to_complex
 from torchicc.parameters import Bounded
 
 
@@ -55,7 +55,11 @@ class Scaled(Derived):
         return self._fixed if self.scale is None else float(self.scale().detach())
 
     def basis(self) -> Tensor:
-        return self._factor() * self.lattice.basis().to(self.like.device)
+        basis = self.lattice.basis()
+        return self._factor() * (basis if self.scale is None else basis.to(self.like.device))
+
+    def extra_repr(self) -> str:
+        return super().extra_repr() + f", scale={self._fixed:.4g}" * (self.scale is None)
 
     @property
     def volume(self) -> float:
@@ -101,12 +105,15 @@ class Product(Derived):
         parts = tuple(check_lattice("each of factors", factor) for factor in factors)
         if len({part.is_complex and part.ring for part in parts}) > 1:
             raise ValueError("factors must be all real, or all complex over one ring")
+        check_size("the length of a Product", sum(part.length for part in parts), MAX_LENGTH)
         super().__init__(torch.block_diag(*(part.basis().cpu() for part in parts)), parts[0])
         self.factors, self._parts = nn.ModuleList(parts), parts
         self._widths = [part.basis().shape[1] for part in parts]
 
     def basis(self) -> Tensor:
-        return torch.block_diag(*(part.basis().to(self.like.device) for part in self._parts))
+        bases = [part.basis() for part in self._parts]  # a fixed one stays on the CPU
+        device = next((basis.device for basis in bases if not basis.is_cpu), bases[0].device)
+        return torch.block_diag(*(basis.to(device) for basis in bases))
 
     @property
     def volume(self) -> float:

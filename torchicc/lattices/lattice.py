@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torchicc.checks import batch_shape, check_count, check_option, check_variance, has_values
 from torchicc.execution import Accelerated
 from torchicc.lattices import reduction, search
+from torchicc.limits import check_memory
 from torchicc.streams import stream, uniform
 
 _GRADIENTS = ("exact", "straight_through")
@@ -46,6 +47,7 @@ class Lattice(Accelerated):
                 "closest_points and shortest_vectors take a batch"
             )
         if not self._known_regular:
+            reduction.check_ring(given, ring)
             reduction.check_independent("generator", given)
         typed = isinstance(generator, Tensor) and generator.dtype == given.dtype
         like = given.real.new_empty(0) if typed else torch.empty(0)
@@ -122,9 +124,7 @@ class Lattice(Accelerated):
         """Points `[*shape, m]`, uniform over the Voronoi cell, differentiable in the generator."""
         sizes = shape[0] if len(shape) == 1 and isinstance(shape[0], Sequence) else shape
         batch = [check_count("shape", size, 0) for size in sizes]
-        x = uniform((*batch, self.dimension), self.like, generator=generator)
-        x = x @ self.basis().to(x)
-        return self._outward(x - self._quantize(x, False))
+        return self._outward(self._dither(batch, self.like, generator))
 
     def second_moment(
         self,
@@ -137,11 +137,8 @@ class Lattice(Accelerated):
 
         If `normalized`, it is divided by volume^(2/dimension), which removes the scale.
         """
-        dither = self.dither(check_count("samples", samples), generator=generator)
-        power = reduction.to_real(dither).square().sum(-1).mean() / self.dimension
-        if not normalized:
-            return power
-        return power / (2 * self._log_volume() / self.dimension).exp().to(power)
+        dither = self._dither([check_count("samples", samples)], self.like, generator)
+        return self._moment_of(dither, normalized)
 
     @property
     def volume(self) -> float:
@@ -174,8 +171,10 @@ class Lattice(Accelerated):
     def normalized_second_moment(self) -> float:
         """G(Λ): stored for the named lattices, and otherwise from 2¹⁶ seeded samples."""
         with torch.no_grad():
+            like = torch.empty(0, dtype=self.like.dtype, device="cpu")
             return self._remember(
-                "moment", lambda: float(self.second_moment(2**16, generator=stream(0, "moment")))
+                "moment",
+                lambda: float(self._moment_of(self._dither([2**16], like, stream(0, "moment")))),
             )
 
     @property
@@ -185,7 +184,26 @@ class Lattice(Accelerated):
         return self.normalized_second_moment * math.exp(2 * log_volume / self.dimension)
 
     def extra_repr(self) -> str:
-        return f"dimension={self.dimension}" + f", ring={self.ring}" * self.is_complex
+        shown = f"dimension={self.dimension}" + f", ring={self.ring}" * self.is_complex
+        return shown + ", trainable=True" * ("rows" in self._parameters)
+
+    def _dither(self, batch: list[int], like: Tensor, generator: torch.Generator | None) -> Tensor:
+        """`dither` on real coordinates."""
+        size = 6 * math.prod(batch) * max(self.dimension, self.length) * like.element_size()
+        check_memory(f"{math.prod(batch)} dithers", size, "draw fewer samples at a time")
+        x = uniform((*batch, self.dimension), like, generator=generator)
+        x = x @ self.basis().to(x)
+        return x - self._quantize(x, False)
+
+    def _moment_of(self, dither: Tensor, normalized: bool = True) -> Tensor:
+        power = dither.square().sum(-1).mean() / self.dimension
+        if not normalized:
+            return power
+        return power / (2 * self._log_volume() / self.dimension).exp().to(power)
+
+    def _spacing(self) -> float:
+        """A quick lower bound on `minimum_distance`: the shortest Gram-Schmidt vector."""
+        return math.sqrt(self._reduced().norms.min())
 
     def _inward(self, x: Tensor, name: str = "x") -> Tensor:
         return search.check_points(name, x, self.length, self.is_complex)

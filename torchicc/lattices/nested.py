@@ -8,21 +8,25 @@ import torch
 from torch import Tensor
 
 from torchicc.algebra import LatticePartition, PrimeField
-from torchicc.checks import batch_shape, has_values
+from torchicc.checks import as_tensor, batch_shape, check_bits, has_values
 from torchicc.lattices.combined import Derived, check_lattice
 from torchicc.lattices.lattice import Lattice
+from torchicc.lattices.precision import check_resolution
+from torchicc.lattices.reduction import MAX_ROWS, check_size
 from torchicc.lattices.search import as_integers
-from torchicc.stage import Stage
+from torchicc.stage import Stage, brief
 
 _LARGEST_MODULUS = 2**31  # the product of two symbols fits in int64
 
 
-def as_symbols(name: str, value: Any) -> Tensor:
-    """A tensor, an array or nested lists of integers as an int64 tensor."""
+def as_symbols(name: str, value: Any, bits: bool = False) -> Tensor:
+    """A tensor, an array or nested lists of integers as int64. `bits` may have any dtype."""
     try:
-        symbols = value if isinstance(value, Tensor) else torch.from_numpy(np.array(value))
+        symbols = as_tensor(name, value)
     except (TypeError, ValueError):
-        raise TypeError(f"{name} must be an array of integers, got {value!r}") from None
+        raise TypeError(f"{name} must be an array of integers, got {value!r:.60}") from None
+    if bits and symbols.is_floating_point():
+        return check_bits(name, symbols)
     if symbols.numel() and (symbols.is_floating_point() or symbols.is_complex()):
         raise TypeError(f"{name} must hold integers, got {symbols.dtype}")
     return symbols.long()
@@ -35,6 +39,8 @@ class VoronoiCode(Stage):
     coarse: Lattice
     moduli: tuple[int, ...]
     """Symbol i of a message lies in [0, moduli[i])."""
+    _growth = 1
+    """How many times the rounding error of the fine basis adds up in a decoded point."""
 
     @property
     def size(self) -> int:
@@ -48,7 +54,7 @@ class VoronoiCode(Stage):
 
     def leader(self, message: Tensor) -> Tensor:
         """A fine point `[..., n]` in the coset that `message [..., k]` labels."""
-        message = as_symbols("message", message)
+        message = as_symbols("message", message, set(self.moduli) == {2})
         if message.shape[-1:] != (len(self.moduli),):
             raise ValueError(
                 f"message must have shape [..., {len(self.moduli)}], got {list(message.shape)}"
@@ -66,11 +72,23 @@ class VoronoiCode(Stage):
 
     def decode(self, y: Tensor, dither: Tensor | None = None) -> Tensor:
         """The message `[..., k]` of the fine point nearest to `y [..., n]` + dither."""
-        return self.label(self._nearest(self._shifted(y, dither, 1)))
+        y = self.coarse._outward(self.coarse._inward(self._shifted(y, dither, 1), "y"))
+        self._check_precision(y)
+        return self.label(self._nearest(y))
 
     def label(self, coordinates: Tensor) -> Tensor:
         """The message `[..., k]` of the point with these int64 coordinates in the fine basis."""
         raise NotImplementedError
+
+    def extra_repr(self) -> str:
+        return f"n={self.coarse.dimension}, moduli={brief(self.moduli)}, rate={self.rate:.4g}"
+
+    def _check_precision(self, y: Tensor) -> None:
+        """Refuse to decode words that the encoder or `y` cannot have kept apart."""
+        if self.moduli and has_values(y):
+            coarser = max(y.dtype, self.coarse.like.dtype, key=lambda kind: torch.finfo(kind).eps)
+            size = float(self.coarse.basis().detach().abs().sum(0).norm())
+            check_resolution(self.fine._spacing(), size, self._growth, coarser)
 
     def _fractions(self, message: Tensor) -> Tensor:
         """The leader's coordinates in the coarse basis, as doubles."""
@@ -115,6 +133,7 @@ class NestedCode(VoronoiCode):
         self._labels = torch.from_numpy((right[:, kept] % moduli).astype(np.int64))
 
     def label(self, coordinates: Tensor) -> Tensor:
+        coordinates = as_symbols("coordinates", coordinates)
         moduli = coordinates.new_tensor(self.moduli)
         terms = coordinates[..., None] % moduli * self._labels.to(coordinates.device)
         return (terms % moduli).sum(-2) % moduli
@@ -140,7 +159,8 @@ def lifted_basis(codes: Tensor, field: PrimeField) -> tuple[Tensor, Tensor]:
     columns = field.independent_rows(codes.mT).argsort(dim=-1, descending=True, stable=True)
     messages = field.inverse(codes.take_along_dim(columns[..., None, :k], -1))
     words = field.matmul(messages, codes).double() / field.p
-    return torch.cat((words, torch.eye(n).double()[columns[..., k:]]), -2), messages
+    units = torch.eye(n, dtype=torch.float64, device=codes.device)
+    return torch.cat((words, units[columns[..., k:]]), -2), messages
 
 
 class _Superlattice(Derived):
@@ -173,7 +193,10 @@ class ConstructionA(VoronoiCode):
     def __init__(self, matrix: Any, p: int, coarse: Lattice) -> None:
         super().__init__()
         self.field, self.coarse = PrimeField(p), check_real("coarse", coarse)
-        self.matrix = as_symbols("matrix", matrix).cpu() % p
+        check_size("the dimension of coarse", coarse.dimension, MAX_ROWS)
+        given = as_symbols("matrix", matrix, p == 2)
+        check_size("the size of matrix", max(given.shape, default=0), MAX_ROWS)
+        self.matrix, self._growth = given.cpu() % p, 4 * self.field.p
         if self.matrix.ndim != 2 or self.matrix.shape[1] != coarse.dimension:
             raise ValueError(
                 f"matrix must have shape [k, {coarse.dimension}] to fit the coarse lattice, "
@@ -189,6 +212,7 @@ class ConstructionA(VoronoiCode):
         self.fine = _Superlattice(weights, coarse)
 
     def label(self, coordinates: Tensor) -> Tensor:
+        coordinates = as_symbols("coordinates", coordinates)
         unmix = self._unmix.to(coordinates.device)
         return self.field.matmul(coordinates[..., : len(unmix)], unmix)
 

@@ -2,14 +2,22 @@
 
 import cmath
 import math
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchicc.checks import check_number, check_option
+from torchicc.boundary import public
+from torchicc.checks import as_tensor, check_number, check_option
+from torchicc.lattices.precision import integers_as_reals
+from torchicc.limits import TooLargeError
 
+MAX_LENGTH = 4096
+"""The most coordinates of a lattice's points. Its basis is held as a dense matrix."""
+MAX_ROWS = 1024
+"""The most rows of a basis that is checked or reduced."""
 _UNITS = {"gaussian": 1j, "eisenstein": cmath.exp(2j * math.pi / 3)}
 _DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 
@@ -26,17 +34,38 @@ class Reduced(NamedTuple):
 
 def as_basis(name: str, value: Any) -> Tensor:
     """A tensor, an array or nested lists as a floating-point tensor `[..., n, m]`."""
-    if not isinstance(value, Tensor):
-        try:
-            value = torch.from_numpy(np.array(value))
-        except (TypeError, ValueError):
-            raise TypeError(f"{name} must be a matrix of numbers, got {value!r}") from None
+    try:
+        value = as_tensor(name, value)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a matrix of numbers, got {value!r:.60}") from None
     if value.ndim < 2 or not 0 < value.shape[-2] <= value.shape[-1]:
         raise ValueError(
             f"{name} must have n independent rows of length m ≥ n ≥ 1, got shape "
             f"{list(value.shape)}"
         )
+    check_size(f"the length of {name}'s rows", value.shape[-1], MAX_LENGTH)
+    if not (value.is_floating_point() or value.is_complex()):
+        return integers_as_reals(name, value, 53)
     return value if value.dtype in _DTYPES else value.double()
+
+
+def check_size(what: str, size: int, limit: int) -> None:
+    """Refuse a dense basis that would be too large."""
+    if size > limit:
+        raise TooLargeError(
+            f"{what} must be at most {limit}, got {size}; cut the vectors into blocks, and give "
+            f"those to a smaller lattice as a batch"
+        )
+
+
+def check_ring(basis: Tensor, ring: str) -> None:
+    """Say so if a ring is chosen for a real basis."""
+    if check_option("ring", ring, _UNITS) != "gaussian" and not basis.is_complex():
+        warnings.warn(
+            f"ring={ring!r} has no effect on a real basis, whose coefficients are integers; "
+            f"give a complex basis, or leave ring out",
+            stacklevel=4,
+        )
 
 
 def to_real(x: Tensor) -> Tensor:
@@ -70,6 +99,7 @@ def rounding_error(basis: Tensor) -> float:
 
 def check_independent(name: str, basis: Tensor) -> None:
     """Refuse `basis [..., n, m]` if its rows are dependent to within their rounding error."""
+    check_size(f"the number of {name}'s rows", basis.shape[-2], MAX_ROWS)
     rows = in_double(basis.detach().cpu())
     if not rows.isfinite().all():
         raise ValueError(f"{name} must be finite, got NaN or infinity")
@@ -77,9 +107,12 @@ def check_independent(name: str, basis: Tensor) -> None:
     values = torch.linalg.svdvals(rows / lengths.clamp_min(1e-300))
     ranks = (values > 2 * rounding_error(basis) * values[..., :1]).sum(-1)
     if (ranks < basis.shape[-2]).any():
+        kind = "double" if rounding_error(basis) < 1e-10 else "single"
         raise ValueError(
-            f"{name} is singular: its {basis.shape[-2]} rows must be linearly independent, "
-            f"but have rank {int(ranks.min())}"
+            f"{name} is singular, or too nearly so for {kind} precision: its {basis.shape[-2]} "
+            f"rows must be linearly independent, but to within rounding have rank "
+            f"{int(ranks.min())}. If they are independent, "
+            + ("give them as doubles" if kind == "single" else "scale their largest columns down")
         )
 
 
@@ -89,6 +122,7 @@ def reduce(basis: Tensor, delta: float = 0.99, *, deep: bool = False) -> Reduced
     from torchicc.kernels.runtime import run_parallel
 
     *batch, n, m = basis.shape
+    check_size("the dimension of a basis to reduce", n, 2 * MAX_ROWS)
     rows = basis.detach().to("cpu", torch.float64).reshape(-1, n, m).numpy().copy()
     count = len(rows)
     transform = np.tile(np.eye(n), (count, 1, 1))
@@ -101,6 +135,7 @@ def reduce(basis: Tensor, delta: float = 0.99, *, deep: bool = False) -> Reduced
     return Reduced(*(torch.from_numpy(part).reshape(*batch, *part.shape[1:]) for part in parts))
 
 
+@public
 def lll(basis: Tensor, *, delta: float = 0.99, ring: str = "gaussian") -> tuple[Tensor, Tensor]:
     """LLL-reduce each of the bases `[..., n, m]`.
 
@@ -114,8 +149,19 @@ def lll(basis: Tensor, *, delta: float = 0.99, ring: str = "gaussian") -> tuple[
     basis = as_basis("basis", basis)
     if not 0.25 < check_number("delta", delta) < 1:
         raise ValueError(f"delta must lie strictly between 0.25 and 1, got {delta}")
+    check_ring(basis, ring)
     check_independent("basis", basis)
     rows = real_basis(in_double(basis), ring)
     transform = reduce(rows, float(delta)).transform.to(basis.device)
-    reduced = to_complex(transform @ rows) if basis.is_complex() else transform @ rows
+    reduced = _combine(transform, rows)
+    reduced = to_complex(reduced) if basis.is_complex() else reduced
     return reduced.to(basis.dtype), transform.long()
+
+
+def _combine(transform: Tensor, rows: Tensor) -> Tensor:
+    """transform @ rows. For integers it is exact, even where the terms that cancel exceed 2^53."""
+    product, whole = transform @ rows, rows.detach().cpu()
+    if not (whole.equal(whole.round()) and (whole.abs() <= 2**53).all()):
+        return product
+    exact = transform.cpu().long() @ whole.long()  # overflow cancels, as the sums are small
+    return exact.to(product) + (product - product.detach())

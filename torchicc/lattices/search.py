@@ -6,16 +6,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchicc.checks import TooLargeError, batch_shape, check_count
+from torchicc.boundary import public
+from torchicc.checks import as_tensor, batch_shape, check_count
+from torchicc.lattices.precision import integer_points
 from torchicc.lattices.reduction import (
     Reduced,
     as_basis,
     check_independent,
+    check_ring,
     in_double,
     real_basis,
     reduce,
     to_real,
 )
+from torchicc.limits import TooLargeError, check_memory
 
 MAX_DIMENSION = 40
 """The largest number of real dimensions that the exact search accepts."""
@@ -33,21 +37,18 @@ def check_searchable(dimension: int) -> None:
 
 def check_list(name: str, count: int) -> int:
     """Return `count` if a search can keep that many points."""
-    if check_count(name, count) > MAX_COUNT:
-        raise ValueError(f"{name} must be at most {MAX_COUNT}, got {count}")
-    return count
+    return check_count(name, count, 1, MAX_COUNT)
 
 
 def check_points(name: str, x: object, length: int, is_complex: bool) -> Tensor:
     """Return `x [..., length]` as real floating-point coordinates."""
-    if not isinstance(x, Tensor):
-        raise TypeError(f"{name} must be a tensor, got {type(x).__name__}")
+    x = as_tensor(name, x)
     if x.is_complex() and not is_complex:
         raise TypeError(f"{name} must be real, as the lattice is, got {x.dtype}")
     if x.ndim == 0 or x.shape[-1] != length:
         raise ValueError(f"{name} must have shape [..., {length}], got {list(x.shape)}")
     if not (x.is_floating_point() or x.is_complex()):
-        x = x.to(torch.get_default_dtype())
+        x = integer_points(name, x)
     return to_real(x.to(torch.promote_types(x.dtype, torch.complex64))) if is_complex else x
 
 
@@ -64,13 +65,15 @@ def enumerate_points(
 
     *bases, n = reduced.norms.shape
     check_searchable(n)
+    queries = math.prod(bases if x is None else batch_shape(basis=bases, x=x.shape[:-1]))
+    what = f"a list of {count} points for each of {queries} targets"
+    check_memory(what, 24 * queries * count * n, "use a smaller batch or count")
     if x is None:
         targets = torch.zeros_like(reduced.norms)
     else:
-        batch_shape(basis=bases, x=x.shape[:-1])
         rows = x.detach().to("cpu", torch.float64)
         targets = (rows[..., None, :] @ reduced.projector)[..., 0, :]
-    batch, queries = targets.shape[:-1], targets.numel() // n
+    batch = targets.shape[:-1]
     which = np.broadcast_to(np.arange(math.prod(bases)).reshape(bases), batch).flatten()
     found, distances = np.full((queries, count, n), math.nan), np.full((queries, count), math.inf)
     run_parallel(
@@ -114,11 +117,13 @@ def _search(basis: Tensor, x: Tensor | None, count: int, ring: str) -> Tensor:
     rows = real_basis(in_double(basis.detach()), ring)
     check_searchable(rows.shape[-2])
     check_list("count", count)
+    check_ring(basis, ring)
     check_independent("basis", basis)
     reduced = reduce(rows)
     return as_integers(enumerate_points(reduced, x, count) @ reduced.transform).to(basis.device)
 
 
+@public
 def closest_points(basis: Tensor, x: Tensor, count: int = 1, *, ring: str = "gaussian") -> Tensor:
     """The int64 coordinates `[..., count, n]` of the lattice points nearest to `x [..., m]`.
 
@@ -133,6 +138,7 @@ def closest_points(basis: Tensor, x: Tensor, count: int = 1, *, ring: str = "gau
     return _search(basis, check_points("x", x, basis.shape[-1], basis.is_complex()), count, ring)
 
 
+@public
 def shortest_vectors(basis: Tensor, count: int = 1, *, ring: str = "gaussian") -> Tensor:
     """The int64 coordinates `[..., count, n]` of the shortest non-zero vectors of each basis.
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchicc.algebra import MessageSpace
+from torchicc.boundary import public
 from torchicc.links.multicast import MulticastCode
 
 
@@ -17,6 +18,7 @@ class SideInformation(NamedTuple):
     """u, `[..., k/ℓ, M, ℓ]`: one entry for each multicast block that the packets are cut into."""
 
 
+@public
 def as_side_information(
     space: MessageSpace, coefficients: Tensor, equations: Tensor, multicast: MulticastCode
 ) -> SideInformation:

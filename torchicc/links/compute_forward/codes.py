@@ -7,10 +7,12 @@ from torch import Tensor
 
 from torchicc.algebra import LatticePartition, MessageSpace, PrimeField
 from torchicc.checks import check_count
-from torchicc.coding.signal import Decision, check_dither, check_received
+from torchicc.coding.signal import MAX_SYMBOLS, Decision, check_dither, check_received
 from torchicc.lattices import Lattice
+from torchicc.lattices.precision import check_resolution
+from torchicc.lattices.search import MAX_DIMENSION
 from torchicc.planes import energy
-from torchicc.stage import Stage
+from torchicc.stage import Stage, maker
 from torchicc.streams import integers, stream
 
 _POWER_SAMPLES = 2**16
@@ -53,7 +55,7 @@ class LatticeCode(Stage):
     ) -> None:
         super().__init__()
         self.partition = partition = LatticePartition(fine, coarse, ring)
-        self.blocks = check_count("blocks", blocks)
+        self.blocks = check_count("blocks", blocks, 1, MAX_SYMBOLS // partition.fine.shape[1])
         self.shaping, self.dithered = bool(shaping), bool(dithered)
         parts = zip(partition.space.fields, partition.space.sizes, strict=True)
         self.space = MessageSpace([(field, size * blocks) for field, size in parts])
@@ -62,30 +64,38 @@ class LatticeCode(Stage):
         self.fine = Lattice(partition.fine, ring=name)
         self.coarse = Lattice(partition.coarse, ring=name)
         self.register_buffer("like", torch.empty(0), persistent=False)  # follows .to()
+        self._growth = float(self.space.fields[0].p)  # of φ⁻¹(w) before shaping
         self.scale = self._power() ** -0.5
 
     def dither(self, *shape: int, generator: torch.Generator | None = None) -> Tensor:
         """Dithers `[*shape, n]`, uniform over the Voronoi cell of Λ′."""
         points = self.coarse.dither(*shape, self.blocks, generator=generator)
-        return self._sent(points)
+        return self._sent(points).to(self.like.device)
 
     def encode(self, message: Tensor, dither: Tensor | None = None) -> Tensor:
         """The codeword `[..., n]` of `message [..., k]`, shifted by `dither` before shaping."""
         message = torch.cat([part for _, part in self.space.split(message)], -1)
+        check_resolution(self._distance(), 2.0, 4 * self._growth, self.like.dtype)
         points = self.partition.point(message.unflatten(-1, (-1, self.blocks)).mT).flatten(-2)
         points = points + check_dither(self, dither, message) / self.scale
         return self._sent(self._shape(points.unflatten(-1, (self.blocks, -1))))
 
     def decode(self, y: Tensor, noise_var: float | Tensor = 0.0) -> Decision:
         """φ(Q_Λ(y)) for `y [..., n]`, from which dithers are removed. It needs no `noise_var`."""
-        check_received(self, y)
+        y = check_received(self, y)
         r = self.fine.closest(y.unflatten(-1, (self.blocks, -1)) / self.scale)[..., 0, :]
         parts = (r[..., 0::2], r[..., 1::2]) if self.fine.is_complex else (r, 0 * r)
         message = self.partition.label_coordinates(*parts).mT.flatten(-2)
         return Decision(message, message.new_zeros(y.shape[:-1], dtype=torch.bool))
 
     def extra_repr(self) -> str:
-        return f"F_{self.space.order}, k={self.space.dimension}, n={self.length}"
+        sizes = f"F_{self.space.order}, k={self.space.dimension}, n={self.length}"
+        options = f"blocks={self.blocks}, shaping={self.shaping}, dithered={self.dithered}"
+        return f"{sizes}, ring={self.partition.ring.name}, {options}"
+
+    def _distance(self) -> float:
+        """A lower bound on the distance between two words."""
+        return self.scale * self.fine._spacing()
 
     def _shape(self, points: Tensor) -> Tensor:
         return self.coarse.mod(points) if self.shaping else points
@@ -99,17 +109,18 @@ class LatticeCode(Stage):
         space, generator = self.partition.space, stream(0, "power")
         words = -(-_POWER_SAMPLES // self.fine.length)
         if self.partition.index <= words and not self.dithered:
-            symbols = [torch.arange(space.order)] * space.dimension
+            symbols = [torch.arange(space.order, device="cpu")] * space.dimension
             messages = torch.cartesian_prod(*symbols).view(-1, space.dimension)
         else:
             shape = words, space.dimension
-            messages = integers(space.order, shape, self.like, generator=generator)
+            messages = integers(space.order, shape, self.coarse.like, generator=generator)
         points = self.partition.point(messages)
         if self.dithered:
             points = points + self.coarse.dither(words, generator=generator)
         return float(energy(self._shape(points)).mean())
 
 
+@maker
 def nazer_gastpar(
     p: int,
     length: int,
@@ -134,15 +145,15 @@ def nazer_gastpar(
     >>> nazer_gastpar(7, 4, 2).space.order
     49
     """
-    p, n = PrimeField(p).p, check_count("length", length)
+    p, n = PrimeField(p).p, check_count("length", length, 1, MAX_DIMENSION // 2)
     k = check_count("message_length", message_length)
     if k > n:
         raise ValueError(f"message_length must be at most the length {n}, got {k}")
-    coarse = torch.eye(n) if coarse is None else coarse
+    coarse = torch.eye(n, device="cpu") if coarse is None else coarse
     basis = (coarse if isinstance(coarse, Lattice) else Lattice(coarse)).basis().detach().cpu()
     if basis.shape != (n, n) or getattr(coarse, "is_complex", False) is True:
         raise ValueError(f"coarse must be a real lattice of dimension {n}, got {list(basis.shape)}")
-    rows = torch.eye(n, dtype=torch.float64)
+    rows = torch.eye(n, dtype=torch.float64, device="cpu")
     rows[:k, k:] = integers(p, (k, n - k), rows, generator=stream(seed, "nazer_gastpar"))
     rows[k:] *= p
     return LatticeCode(rows @ basis / p, basis, blocks=blocks, dithered=dithered)

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torchicc.algebra import MessageSpace
-from torchicc.checks import TooLargeError, batch_shape
+from torchicc.boundary import public
+from torchicc.checks import TooLargeError, as_tensor, batch_shape
 from torchicc.execution import chunks
 
 _MOST_CHOICES = 2**14
@@ -22,27 +23,36 @@ class Recovery(NamedTuple):
     """`[...]`: False reports a rank failure. A wrongly decoded equation goes unnoticed."""
 
 
+def check_choices(offers: int, relays: int) -> None:
+    """Refuse a selection among too many sets of equations."""
+    if offers ** min(relays, 64) > _MOST_CHOICES:
+        raise TooLargeError(
+            f"{offers} offers from each of {relays} relays make {offers}^{relays} choices, and "
+            f"the limit is {_MOST_CHOICES}; use fewer offers"
+        )
+
+
+@public
 def select_equations(space: MessageSpace, offers: Tensor, noise: Tensor) -> Tensor:
     """One vector `[..., R, L]` from each relay's `offers [..., R, C, L]`, before any decoding.
 
     Of all C^R choices that have full rank it takes the one whose worst needed equation has the
     least effective `noise [..., R, C]`. If there is none, each relay keeps its own best.
     """
+    offers, noise = as_tensor("offers", offers), as_tensor("noise", noise)
     if offers.ndim < 3 or noise.shape != offers.shape[:-1]:
         raise ValueError(
             f"offers and noise must be [..., R, C, L] and [..., R, C], "
             f"got {list(offers.shape)} and {list(noise.shape)}"
         )
     *batch, relays, count, users = offers.shape
-    if count**relays > _MOST_CHOICES:
-        raise TooLargeError(
-            f"{count} offers from each of {relays} relays make {count**relays} choices, and the "
-            f"limit is {_MOST_CHOICES}; use fewer offers"
-        )
+    check_choices(count, relays)
     if count == 1:
         return offers[..., 0, :]
     relay = torch.arange(relays, device=offers.device)
-    choices = torch.cartesian_prod(*[torch.arange(count).to(relay)] * relays).view(-1, relays)
+    choices = torch.cartesian_prod(*[torch.arange(count, device=relay.device)] * relays).view(
+        -1, relays
+    )
     offers, noise = offers.reshape(-1, relays, count, users), noise.reshape(-1, relays, count)
     best = []
     for part in chunks(len(offers), len(choices) * relays * users, offers.device):
@@ -59,6 +69,7 @@ def select_equations(space: MessageSpace, offers: Tensor, noise: Tensor) -> Tens
     return chosen.view(*batch, relays, users)
 
 
+@public
 def solve_equations(
     space: MessageSpace, coefficients: Tensor, equations: Tensor, noise: Tensor | None = None
 ) -> Recovery:
@@ -75,6 +86,7 @@ def solve_equations(
     tensor(False)
     """
     x, y = space.ring.coordinates(coefficients, "coefficients")
+    equations = as_tensor("equations", equations)
     parts = list(space.split(equations, "equations"))
     if x.ndim < 2 or equations.shape[-2:-1] != x.shape[-2:-1]:
         raise ValueError(
@@ -82,7 +94,7 @@ def solve_equations(
             f"got {list(x.shape)} and {list(equations.shape)}"
         )
     relays, users = x.shape[-2:]
-    noise = torch.zeros(relays, device=x.device) if noise is None else noise
+    noise = torch.zeros(relays, device=x.device) if noise is None else as_tensor("noise", noise)
     shape = batch_shape(
         coefficients=x.shape[:-1], equations=equations.shape[:-1], noise=noise.shape
     )
@@ -98,6 +110,7 @@ def solve_equations(
         used = field.independent_rows(a * noise.isfinite()[..., None])
         solved = solved & (used.sum(-1) == users)
         first = (~used).argsort(dim=-1, stable=True)[..., :users, None]
-        square = a.take_along_dim(first, -2).where(solved[..., None, None], torch.eye(users).to(a))
+        identity = torch.eye(users, dtype=a.dtype, device=a.device)
+        square = a.take_along_dim(first, -2).where(solved[..., None, None], identity)
         messages.append(field.solve(square, u.take_along_dim(first, -2)))
     return Recovery(torch.cat(messages, -1) * solved[..., None, None], solved)

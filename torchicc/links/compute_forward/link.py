@@ -7,13 +7,35 @@ import torch
 from torch import Tensor
 
 from torchicc.channels import Channel, Rayleigh, TimeVarying, estimate_channel, noise_variance
-from torchicc.checks import check_count, check_number
+from torchicc.checks import (
+    as_tensor,
+    batch_shape,
+    check_complex,
+    check_count,
+    check_number,
+    check_variance,
+)
 from torchicc.coding.signal import SignalCode
+from torchicc.lattices.search import MAX_DIMENSION, check_list
+from torchicc.limits import check_memory
 from torchicc.links.compute_forward.codes import LatticeCode
-from torchicc.links.compute_forward.destination import Recovery, select_equations, solve_equations
-from torchicc.links.compute_forward.rates import computation_rate, effective_noise
+from torchicc.links.compute_forward.destination import (
+    Recovery,
+    check_choices,
+    select_equations,
+    solve_equations,
+)
+from torchicc.links.compute_forward.rates import (
+    computation_rate,
+    effective_noise,
+    mmse_scaling,
+    rounding_noise,
+)
 from torchicc.links.compute_forward.relay import best_coefficients, decode_equation
 from torchicc.links.interface import TRUE_POWER, Outcome, check_snr
+from torchicc.links.packets import Delivery, Packets
+from torchicc.links.scoring import score_blocks
+from torchicc.planes import energy
 from torchicc.stage import Stage
 from torchicc.streams import integers, normal
 
@@ -52,8 +74,9 @@ class ComputeForwardLink(Stage):
             with more, `select_equations` tells it which to decode.
         channel: `Rayleigh` by default, constant over a round.
         estimate_error: The variance of the error in the relays' channel estimates.
-        ideal: Skip the coding, and let a relay succeed exactly if its computation rate exceeds
-            `rate`. This is the outage bound: what Nazer and Gastpar reach with endless codes.
+        ideal: Skip the coding, and let a relay succeed exactly if its computation rate on the
+            true channel exceeds `rate`. This is the outage bound: what Nazer and Gastpar reach
+            with endless codes.
 
     >>> link = ComputeForwardLink(offers=3)
     >>> draw = link.draw(torch.full((3,), 50.0), generator=torch.Generator().manual_seed(0))
@@ -75,10 +98,11 @@ class ComputeForwardLink(Stage):
         ideal: bool = False,
     ) -> None:
         super().__init__()
-        self.num_users = check_count("num_users", num_users)
+        self.num_users = check_count("num_users", num_users, 1, MAX_DIMENSION // 2)
         relays = num_users if num_relays is None else num_relays
         self.num_relays = check_count("num_relays", relays, num_users)
-        self.offers, self.ideal = check_count("offers", offers), bool(ideal)
+        self.offers, self.ideal = check_list("offers", offers), bool(ideal)
+        check_choices(self.offers if self.num_users > 1 else 1, self.num_relays)
         self.estimate_error = check_number("estimate_error", estimate_error, 0.0, 1.0)
         self.code = SignalCode() if code is None else code
         self.channel = Rayleigh() if channel is None else channel
@@ -104,6 +128,8 @@ class ComputeForwardLink(Stage):
         code, space = self.code, self.code.space
         noise_var = noise_variance(check_snr(snr_db, code.like))
         rounds, relays, users = len(snr_db), self.num_relays, self.num_users
+        size = 100 * rounds * (relays + users) * (code.length + users * self.offers)
+        check_memory(f"{rounds} rounds", size, "use a smaller batch, or fewer relays or symbols")
         h = self.channel((rounds, 1, relays, users), generator=generator, split=split)[:, 0]
         gain = self.channel.mean_gain(h.shape[-1])
         estimate = estimate_channel(h, self.estimate_error, gain=gain, generator=generator)
@@ -113,25 +139,58 @@ class ComputeForwardLink(Stage):
         dither = code.dither(rounds, users, generator=generator) if code.dithered else None
         return RelayDraw(h, estimate, messages, noise.permute(1, 2, 0), noise_var, dither)
 
+    def transmit(self, messages: Tensor, dither: Tensor | None = None) -> Tensor:
+        """The codewords `[..., L, n]` for `messages [..., L, k]`. No gradient passes.
+
+        The mean power is 1 for uniform messages. A dithered code takes `dither [..., L, n]` from
+        `code.dither`, and has that power for any messages.
+        """
+        self._check_coded()
+        messages = as_tensor("messages", messages)
+        _check_shape("messages", messages, self.num_users, self.code.space.dimension)
+        return self.code.encode(messages, dither)
+
+    def receive(
+        self, y: Tensor, h: Tensor, noise_var: float | Tensor, dither: Tensor | None = None
+    ) -> Recovery:
+        """Run the relays and the destination. No gradient passes.
+
+        Args:
+            y: What the relays hear, `[..., R, n]`.
+            h: The gains as the relays know them, `[..., R, L]`. They allow for `estimate_error`.
+            noise_var: A float, or a tensor over the batch dimensions.
+            dither: The users', `[..., L, n]`, if the code is dithered.
+        """
+        self._check_coded()
+        return solve_equations(self.code.space, *self._decode(y, h, noise_var, dither))
+
+    def send(
+        self,
+        data: Tensor,
+        snr_db: float,
+        *,
+        symbols: bool = False,
+        generator: torch.Generator | None = None,
+        split: str = "test",
+    ) -> Delivery:
+        """Send any number of bits `[..., L, any]`, or of the field's `symbols`, in several rounds.
+
+        Each round meets a new channel. The result's `data` and `failed` are like `data`. A round
+        is known to have failed if the destination has too few independent equations, or decodes
+        symbols that no bits give; its data is then of no use.
+        """
+        space = self.code.space
+        packets = Packets(data, self.num_users, space.order, space.dimension, symbols)
+        draw = self.draw(packets.snr_db(snr_db), generator=generator, split=split)
+        # The drawn messages scramble the data, so that it is sent at the stated power.
+        scrambled = (packets.messages.to(draw.messages) + draw.messages) % space.order
+        decided, solved = solve_equations(space, *self._propagate(scrambled, draw))
+        messages = (decided - draw.messages) % space.order * solved[:, None, None]
+        return packets.join(messages, ~solved, self.code.length)
+
     def relay(self, draw: RelayDraw) -> Forwarded:
         """Run the users, the channel and the relays."""
-        code, h = self.code, draw.estimate
-        leak = self.estimate_error * self.channel.mean_gain(self.num_users).sum()
-        noise_var = draw.noise_var[:, None] + leak
-        count = self.offers if self.num_users > 1 else 1
-        offers = best_coefficients(h, noise_var, count, ring=code.space.ring)
-        levels = effective_noise(h[..., None, :], offers, noise_var[..., None])
-        a = select_equations(code.space, offers, levels)
-        if self.ideal:
-            equations = code.space.combine(a, draw.messages[:, None])
-            failed = computation_rate(h, a, noise_var) <= self.rate
-        else:
-            x = code.encode(draw.messages, draw.dither)
-            y = draw.h @ x + draw.noise_var.sqrt()[:, None, None] * draw.noise
-            dither = None if draw.dither is None else draw.dither[:, None]
-            equations, failed = decode_equation(code, y, h, a, noise_var, dither=dither)
-        noise = effective_noise(h, a, noise_var).masked_fill(failed, math.inf)
-        return Forwarded(a, equations, noise)
+        return self._propagate(draw.messages, draw)
 
     def transceive(self, draw: RelayDraw) -> Recovery:
         """Run the whole network."""
@@ -139,5 +198,80 @@ class ComputeForwardLink(Stage):
 
     def forward(self, draw: RelayDraw) -> Outcome:
         messages, solved = self.transceive(draw)
-        arrived = solved & (messages == draw.messages).flatten(1).all(1)
-        return Outcome({"throughput": arrived.to(draw.noise_var.dtype)}, {})
+        wrong = (messages != draw.messages) | ~solved[:, None, None]
+        return score_blocks(wrong, draw.noise_var.dtype, "throughput")
+
+    def _propagate(self, messages: Tensor, draw: RelayDraw) -> Forwarded:
+        """What the relays forward when `messages` meet the draw's channel."""
+        if self.ideal:
+            return self._outage(messages, draw)
+        x = self.transmit(messages, draw.dither)
+        y = draw.h @ x + draw.noise_var.sqrt()[:, None, None] * draw.noise
+        return self._decode(y, draw.estimate, draw.noise_var, draw.dither)
+
+    def _decode(
+        self, y: Tensor, h: Tensor, noise_var: float | Tensor, dither: Tensor | None
+    ) -> Forwarded:
+        """Each relay chooses an equation and decodes it."""
+        y, h = (check_complex(name, as_tensor(name, v)) for name, v in (("y", y), ("h", h)))
+        _check_shape("y", y, self.num_relays, self.code.length)
+        _check_shape("h", h, self.num_relays, self.num_users)
+        a, assumed = self._choose(h, noise_var, y.dtype)
+        if dither is not None:
+            dither = as_tensor("dither", dither)
+            _check_shape("dither", dither, self.num_users, self.code.length)
+            dither = dither[..., None, :, :]
+        equations, failed = decode_equation(self.code, y, h, a, assumed, dither=dither)
+        return Forwarded(a, equations, effective_noise(h, a, assumed).where(~failed, math.inf))
+
+    def _outage(self, messages: Tensor, draw: RelayDraw) -> Forwarded:
+        """A relay chooses a and α from its estimate, and their rate on the true channel decides."""
+        a, assumed = self._choose(draw.estimate, draw.noise_var, draw.h.dtype)
+        alpha = mmse_scaling(draw.estimate, a, assumed)
+        reached = computation_rate(draw.h, a, draw.noise_var[:, None], alpha) > self.rate
+        noise = effective_noise(draw.estimate, a, assumed).where(reached, math.inf)
+        return Forwarded(a, self.code.space.combine(a, messages[:, None]), noise)
+
+    def _choose(
+        self, h: Tensor, noise_var: float | Tensor, dtype: torch.dtype
+    ) -> tuple[Tensor, Tensor]:
+        """Each relay's coefficients `[..., R, L]`, and the noise that it assumes, `[..., R]`."""
+        leak = self.estimate_error * self.channel.mean_gain(self.num_users).sum()
+        variance = check_variance("noise_var", noise_var, h)
+        batch_shape(h=h.shape[:-2], noise_var=variance.shape)
+        assumed = self._resolved(h, variance[..., None] + leak.to(variance), dtype)
+        count = self.offers if self.num_users > 1 else 1
+        offers = best_coefficients(h, assumed, count, ring=self.code.space.ring)
+        levels = effective_noise(h[..., None, :], offers, assumed[..., None])
+        return select_equations(self.code.space, offers, levels), assumed
+
+    def _resolved(self, h: Tensor, noise_var: Tensor, dtype: torch.dtype) -> Tensor:
+        """`noise_var`, raised to the rounding noise unless that could cost a round.
+
+        At a relative noise ε, Hermite's constant bounds the best effective noise of L users by
+        (1 + L/2)·ε^(1/L). A word is safe if that is a sixtieth of the code's squared distance.
+        """
+        code, users, double = self.code, self.num_users, torch.float64
+        inner = max(rounding_noise(double), (16 * code._growth * torch.finfo(double).eps) ** 2)
+        floor = max(inner, *map(rounding_noise, (h.dtype, dtype, code.like.dtype)))
+        least = floor * energy(h.detach()).sum(-1)
+        if least.isfinite().all() and (noise_var < least).any():
+            if 60 * (1 + users / 2) * floor ** (1 / users) > code._distance() ** 2:
+                kind, cure = ("single", "call .double() on the link")
+                if floor == inner:
+                    kind, cure = ("double", "use a lower SNR, fewer users or a smaller prime")
+                raise ValueError(
+                    f"{kind} precision resolves a received SNR of {-10 * math.log10(floor):.0f} "
+                    f"dB, and with {users} users this code still gains from more; {cure}"
+                )
+            return noise_var.maximum(least)
+        return noise_var
+
+    def _check_coded(self) -> None:
+        if self.ideal:
+            raise ValueError("a link with ideal=True sends no signal; build it with ideal=False")
+
+
+def _check_shape(name: str, value: Tensor, *shape: int) -> None:
+    if value.shape[-2:] != shape:
+        raise ValueError(f"{name} must end in the shape {list(shape)}, got {list(value.shape)}")

@@ -6,16 +6,19 @@ Each user sends unit power, a relay sees y = Σ h_l·x_l + z, and wants Σ a_l·
 import torch
 from torch import Tensor
 
-from torchicc.checks import batch_shape, check_variance
+from torchicc.boundary import public
+from torchicc.checks import as_tensor, batch_shape, check_variance, has_values
 from torchicc.planes import energy, resolution
 
 
+@public
 def mmse_scaling(h: Tensor, a: Tensor, noise_var: float | Tensor) -> Tensor:
     """The α `[...]` of least effective noise, a·h† / (noise_var + |h|²), for `h, a [..., L]`."""
-    noise_var = _check(h, a, noise_var)
+    h, a, noise_var = _check(h, a, noise_var)
     return (a * h.conj()).sum(-1) / (noise_var + energy(h).sum(-1))
 
 
+@public
 def effective_noise(
     h: Tensor, a: Tensor, noise_var: float | Tensor, scaling: Tensor | None = None
 ) -> Tensor:
@@ -26,15 +29,13 @@ def effective_noise(
         a: The coefficients, `[..., L]`.
         scaling: α, `[...]`; `mmse_scaling` by default.
     """
-    noise_var = _check(h, a, noise_var)
-    if scaling is None:
-        scaling = mmse_scaling(h, a, noise_var)
-    elif not isinstance(scaling, Tensor):
-        raise TypeError(f"scaling must be a tensor over the batch dimensions, got {scaling!r}")
+    h, a, noise_var = _check(h, a, noise_var)
+    scaling = mmse_scaling(h, a, noise_var) if scaling is None else as_tensor("scaling", scaling)
     batch_shape(h=h.shape[:-1], a=a.shape[:-1], scaling=scaling.shape)
     return energy(scaling[..., None] * h - a).sum(-1) + energy(scaling) * noise_var
 
 
+@public
 def computation_rate(
     h: Tensor, a: Tensor, noise_var: float | Tensor, scaling: Tensor | None = None
 ) -> Tensor:
@@ -47,9 +48,19 @@ def computation_rate(
     >>> round(float(computation_rate(h, h, 1 / 15.5)), 4)  # log₂(1/2 + SNR)
     4.0
     """
+    h, a = as_tensor("h", h), as_tensor("a", a)
     noise = effective_noise(h, a, noise_var, scaling)
     noise = torch.where((a != 0).any(-1), noise, 1.0).clamp(torch.finfo(noise.dtype).tiny, 1)
     return noise.reciprocal().log2() / (1 if h.is_complex() else 2)
+
+
+def rounding_noise(dtype: torch.dtype) -> float:
+    """The least noise variance that a relay assumes, relative to the received power.
+
+    A relay inverts nothing, so that only the rounding of y and α limits it. This is 20 dB or more
+    above that rounding.
+    """
+    return resolution(dtype) ** 2
 
 
 def assumed_noise(h: Tensor, noise_var: float | Tensor) -> Tensor:
@@ -62,14 +73,20 @@ def assumed_noise(h: Tensor, noise_var: float | Tensor) -> Tensor:
     noise_var = check_variance("noise_var", noise_var, h)
     batch_shape(h=h.shape[:-1], noise_var=noise_var.shape)
     power = energy(h.detach()).sum(-1)
-    least = torch.where(power == 0, torch.finfo(h.dtype).tiny ** 0.5, resolution(h.dtype) * power)
+    if has_values(power) and not power.isfinite().all():
+        raise ValueError(f"h must be finite, and so must |h|² in {h.dtype}")
+    least = torch.where(
+        power == 0, torch.finfo(h.dtype).tiny ** 0.5, rounding_noise(h.dtype) * power
+    )
     return noise_var.clamp_min(least)
 
 
-def _check(h: Tensor, a: Tensor, noise_var: float | Tensor) -> Tensor:
+def _check(h: Tensor, a: Tensor, noise_var: float | Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    h, a = as_tensor("h", h), as_tensor("a", a)
     noise_var = assumed_noise(h, noise_var)
-    if not isinstance(a, Tensor) or a.shape[-1:] != h.shape[-1:]:
-        found = list(a.shape) if isinstance(a, Tensor) else type(a).__name__
-        raise ValueError(f"a must be a tensor [..., {h.shape[-1]}] like h, got {found}")
+    if a.shape[-1:] != h.shape[-1:]:
+        raise ValueError(f"a must be a tensor [..., {h.shape[-1]}] like h, got {list(a.shape)}")
+    if has_values(a) and not a.isfinite().all():
+        raise ValueError("a must be finite, got NaN or infinity")
     batch_shape(h=noise_var.shape, a=a.shape[:-1])
-    return noise_var
+    return h, a, noise_var

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from torchicc.algebra.rings import Ring, as_ring
-from torchicc.checks import TooLargeError, batch_shape
+from torchicc.boundary import public
+from torchicc.checks import TooLargeError, as_tensor, batch_shape
 from torchicc.coding.signal import Decision, SignalCode, check_received
 from torchicc.lattices import reduction, search
 from torchicc.links.compute_forward.codes import LatticeCode
@@ -12,6 +13,7 @@ from torchicc.links.compute_forward.rates import assumed_noise, effective_noise,
 from torchicc.planes import energy
 
 
+@public
 def best_coefficients(
     h: Tensor, noise_var: float | Tensor, count: int = 1, *, ring: Ring | str = "gaussian"
 ) -> Tensor:
@@ -27,6 +29,7 @@ def best_coefficients(
     from torchicc.kernels.lattices import coefficients
     from torchicc.kernels.runtime import run_parallel
 
+    h = as_tensor("h", h)
     ring, noise_var = as_ring(ring), assumed_noise(h, noise_var)
     users, degree = h.shape[-1], 1 + ring.is_complex
     if h.is_complex() != ring.is_complex:
@@ -39,8 +42,6 @@ def best_coefficients(
             f"the exact search takes up to {search.MAX_DIMENSION // degree} users, got {users}; "
             f"choose coefficients with torchicc.lattices.lll instead"
         )
-    if not noise_var.isfinite().all():
-        raise ValueError(f"h must be finite, and so must |h|² in {h.dtype}")
     gains = reduction.in_double(h.detach().cpu()).expand(*noise_var.shape, -1).reshape(-1, users)
     basis = _noise_basis(gains, noise_var.detach().cpu().double().flatten())
     reduced = reduction.reduce(reduction.real_basis(basis, ring.name) if degree > 1 else basis)
@@ -68,6 +69,7 @@ def _aligned(transform: Tensor, ring: Ring) -> Tensor:
     return (energy(products - products.mT) < 0.25).flatten(1).all(1)
 
 
+@public
 def decode_equation(
     code: SignalCode | LatticeCode,
     y: Tensor,
@@ -90,9 +92,10 @@ def decode_equation(
     Returns:
         `message [..., k]`, and `gave_up [...]`.
     """
-    check_received(code, y)
+    y, h, a = check_received(code, y), as_tensor("h", h), as_tensor("a", a)
+    dither = None if dither is None else as_tensor("dither", dither)
     code.space.ring.coordinates(a, "a")
-    scaling = mmse_scaling(h, a, noise_var) if scaling is None else scaling
+    scaling = mmse_scaling(h, a, noise_var) if scaling is None else as_tensor("scaling", scaling)
     noise = effective_noise(h, a, noise_var, scaling)
     batch_shape(y=y.shape[:-1], h=noise.shape)
     point = scaling[..., None] * y

@@ -9,8 +9,10 @@ from torchicc.links.multicast.design import (
 )
 from torchicc.links.multicast.link import MulticastLink
 from torchicc.links.multicast.receiver import MulticastReceiver
+from torchicc.links.packets import Delivery
 
 __all__ = [
+    "Delivery",
     "MulticastCode",
     "MulticastLink",
     "MulticastReceiver",

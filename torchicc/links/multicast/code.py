@@ -1,6 +1,7 @@
 """The transmitter: one nested lattice code for all K messages."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,9 +13,13 @@ from torchicc.checks import check_count, check_option
 from torchicc.lattices import E8, ConstructionA, Lattice, Scaled
 from torchicc.lattices.nested import as_symbols, check_real
 from torchicc.lattices.search import check_searchable
-from torchicc.links.multicast.equations import Equations
+from torchicc.limits import TooLargeError
+from torchicc.links.multicast.equations import Equations, identity
 from torchicc.links.multicast.selection import search_matrix
 from torchicc.stage import Stage
+
+MAX_RECEIVERS = 1024
+_MOST_TRIALS = 2**20
 
 
 class MulticastCode(Stage):
@@ -67,12 +72,16 @@ class MulticastCode(Stage):
         shaping = Scaled(coarse, _gain(coarse, check_option("power", power, ("mean", "peak"))))
         if matrix is None:
             known = [] if side_information is None else side_information
+            check_receivers(known)
             free = [self.equations(rows).free(message_length) for rows in known]
-            free = [rows for rows in free if len(rows)] or [torch.eye(symbols).long()]
+            free = [rows for rows in free if len(rows)] or [identity(symbols)]
             trials = min(2**23 // self.n**3, 2**14) if trials is None else trials
-            matrix = search_matrix(p, coarse, free, check_count("trials", trials), seed)
-        elif (shape := list(as_symbols("matrix", matrix).shape)) != [symbols, self.n]:
+            trials = check_count("trials", trials, 1, _MOST_TRIALS)
+            matrix = search_matrix(p, coarse, free, trials, seed)
+        elif (shape := list(as_symbols("matrix", matrix, p == 2).shape)) != [symbols, self.n]:
             raise ValueError(f"matrix must have shape [K·ℓ, n] = {[symbols, self.n]}, got {shape}")
+        else:
+            _warn_unused(side_information=side_information, trials=trials, seed=seed or None)
         self.nested = ConstructionA(matrix, p, shaping)
         self.power = shaping.power
         """The true mean power of a dithered codeword, per dimension."""
@@ -105,13 +114,34 @@ class MulticastCode(Stage):
 
     def check_symbols(self, name: str, value: Any, rows: int) -> Tensor:
         """Return `value` as an int64 tensor `[..., rows, ℓ]`."""
-        symbols = as_symbols(name, value)
+        symbols = as_symbols(name, value, self.field.p == 2)
         if symbols.shape[-2:] != (rows, self.message_length):
             raise ValueError(
                 f"{name} must have shape [..., {rows}, {self.message_length}], "
                 f"got {list(symbols.shape)}"
             )
         return symbols
+
+    def extra_repr(self) -> str:
+        return f"{super().extra_repr()}, n={self.n}, rate={self.rate:.4g}"
+
+
+def check_receivers(entries: Sequence[Any]) -> None:
+    """Refuse more receivers than a search can serve."""
+    if len(entries) > MAX_RECEIVERS:
+        raise TooLargeError(
+            f"side_information takes up to {MAX_RECEIVERS} receivers, got {len(entries)}; "
+            f"list each distinct one once"
+        )
+
+
+def _warn_unused(**search: object) -> None:
+    if given := [name for name, value in search.items() if value is not None]:
+        warnings.warn(
+            f"matrix replaces the search for G, so {' and '.join(given)} can have no effect; "
+            f"give one or the other",
+            stacklevel=4,
+        )
 
 
 def _gain(coarse: Lattice, power: str) -> float:

@@ -8,6 +8,14 @@ from torch import Tensor
 from torchicc.algebra import PrimeField
 from torchicc.checks import has_values
 from torchicc.lattices.nested import as_symbols
+from torchicc.limits import TooLargeError
+
+_MOST_ROWS = 1024
+
+
+def identity(size: int) -> Tensor:
+    """The identity matrix over any field. Like all of a code's tables, it is on the CPU."""
+    return torch.eye(size, dtype=torch.int64, device="cpu")
 
 
 class Equations:
@@ -19,18 +27,23 @@ class Equations:
     """
 
     def __init__(self, matrix: Any, field: PrimeField, num_messages: int) -> None:
-        rows = as_symbols("side_information", [] if matrix is None else matrix).cpu()
+        rows = as_symbols("side_information", [] if matrix is None else matrix, field.p == 2).cpu()
         rows = rows.view(0, num_messages) if rows.numel() == 0 else rows
         if rows.ndim != 2 or rows.shape[1] != num_messages:
             raise ValueError(
                 f"side_information must have shape [M, {num_messages}], one row per known "
                 f"equation, got {list(rows.shape)}"
             )
+        if len(rows) > _MOST_ROWS:
+            raise TooLargeError(
+                f"side_information takes up to {_MOST_ROWS} rows, got {len(rows)}; at most "
+                f"{num_messages} can be independent, so leave the others out"
+            )
         self.field, self.matrix = field, rows % field.p
         self.null = field.null_space(self.matrix)
         self.rank = num_messages - len(self.null)
         # Beside S, elimination records which sums of equations isolate a message or cancel out.
-        reduced, pivots = field.row_reduce(torch.cat((self.matrix, torch.eye(len(rows)).long()), 1))
+        reduced, pivots = field.row_reduce(torch.cat((self.matrix, identity(len(rows))), 1))
         self._solver = rows.new_zeros(num_messages, len(rows))
         self._solver[pivots[: self.rank]] = reduced[: self.rank, num_messages:]
         self._redundant = reduced[self.rank :, num_messages:]
@@ -52,4 +65,4 @@ class Equations:
 
     def free(self, length: int) -> Tensor:
         """The transpose of A_S, `[(K − rank)·ℓ, K·ℓ]`."""
-        return torch.kron(self.null.contiguous(), torch.eye(length).long())
+        return torch.kron(self.null.contiguous(), identity(length))

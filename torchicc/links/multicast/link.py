@@ -10,13 +10,17 @@ from torch import Tensor, nn
 
 from torchicc.algebra import PrimeField
 from torchicc.channels import noise_variance
-from torchicc.checks import check_count, check_numbers
+from torchicc.checks import batch_shape, check_count, check_numbers, check_variance
 from torchicc.lattices import Lattice
+from torchicc.lattices.search import MAX_DIMENSION, check_points
+from torchicc.limits import check_memory
 from torchicc.links.interface import Outcome, check_snr
-from torchicc.links.multicast.code import MulticastCode
+from torchicc.links.multicast.code import MulticastCode, check_receivers
 from torchicc.links.multicast.design import threshold_db
 from torchicc.links.multicast.receiver import MulticastReceiver
 from torchicc.links.multicast.selection import random_full_rank
+from torchicc.links.packets import Delivery, Packets
+from torchicc.links.scoring import is_learning, score_blocks
 from torchicc.stage import Stage
 from torchicc.streams import integers, normal, stream, uniform
 
@@ -73,15 +77,17 @@ class MulticastLink(Stage):
             raise ValueError(f"receiver must be an index below {len(known)}, got {receiver}")
         self.gain_db = gains * (len(known) // len(gains))
         self.scored = list(range(len(known))) if receiver is None else [receiver]
+        # Beside a given matrix, the seed still chooses the receivers that are given by rank.
+        ranks = side_information is None or any(isinstance(e, Integral) for e in side_information)
         self.code = MulticastCode(
             p,
             num_messages,
             message_length,
             coarse=coarse,
-            side_information=known,
+            side_information=known if matrix is None else None,
             matrix=matrix,
             trials=trials,
-            seed=seed,
+            seed=0 if ranks and matrix is not None else seed,
             power=power,
         )
         self._receivers = tuple(
@@ -107,6 +113,8 @@ class MulticastLink(Stage):
         code, like = self.code, self.code.nested.coarse.like
         variance = noise_variance(check_snr(snr_db, like))
         blocks = len(variance)
+        size = 4 * blocks * len(self.gain_db) * code.n * like.element_size()
+        check_memory(f"{blocks} blocks", size, "use a smaller batch, or fewer receivers")
         shape = blocks, code.num_messages, code.message_length
         return MulticastDraw(
             integers(code.field.p, shape, like, generator=generator),
@@ -115,31 +123,123 @@ class MulticastLink(Stage):
             variance,
         )
 
+    def transmit(self, messages: Tensor, dither: Tensor | None = None) -> Tensor:
+        """The real codeword `[..., n]` for `messages [..., K, ℓ]`, with symbols in [0, p).
+
+        A `dither [..., n]` from `code.dither`, which the receivers share, makes the mean power
+        `code.power` whatever the messages.
+        """
+        return self.code.encode(messages, dither)
+
+    def side_values(self, messages: Tensor) -> list[Tensor]:
+        """What each of the R scored receivers knows of `messages [..., K, ℓ]`: `[..., M, ℓ]`."""
+        return [receiver.side_values(messages) for receiver in self._receivers]
+
+    def receive(
+        self,
+        y: Tensor,
+        noise_var: float | Tensor,
+        side_values: Sequence[Tensor | None] | None = None,
+        dither: Tensor | None = None,
+    ) -> Tensor:
+        """The messages `[..., R, K, ℓ]` that the R scored receivers decide. No gradient passes.
+
+        Args:
+            y: What each one hears, `[..., R, n]`, or `[..., 1, n]` if all hear the same.
+            noise_var: A float, or a tensor over `[..., R]`. `gain_db` is not applied to it.
+            side_values: One entry for each receiver, as the method `side_values` gives them.
+            dither: The transmitter's, `[..., n]`.
+        """
+        views = self._views(y, noise_var, side_values)
+        decided = [receiver(*seen, dither) for receiver, seen in views]
+        return torch.stack(torch.broadcast_tensors(*decided), -3)
+
+    def logits(
+        self,
+        y: Tensor,
+        noise_var: float | Tensor,
+        side_values: Sequence[Tensor | None] | None = None,
+        dither: Tensor | None = None,
+    ) -> Tensor:
+        """The soft form of `receive`: differentiable log-probabilities `[..., R, K, ℓ, p]`."""
+        views = self._views(y, noise_var, side_values)
+        logits = [receiver.logits(*seen, dither) for receiver, seen in views]
+        return torch.stack(torch.broadcast_tensors(*logits), -4)
+
+    def send(
+        self,
+        data: Tensor,
+        snr_db: float,
+        *,
+        symbols: bool = False,
+        generator: torch.Generator | None = None,
+    ) -> Delivery:
+        """Send any number of bits `[..., K, any]`, or of `symbols` in [0, p), to the receivers.
+
+        The result's `data` and `failed` are `[..., R, K, any]`. The scheme has no check digits:
+        a block is known to have failed only if it decodes to symbols that no bits give.
+        """
+        code = self.code
+        packets = Packets(data, code.num_messages, code.field.p, code.message_length, symbols)
+        draw = self.draw(packets.snr_db(snr_db), generator=generator)
+        decided = self.receive(*self._propagate(packets.messages.to(draw.messages), draw))
+        parts = [packets.join(messages, False, code.n) for messages in decided.unbind(1)]
+        arrived, failed, uses = zip(*parts, strict=True)
+        return Delivery(torch.stack(arrived, -3), torch.stack(failed, -3), uses[0])
+
     def forward(self, draw: MulticastDraw) -> Outcome:
+        seen, sent = self._propagate(draw.messages, draw), draw.messages[:, None]
+        outcome = score_blocks(self.receive(*seen) != sent, seen[0].dtype)
+        if not is_learning(self):
+            return outcome
+        logits = self.logits(*seen).take_along_dim(sent[..., None], -1)
+        return Outcome(outcome.metrics, {"data": -logits.flatten(1).mean(1)})
+
+    def _propagate(
+        self, messages: Tensor, draw: MulticastDraw
+    ) -> tuple[Tensor, Tensor, list[Tensor], Tensor]:
+        """Transmit through the draw's channel. It gives the arguments of `receive`."""
         # A dither matters only modulo the coarse lattice, so any fundamental cell will do.
         dither = draw.dither @ self.code.nested.coarse.generator
-        x = self.code.encode(draw.messages, dither)
-        wrong, losses = [], []
-        for index, receiver in zip(self.scored, self._receivers, strict=True):
-            variance = draw.noise_var * 10 ** (-self.gain_db[index] / 10)
-            y = x + variance.sqrt()[:, None] * draw.noise[:, index]
-            seen = y, variance, receiver.side_values(draw.messages), dither
-            wrong.append((receiver(*seen) != draw.messages).flatten(1))
-            if self.training:
-                losses.append(-receiver.logits(*seen).gather(-1, draw.messages[..., None]))
-        metrics = {"bler": torch.cat(wrong, 1).any(1).to(x.dtype)}
-        return Outcome(metrics, {"data": torch.cat(losses, 1).mean((1, 2, 3))} if losses else {})
+        x = self.transmit(messages, dither)
+        losses = x.new_tensor([10 ** (-self.gain_db[index] / 10) for index in self.scored])
+        variance = draw.noise_var[:, None] * losses
+        y = x[:, None] + variance.sqrt()[..., None] * draw.noise[:, self.scored]
+        return y, variance, self.side_values(messages), dither
+
+    def _views(
+        self, y: Tensor, noise_var: float | Tensor, values: Sequence[Tensor | None] | None
+    ) -> list[tuple[MulticastReceiver, tuple[Tensor, Tensor, Tensor | None]]]:
+        """Each scored receiver with its own y, noise variance and side values."""
+        count, n = len(self._receivers), self.code.n
+        y = check_points("y", y, n, False)
+        if y.ndim < 2 or y.shape[-2] not in (1, count):
+            raise ValueError(
+                f"y must have shape [..., {count}, {n}], one row for each scored receiver, "
+                f"got {list(y.shape)}; if all hear the same word, give y[..., None, :]"
+            )
+        values = [None] * count if values is None else values
+        if not isinstance(values, list | tuple) or len(values) != count:
+            raise ValueError(
+                f"side_values must be a list with an entry for each of {count} receivers"
+            )
+        variance = check_variance("noise_var", noise_var, y)
+        shape = batch_shape(y=y.shape[:-1], noise_var=variance.shape, receivers=[count])
+        seen = y.expand(*shape, n).unbind(-2), variance.expand(shape).unbind(-1), values
+        return list(zip(self._receivers, zip(*seen, strict=True), strict=True))
 
 
 def _matrices(entries: Any, field: PrimeField, num_messages: int, seed: int) -> list[Any]:
     """Each receiver's matrix, with a random one wherever only its rank is given."""
-    check_count("num_messages", num_messages)
+    check_count("num_messages", num_messages, 1, MAX_DIMENSION)
+    entries = entries.tolist() if hasattr(entries, "tolist") else entries
     entries = range(num_messages) if entries is None else entries
     if isinstance(entries, str) or not isinstance(entries, Sequence) or not entries:
         raise ValueError(
             f"side_information must be a list with a matrix or a rank for each receiver, "
             f"got {entries!r}"
         )
+    check_receivers(entries)
     matrices = list(entries)
     for index, rank in enumerate(entries):
         if isinstance(rank, Integral):

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchicc.checks import batch_shape, check_variance
 from torchicc.lattices import ConstructionA
 from torchicc.lattices.search import check_points
+from torchicc.limits import check_memory
 from torchicc.links.multicast.code import MulticastCode
 from torchicc.parameters import Bounded
 from torchicc.planes import resolution
@@ -105,6 +106,13 @@ class MulticastReceiver(Stage):
         """
         target, leader, variance = self._expurgate(y, noise_var, side_values, dither)
         fine, p = self.subcode.fine, self.code.field.p
+        self.subcode._check_precision(target)
+        symbols = target[..., 0].numel() * self.code.num_messages * self.code.message_length
+        check_memory(
+            f"the logits of {symbols} symbols over F_{p}",
+            8 * symbols * p * target.element_size(),
+            "use a smaller batch or prime, or call .eval() on a link that is not being trained",
+        )
         coordinates = fine.closest(target, count)
         points = (coordinates.double() @ fine.basis().to(target.device)).to(target.dtype)
         scores = -(points - target[..., None, :]).square().sum(-1) / (2 * variance[..., None])
@@ -113,6 +121,12 @@ class MulticastReceiver(Stage):
         known = ~self._equations.null.any(0).to(target.device)[:, None, None]
         excluded = known & (leader[..., None] != torch.arange(p, device=target.device))
         return (logits - _IMPOSSIBLE * excluded).log_softmax(-1)
+
+    def __repr__(self) -> str:
+        """One line, without the code that all receivers share."""
+        alpha = "MMSE" if self.alpha is None else repr(self.alpha)
+        sizes = f"p={self.code.field.p}, num_messages={self.code.num_messages}, n={self.code.n}"
+        return f"{type(self).__name__}({sizes}, rank={self.rank}, alpha={alpha})"
 
     def _expurgate(
         self, y: Tensor, noise_var: float | Tensor, values: Any, dither: Tensor | None
@@ -124,7 +138,7 @@ class MulticastReceiver(Stage):
         dither = check_points("dither", dither, code.n, False)
         if values is None and rows:
             raise ValueError(f"side_values must give the values of the {rows} known equations")
-        values = torch.zeros(0, code.message_length) if values is None else values
+        values = y.new_zeros(0, code.message_length) if values is None else values
         leader = self._equations.solve(code.check_symbols("side_values", values, rows).to(y.device))
         variance = check_variance("noise_var", noise_var, y)
         batch_shape(

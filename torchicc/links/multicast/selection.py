@@ -1,5 +1,6 @@
 """The search for a generator matrix G whose subcodes are good for all receivers."""
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Sequence
@@ -16,6 +17,14 @@ _LISTED_WORDS = 1024
 _DIGITS = 9  # equal distances must tie on every machine
 
 Rows = tuple[tuple[float, ...], ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Shaping:
+    """A coarse lattice as the key of a cache. It keeps its own, fast, nearest-point rule."""
+
+    basis: Rows
+    lattice: Lattice = dataclasses.field(compare=False)
 
 
 def normalized_distances(subcodes: Tensor, field: PrimeField, coarse: Lattice) -> Tensor:
@@ -50,12 +59,15 @@ def search_matrix(
         return tuple(map(tuple, matrix.tolist()))
 
     distinct = tuple(sorted(set(map(frozen, subspaces)), key=lambda rows: (len(rows), rows)))
-    return _search(p, frozen(coarse.basis()), distinct, trials, seed).clone()
+    with torch.device("cpu"):
+        return _search(p, _Shaping(frozen(coarse.basis()), coarse), distinct, trials, seed).clone()
 
 
 @functools.lru_cache(maxsize=16)  # the systems of an experiment share one code
-def _search(p: int, basis: Rows, subspaces: tuple[Rows, ...], trials: int, seed: int) -> Tensor:
-    field, coarse = PrimeField(p), Lattice(basis)
+def _search(
+    p: int, shaping: _Shaping, subspaces: tuple[Rows, ...], trials: int, seed: int
+) -> Tensor:
+    field, coarse = PrimeField(p), shaping.lattice
     spans = [torch.tensor(rows) for rows in subspaces]
     n, length = coarse.dimension, spans[0].shape[1]
     best = random_full_rank(field, length, n, stream(seed, "multicast start"))
@@ -101,6 +113,6 @@ def random_full_rank(
 ) -> Tensor:
     """A uniform matrix with independent rows."""
     while True:
-        matrix = torch.randint(field.p, (rows, columns), generator=generator)
+        matrix = torch.randint(field.p, (rows, columns), generator=generator, device="cpu")
         if field.rank(matrix) == rows:
             return matrix
