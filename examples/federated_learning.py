@@ -1,7 +1,8 @@
 """Federated learning on scikit-learn's digits, with the gradients summed over the air.
 
 Four clients each hold images of only a few classes. In every round they send their gradients at
-once, by analog or by digital AirComp, on the same channel uses and at the same true power.
+once, by analog or by digital AirComp, on the same channel uses. In both, the strongest client has
+the stated power.
 """
 
 import argparse
@@ -50,7 +51,7 @@ def federate(
         gradients = [torch.autograd.grad(loss(weights, own), weights)[0] for own in clients]
         total = exact = torch.stack(gradients).sum(0)
         if air is not None:
-            total = air.sum(gradients, snr_db, generator=stream(seed, "air", step=step)).total
+            total = air.send(gradients, snr_db, generator=stream(seed, "air", step=step)).function
         errors.append(((total - exact).norm() / exact.norm()).item())
         with torch.no_grad():
             weights -= total / CLIENTS

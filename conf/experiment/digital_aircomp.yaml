@@ -9,6 +9,7 @@ link:
   q: null  # the smallest prime that Lemma 1 allows: 3 here
   digits: 6
   code: 1296
+  signatures: false  # the paper's transmitter
   center: false
   decoder:
     _target_: torchicc.coding.BeliefPropagation
@@ -33,7 +34,7 @@ evaluation:
 
 systems:
   uncoded:
-    link: {coded: false}
+    link: {coded: false, decoder: null}
   paper:
     link: {demodulator: paper}
   wrapped:

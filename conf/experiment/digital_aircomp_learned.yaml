@@ -6,6 +6,7 @@ link:
   _target_: torchicc.links.digital_aircomp.DigitalAirComp
   num_users: 2
   code: 648
+  signatures: false  # the paper's transmitter
   demodulator: paper  # overconfident, which leaves the decoder something to learn
   decoder:
     _target_: torchicc.coding.BeliefPropagation

@@ -6,6 +6,7 @@ link:
   _target_: torchicc.links.digital_aircomp.DigitalAirComp
   num_users: 2
   code: 1296
+  signatures: false  # the paper's transmitter
   demodulator: unfolded
   p: 2
 

@@ -47,6 +47,7 @@ def test_stochastic_rounding_has_no_bias():
         (lambda: to_digits(torch.tensor([-1]), 2, 6), "from 0 to 63, got -1"),
         (lambda: to_digits(torch.tensor([1.0]), 2, 6), "integer tensor"),
         (lambda: to_digits(torch.tensor([1]), 2, 64), "overflow"),
+        (lambda: to_digits(torch.tensor([1]), 3, 10**12), "overflow"),
         (lambda: from_digits(torch.full((63,), 2), 2), "overflow"),
         (lambda: FixedPoint(8)(torch.tensor(torch.nan)), "NaN"),
         (lambda: FixedPoint(8, 0.0), "clip must be above 0"),

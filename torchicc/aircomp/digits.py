@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 
 from torchicc.algebra import is_prime
-from torchicc.checks import check_count, check_integers, check_number, has_values
+from torchicc.boundary import public
+from torchicc.checks import as_tensor, check_count, check_integers, check_number, has_values
 from torchicc.stage import Stage
 from torchicc.streams import uniform
 
 __all__ = ["FixedPoint", "digit_count", "field_order", "from_digits", "to_digits"]
 
 _INT64 = 2**63
-_MOST_LEVELS = 2**48  # leaves a double five bits below the step
 
 
 def digit_count(size: int, p: int) -> int:
@@ -50,24 +50,27 @@ def field_order(num_users: int, p: int, q: int | None = None) -> int:
 
 def _powers(p: int, length: int, largest: int, device: torch.device) -> Tensor:
     """p^(l − 1), ..., p, 1, if l digits of at most `largest` compose within int64."""
+    if length > 63:
+        raise ValueError(f"{length} digits overflow 64-bit integers")
     powers = [check_count("p", p, 2) ** place for place in reversed(range(length))]
     if largest * sum(powers) >= _INT64:
         raise ValueError(f"{length} digits of up to {largest} in base {p} overflow 64-bit integers")
     return torch.tensor(powers, dtype=torch.int64, device=device)
 
 
+@public
 def to_digits(values: Tensor, p: int, length: int) -> Tensor:
     """Integers `[...]` in [0, p^length) as digits `[..., length]`, the most significant first.
 
     >>> to_digits(torch.tensor(11), 2, 6).tolist()
     [0, 0, 1, 0, 1, 1]
     """
-    values = check_integers(
-        "values", values, check_count("p", p, 2) ** check_count("length", length)
-    )
-    return values[..., None] // _powers(p, length, p - 1, values.device) % p
+    values, p = as_tensor("values", values), check_count("p", p, 2)
+    powers = _powers(p, check_count("length", length), p - 1, values.device)
+    return check_integers("values", values, p ** int(length))[..., None] // powers % p
 
 
+@public
 def from_digits(digits: Tensor, p: int) -> Tensor:
     """The integers `[...]` of digits `[..., length]`. A digit may exceed p − 1, as sums do.
 
@@ -96,22 +99,24 @@ class FixedPoint(Stage):
     ([1, 2, 4], 0.5)
     """
 
+    most_levels = 2**48  # leaves a double five bits below the step
+
     def __init__(self, levels: int, clip: float = 1.0, *, stochastic: bool = False) -> None:
         super().__init__()
         self.levels, self.clip = check_count("levels", levels, 2), check_number("clip", clip, 0.0)
-        if self.levels > _MOST_LEVELS:
+        if self.levels > self.most_levels:
             raise ValueError(f"levels must be at most 2^48 for real values, got {levels}")
         if self.clip == 0:
             raise ValueError("clip must be above 0, got 0")
         self.stochastic = stochastic
         self.largest = max(1, (self.levels - 1) // 2 * 2)
-        self.step = 2 * self.clip / self.largest
+        self.step = self.clip / (self.largest / 2)
 
     def forward(self, values: Tensor, *, generator: torch.Generator | None = None) -> Tensor:
         """The integers `[...]` of real `values [...]`."""
-        if not isinstance(values, Tensor) or not values.is_floating_point():
-            found = values.dtype if isinstance(values, Tensor) else type(values).__name__
-            raise TypeError(f"values must be a real floating-point tensor, got {found}")
+        values = as_tensor("values", values)
+        if not values.is_floating_point():
+            raise TypeError(f"values must be a real floating-point tensor, got {values.dtype}")
         if has_values(values) and values.isnan().any():
             raise ValueError("values must not hold NaN")
         position = (values.detach().double() / self.clip).clamp(-1, 1).add(1) * (self.largest / 2)
@@ -123,8 +128,6 @@ class FixedPoint(Stage):
         self, total: Tensor, terms: int | Tensor = 1, *, dtype: torch.dtype | None = None
     ) -> Tensor:
         """The real value of `total`, a sum of `terms` outputs of the quantiser."""
-        steps = total.double() - torch.as_tensor(terms).double() * (self.largest / 2)
+        total = as_tensor("total", total).double()
+        steps = total - as_tensor("terms", terms).to(total) * (self.largest / 2)
         return (steps * self.step).to(dtype or torch.get_default_dtype())
-
-    def extra_repr(self) -> str:
-        return f"levels={self.levels}, clip={self.clip:g}"

@@ -1,18 +1,19 @@
 """The multiple-access channel that remains when each user inverts its own gain."""
 
 import math
+import warnings
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torchicc.channels import Channel, TimeVarying
-from torchicc.checks import check_count, check_number
-from torchicc.planes import energy
+from torchicc.checks import check_count, check_number, check_option, has_values
+from torchicc.links.digital_aircomp.inversion import inversion_power, mean_cost
 from torchicc.stage import Stage
-from torchicc.streams import normal, stream, uniform
+from torchicc.streams import normal, uniform
 
-_CALIBRATION_GAINS = 2**21
+_DEFAULT_LIMIT_DB = 20.0
 
 
 class Alignment(NamedTuple):
@@ -33,7 +34,8 @@ class AlignedChannel(Stage):
         dimension: D, the symbols in a channel use: 1 in phase, or 2 in phase and quadrature.
         max_phase_deg: Θ. Each user's signal turns by an angle uniform in ±Θ.
         fading: The gains h, if they fade. The SNR then counts the mean power that the inversion
-            costs, which is measured on two million draws.
+            costs the user who spends most. That is exact for Rayleigh and Rician gains, with or
+            without path loss, and otherwise measured on two million draws.
         power_limit_db: Under fading, a user stays silent in a block where 1/|h|² is above this.
     """
 
@@ -45,7 +47,7 @@ class AlignedChannel(Stage):
         *,
         max_phase_deg: float = 0.0,
         fading: Channel | None = None,
-        power_limit_db: float = 20.0,
+        power_limit_db: float = _DEFAULT_LIMIT_DB,
     ) -> None:
         super().__init__()
         if check_count("dimension", dimension) > 2:
@@ -58,39 +60,54 @@ class AlignedChannel(Stage):
         self.dimension, self.fading = dimension, fading
         self.max_phase = math.radians(check_number("max_phase_deg", max_phase_deg, 0.0, 180.0))
         self.power_limit_db = check_number("power_limit_db", power_limit_db, -200.0, 200.0)
-        self._costs: dict[tuple[int, str], float] = {}
+        if fading is None and power_limit_db != _DEFAULT_LIMIT_DB:
+            warnings.warn("power_limit_db has no effect without fading; set both", stacklevel=2)
+        self._costs: dict[tuple[object, ...], float] = {}
         self.register_buffer("like", torch.empty(0), persistent=False)  # follows .to()
+
+    @property
+    def phase_moments(self) -> tuple[float, float]:
+        """E[cos θ] and E[cos² θ] of a user's phase error θ."""
+        first, second = (
+            math.sin(x) / x if x else 1.0 for x in (self.max_phase, 2 * self.max_phase)
+        )
+        return first, (1 + second) / 2
 
     @property
     def distortion(self) -> float:
         """The mean squared error that the phase adds to one user's signal of unit power."""
-        first, second = (
-            math.sin(x) / x if x else 1.0 for x in (self.max_phase, 2 * self.max_phase)
-        )
-        return max(0.0, 2 - 2 * first if self.dimension == 2 else 1.5 - 2 * first + second / 2)
+        mean, square = self.phase_moments
+        return max(0.0, 1 - 2 * mean + (1 if self.dimension == 2 else square))
 
-    def _inversion(
+    @property
+    def _limit(self) -> float:
+        return float(10 ** (self.power_limit_db / 10))
+
+    def _active(
         self, blocks: int, num_users: int, generator: torch.Generator | None, split: str
     ) -> Tensor:
-        """1/|h|² where that is within the limit and else 0, `[B, K]`."""
+        """Whether each user can invert its gain, `[B, K]`."""
         if self.fading is None:
-            return self.like.new_ones(blocks, num_users)
-        power = 1 / energy(self.fading((blocks, 1, num_users), generator=generator, split=split))
-        return power[:, 0].where(power[:, 0] <= 10 ** (self.power_limit_db / 10), 0.0)
+            return self.like.new_ones(blocks, num_users, dtype=torch.bool)
+        h = self.fading((blocks, 1, num_users), generator=generator, split=split)
+        return inversion_power(h[:, 0], self._limit) > 0
 
     def inversion_cost(self, num_users: int, split: str = "test") -> float:
-        """A user's mean transmit power, silent blocks included, per unit of received power."""
+        """The mean transmit power per unit of received power, of the user who spends most.
+
+        Blocks in which it is silent count too.
+        """
         if self.fading is None or self.like.is_meta:
             return 1.0
-        if (num_users, split) not in self._costs:
-            blocks = _CALIBRATION_GAINS // num_users
-            cost = self._inversion(blocks, num_users, stream(0, "inversion"), split).mean().item()
+        key = num_users, split, self.power_limit_db, self.fading, repr(self.fading)
+        if key not in self._costs:
+            cost = mean_cost(self.fading, check_count("num_users", num_users), self._limit, split)
             if cost == 0:
                 raise ValueError(
                     f"no user can invert within power_limit_db={self.power_limit_db:g}"
                 )
-            self._costs[num_users, split] = cost
-        return self._costs[num_users, split]
+            self._costs[key] = cost
+        return self._costs[key]
 
     def draw(
         self,
@@ -103,10 +120,13 @@ class AlignedChannel(Stage):
     ) -> Alignment:
         """A block of `length` real symbols for each entry of `snr_db [B]`."""
         blocks, like = len(snr_db), self.like.to(snr_db.device)
-        noise_var = 10 ** (-snr_db / 10) * self.inversion_cost(num_users, split)
+        cost = self.inversion_cost(num_users, check_option("split", split, ("train", "test")))
+        noise_var = 10 ** (-snr_db / 10) * cost
+        if has_values(noise_var) and not noise_var.isfinite().all():
+            raise ValueError(f"snr_db must leave the noise finite, got {snr_db.min().item()}")
         noise = normal((blocks, length), like, generator=generator, real=True)
         phase = (2 * uniform((blocks, num_users), like, generator=generator) - 1) * self.max_phase
-        active = self._inversion(blocks, num_users, generator, split).to(like.device) > 0
+        active = self._active(blocks, num_users, generator, split).to(like.device)
         return Alignment(noise * noise_var.sqrt()[:, None], noise_var, phase, active)
 
     def forward(self, x: Tensor, power: Tensor, draw: Alignment) -> tuple[Tensor, Tensor]:

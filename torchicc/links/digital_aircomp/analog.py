@@ -1,22 +1,42 @@
 """Analog AirComp on the channel, energy and channel uses of the digital scheme."""
 
+import math
+from typing import NamedTuple
+
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchicc.checks import check_count
+from torchicc.limits import check_memory
 from torchicc.links.digital_aircomp.alignment import AlignedChannel
 from torchicc.links.digital_aircomp.sums import SumDraw, Summing
-from torchicc.links.interface import Outcome
+from torchicc.links.scoring import Outcome, score_function
+
+_LONGEST_BLOCK = 2**24
+_VALUE_POWER = 1 / 3  # of a value uniform in [−1, 1]
+
+
+class AnalogSum(NamedTuple):
+    """What the analog receiver makes of each block."""
+
+    function: Tensor
+    """The unbiased estimate of the active users' sum, `[..., values_per_block]`."""
+    lmmse: Tensor
+    """The linear estimate of least squared error, for independent values uniform in [−1, 1]."""
+    variance: Tensor
+    """Of the error in `function`, `[...]`. Its share from phase errors is for such values too."""
+    valid: Tensor
+    """Whether the block holds all users, `[...]`."""
 
 
 class AnalogAirComp(Summing):
     """Sends each value as an amplitude, repeated to fill the block. Reports `mse`.
 
-    The defaults match `DigitalAirComp()`: 108 values in 1296 real symbols. `sum` gives the
+    The defaults match `DigitalAirComp()`: 108 values in 1296 real symbols. `send` gives the
     unbiased estimate. As a link it knows that its values are uniform in [−1, 1], and takes the
     LMMSE estimate.
 
-    >>> AnalogAirComp().sum(torch.tensor([[0.25], [0.5]]), snr_db=60).total.round(decimals=2)
+    >>> AnalogAirComp().send(torch.tensor([[0.25], [0.5]]), snr_db=60).total.round(decimals=2)
     tensor([0.7500])
     """
 
@@ -29,24 +49,76 @@ class AnalogAirComp(Summing):
         channel: AlignedChannel | None = None,
     ) -> None:
         super().__init__(num_users, channel)
-        self.values_per_block = check_count("values_per_block", values_per_block)
-        self.block_length = check_count("block_length", block_length, values_per_block)
+        self.values_per_block = check_count("values_per_block", values_per_block, 1, _LONGEST_BLOCK)
+        self.block_length = check_count(
+            "block_length", block_length, values_per_block, _LONGEST_BLOCK
+        )
+        check_memory("one block", 32 * self._footprint, "use fewer users or a shorter block_length")
 
-    def _estimate(self, draw: SumDraw) -> tuple[Tensor, Tensor]:
-        """The mean of each value's copies `[B, values]`, and the variance of its error `[B]`."""
-        copies = self.block_length // self.values_per_block
-        x = draw.values.to(draw.alignment.noise.dtype).repeat(1, 1, copies)
-        # Symbols that no copy fills stay silent, and their energy goes to the others.
-        power = x.square().sum(2).mean(1) / self.block_length
-        y, variance = self.channel(x, power, draw.alignment)
-        return y.unflatten(1, (copies, -1)).mean(1), variance / copies
+    @property
+    def _copies(self) -> int:
+        return self.block_length // self.values_per_block
 
-    def _add(self, draw: SumDraw, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
-        total, variance = self._estimate(draw)
-        return total.double(), torch.zeros_like(variance, dtype=torch.bool)
+    @property
+    def _amplitude(self) -> float:
+        """Symbols that no copy fills stay silent, and their energy goes to the others."""
+        return math.sqrt(self.block_length / (self._copies * self.values_per_block * _VALUE_POWER))
 
-    def forward(self, draw: SumDraw) -> Outcome:
-        total, variance = self._estimate(draw)
-        signal = draw.alignment.active.sum(1).clamp_min(1) / 3
-        shrunk = total * (signal / (signal + variance) * draw.alignment.active.any(1))[:, None]
-        return Outcome({"mse": (shrunk - draw.values.sum(1)).square().mean(1)}, {})
+    @property
+    def _phase_variance(self) -> float:
+        """What one user's phase error adds to the mean of a unit-power value's copies.
+
+        All copies turn alike. Only the leak at D = 2 can average out, where an odd number of
+        values gives each one two neighbours in turn.
+        """
+        mean, square = self.channel.phase_moments
+        share = self._copies // 2 / self._copies if self.values_per_block % 2 else 0.0
+        leak = (self.values_per_block > 1) * (share**2 + (1 - share) ** 2)
+        return max(0.0, square - mean**2) + (self.channel.dimension == 2) * leak * (1 - square)
+
+    def transmit(self, values: Tensor) -> Tensor:
+        """The real signals `[..., K, block_length]` of `values [..., K, values_per_block]`.
+
+        The map is linear, and gives unit power to values of power 1/3, as uniform ones in [−1, 1]
+        have. `send` measures the power instead.
+        """
+        values = self._check_blocks(values)
+        return self._signal(values.to(torch.promote_types(values.dtype, self._like.dtype)), True)
+
+    def receive(
+        self, y: Tensor, noise_var: float | Tensor, *, active: Tensor | None = None
+    ) -> AnalogSum:
+        """The sums in `y [..., block_length]`, the users' signals added up with real noise.
+
+        The receiver allows for the phase errors of the link's `channel`, if that has any.
+
+        Args:
+            noise_var: Of one real sample, a float or `[...]`.
+            active: Who transmitted, `[..., K]`; all by default.
+        """
+        y, noise_var, active = self._check_received(y, self.block_length, noise_var, active)
+        gain, signal = self.channel.phase_moments[0], active.sum(-1).to(y.dtype) * _VALUE_POWER
+        copies = y[..., : self._copies * self.values_per_block].unflatten(-1, (self._copies, -1))
+        mean = copies.mean(-2) / self._amplitude  # gain·sum + error
+        error = noise_var / (self._copies * self._amplitude**2) + signal * self._phase_variance
+        weight = gain * signal / (gain**2 * signal + error).where(signal > 0, 1.0)
+        return AnalogSum(mean / gain, weight[..., None] * mean, error / gain**2, active.all(-1))
+
+    def _run(self, draw: SumDraw) -> Outcome:
+        values, alignment = draw
+        x = self.transmit(values)
+        y, _ = self.channel(x, x.new_ones(len(x)), alignment)
+        out = self.receive(y, alignment.noise_var, active=alignment.active)
+        return score_function(out.lmmse, values.sum(1), training=False)
+
+    def _signal(self, rounded: Tensor, real: bool) -> Tensor:
+        x = (self._amplitude * rounded).tile(self._copies)
+        return nn.functional.pad(x, (0, self.block_length - x.shape[-1]))
+
+    def _add(
+        self, y: Tensor, noise_var: Tensor, active: Tensor, real: bool
+    ) -> tuple[Tensor, Tensor]:
+        if self.channel.max_phase == math.pi:
+            raise ValueError("max_phase_deg must be below 180, where no unbiased sum exists")
+        out = self.receive(y, noise_var, active=active)
+        return out.function, torch.zeros_like(out.valid)

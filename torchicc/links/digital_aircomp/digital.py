@@ -1,5 +1,7 @@
 """Digital AirComp: digits, an LDPC code over F_q, a cubic lattice, and one decoder for the sum."""
 
+import math
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -7,29 +9,48 @@ import torch
 from torch import Tensor
 
 from torchicc.aircomp.digits import FixedPoint, field_order, from_digits, to_digits
-from torchicc.checks import check_count, check_integers, check_option
+from torchicc.checks import check_count, check_integers, check_option, check_stage, has_values
 from torchicc.coding import LDPC, BeliefPropagation, wifi_ldpc
 from torchicc.execution import chunks
+from torchicc.limits import TooLargeError, check_memory
 from torchicc.links.digital_aircomp.alignment import AlignedChannel, Alignment
 from torchicc.links.digital_aircomp.modem import LatticeModem
-from torchicc.links.digital_aircomp.sums import SumDraw, Summing
-from torchicc.links.interface import Outcome
-from torchicc.streams import integers
+from torchicc.links.digital_aircomp.sums import SumDraw, Summing, strongest_power
+from torchicc.links.scoring import Outcome, is_learning, score_blocks, score_function
+from torchicc.streams import integers, stream, uniform
+
+_MOST_WORK = 2**31  # n·q², to which one iteration on one block is proportional
+_PROBED_SYMBOLS, _PROBED_USERS = 2**16, 8
+_PROBE_ERROR = 0.02  # five standard errors of a power measured on that many symbols
 
 
-class _Received(NamedTuple):
-    """The receiver's view of the sums of digits in B blocks."""
+class DigitalSum(NamedTuple):
+    """What the digital receiver makes of each block."""
 
-    digits: Tensor  # the most likely ones, [B, values, digits]
-    means: Tensor  # the same if the block was decoded, and else the posterior means
-    failed: Tensor  # [B]
-    loss: Tensor  # the cross-entropy of the true sums, [B]
+    function: Tensor
+    """The active users' sum, `[..., values_per_block]`: integers, or reals if `real`."""
+    failed: Tensor
+    """Whether the decoder found no codeword, `[...]`. Without a code it is never set."""
+    valid: Tensor
+    """Whether the block was decoded and holds all users, `[...]`."""
+    digits: Tensor
+    """The most likely sum of each digit, `[..., values_per_block, digits]`."""
+    logits: Tensor
+    """Their log posteriors, `[..., values_per_block, digits, q]`. These are differentiable."""
+
+
+class DitheredDraw(NamedTuple):
+    """The randomness of B blocks whose values are rounded at random."""
+
+    values: Tensor  # [B, K, values per block]
+    alignment: Alignment
+    rounded: Tensor  # the integers that are sent for them
 
 
 class DigitalAirComp(Summing):
     """K users send numbers at once, and the receiver decodes their exact sum.
 
-    The defaults are the paper's system with the best demodulator. `sum` adds real tensors, or
+    The defaults are the paper's system with the best demodulator. `send` adds real tensors, or
     integer tensors in [0, p^digits). In a block that fails, a real sum is a posterior mean.
 
     Args:
@@ -42,14 +63,19 @@ class DigitalAirComp(Summing):
         center: Give the points a mean of zero, which saves power.
         decoder: By default 20 flooding iterations of sum-product.
         channel: By default ideal inversion with D = 1.
-        stochastic: Let `sum` round real values at random, without bias.
+        stochastic: Round real values at random, without bias.
         metric: `bler` draws uniform integers, and a block is wrong if any sum of digits is.
             `mse` draws reals uniform in [−1, 1]. Both compare with the sum of all K users.
+        signatures: Each user adds a known word of its own to its parity symbols, and the receiver
+            takes their sum off. A block that lost a user unnoticed is then no codeword, and
+            fails. It costs neither rate nor power. False is the paper's transmitter.
 
     >>> air = DigitalAirComp(num_users=3, code=648)
-    >>> air.sum(torch.tensor([[1, 63], [2, 63], [4, 63]]), snr_db=20).total
+    >>> air.send(torch.tensor([[1, 63], [2, 63], [4, 63]]), snr_db=20).total
     tensor([  7, 189])
     """
+
+    _signatures: Tensor
 
     def __init__(
         self,
@@ -66,14 +92,17 @@ class DigitalAirComp(Summing):
         channel: AlignedChannel | None = None,
         stochastic: bool = False,
         metric: str = "bler",
+        signatures: bool = True,
     ) -> None:
         super().__init__(num_users, channel)
-        self.p = p
+        self.p, self.coded, self.stochastic, self.signatures = p, coded, stochastic, signatures
         self.q = field_order(num_users, p, code.q if isinstance(code, LDPC) and q is None else q)
-        self.code = code if isinstance(code, LDPC) else wifi_ldpc(check_count("code", code), self.q)
-        if self.code.q != self.q:
-            raise ValueError(f"q={self.q} must be that of the code, which has q={self.code.q}")
-        self.digits, self.coded, self.stochastic = check_count("digits", digits), coded, stochastic
+        self.digit_modem, self.parity_modem = (
+            LatticeModem(num_users, self.q, alphabet, demodulator=demodulator, center=center)
+            for alphabet in (p, self.q if coded else p)  # without a code there is no parity
+        )
+        self.code = _check_code(code, self.q, coded)
+        self.digits = check_count("digits", digits)
         if digits > self.code.k or (self.q - 1) * (p**digits - 1) // (p - 1) >= 2**63:
             raise ValueError(
                 f"digits must fit a block of k={self.code.k} and keep the sum below 2^63, "
@@ -81,83 +110,219 @@ class DigitalAirComp(Summing):
             )
         self.block_length, self.values_per_block = self.code.n, self.code.k // digits
         self.metric = check_option("metric", metric, ("bler", "mse"))
-        self.decoder = BeliefPropagation(trainable=False) if decoder is None else decoder
-        self.digit_modem, self.parity_modem = (
-            LatticeModem(num_users, self.q, alphabet, demodulator=demodulator, center=center)
-            for alphabet in (p, self.q)
-        )
+        if metric == "mse":
+            self._quantizer()  # refuses more digits than a real value has
+        self.decoder = _check_decoder(decoder, coded)
+        shape = num_users, (self.code.n - self.code.k) * bool(coded)
+        words = integers(self.q, shape, torch.empty(0), generator=stream(0, "signatures"))
+        self.register_buffer("_signatures", words, persistent=False)
+        self._custom_code = isinstance(code, LDPC)
+        self._powers: dict[tuple[bool, bool], float] = {}
 
     @property
     def power(self) -> float:
         """The mean power of one user's real symbols, before scaling, if the digits are uniform."""
-        share = self.code.k / self.code.n if self.coded else 1.0
-        return share * self.digit_modem.power + (1 - share) * self.parity_modem.power
+        return self._power(real=False)
 
-    def _transmit(self, message: Tensor) -> Tensor:
-        """The points `[B, K, n]` of digits `[B, K, k]`."""
-        x: Tensor = self.digit_modem(message)
+    def transmit(
+        self, values: Tensor, *, real: bool | None = None, generator: torch.Generator | None = None
+    ) -> Tensor:
+        """The real signals `[..., K, n]` of `values [..., K, values_per_block]`.
+
+        Without a code there are k symbols in place of n. Uniform values get unit power; `send`
+        measures the power instead. No gradient passes.
+
+        Args:
+            real: Whether the values are reals in [−1, 1], and not integers in [0, p^digits).
+                `receive` must be told the same. By default they are reals if `metric` is `mse`.
+            generator: For `stochastic` rounding.
+        """
+        values, real = self._check_blocks(values), self._is_real(real)
+        if values.is_floating_point() != real:
+            raise TypeError(
+                f"values must be {'reals' if real else 'integers'}, got {values.dtype}; "
+                f"pass real={not real} to both transmit and receive"
+            )
+        if real and has_values(values) and (values.abs() > 1).any():
+            raise ValueError(
+                f"real values must be in [−1, 1], got a magnitude of {values.abs().max():g}; "
+                "scale or clamp them, or use send"
+            )
+        return self._signal(self._round(values, generator), real)
+
+    def receive(
+        self,
+        y: Tensor,
+        noise_var: float | Tensor,
+        *,
+        active: Tensor | None = None,
+        real: bool | None = None,
+    ) -> DigitalSum:
+        """The sums in `y [..., n]`, the users' signals added up with real noise.
+
+        The receiver allows for the phase errors of the link's `channel`, if that has any. A real
+        sum has the precision of `y`, or double precision where its digits need that.
+
+        Args:
+            noise_var: Of one real sample, a float or `[...]`.
+            active: Who transmitted, `[..., K]`; all by default.
+            real: As in `transmit`.
+        """
+        length, real = self.code.n if self.coded else self.code.k, self._is_real(real)
+        y, noise_var, active = self._check_received(y, length, noise_var, active)
+        learns = any(x.requires_grad for x in (y, noise_var, *self.parameters()))
+        with torch.set_grad_enabled(learns and torch.is_grad_enabled()):  # lets words stop early
+            out = self._receive(y, noise_var, active, real)
+        if real and self.num_users * self.p**self.digits * torch.finfo(y.dtype).eps < 1:
+            return out._replace(function=out.function.to(y.dtype))
+        return out
+
+    def draw(
+        self, snr_db: Tensor, *, generator: torch.Generator | None = None, split: str = "test"
+    ) -> SumDraw | DitheredDraw:
+        """One block for each entry of `snr_db [B]`."""
+        draw: SumDraw = super().draw(snr_db, generator=generator, split=split)
+        if self.stochastic and self.metric == "mse":
+            return DitheredDraw(*draw, self._round(draw.values, generator))
+        if self.stochastic:
+            warnings.warn("stochastic has no effect on integers; set metric=mse", stacklevel=2)
+        return draw
+
+    def _run(self, draw: SumDraw | DitheredDraw) -> Outcome:
+        real, alignment = self.metric == "mse", draw.alignment
+        rounded = draw.rounded if isinstance(draw, DitheredDraw) else self._round(draw.values, None)
+        x = self._signal(rounded, real)
+        power = _block_power(x) if real else x.new_ones(len(x))
+        y, _ = self.channel(x, power, alignment)
+        out = self._receive(y, power * alignment.noise_var, alignment.active, real)
+        return self._score(out, draw, to_digits(rounded, self.p, self.digits))
+
+    def _score(self, out: DigitalSum, draw: SumDraw | DitheredDraw, digits: Tensor) -> Outcome:
+        """The metric against all users' sum, and the cross-entropy of the sums that were sent."""
+        losses, dtype = {}, out.logits.dtype
+        if is_learning(self):
+            sent = (digits * draw.alignment.active[..., None, None]).sum(1)
+            losses["data"] = -out.logits.gather(3, sent[..., None]).mean((1, 2, 3))
+        if self.metric == "bler":
+            return score_blocks(out.digits != digits.sum(1), dtype)._replace(losses=losses)
+        mse = score_function(out.function, draw.values.double().sum(1), False).metrics["mse"]
+        miss = self.num_users / 20  # a little more than a block that just fails costs
+        return Outcome({"mse": mse.to(dtype)}, losses, miss)
+
+    def _quantizer(self) -> FixedPoint:
+        if self.p**self.digits > FixedPoint.most_levels:
+            raise ValueError(
+                f"p^digits must be at most 2^48 for real values, got {self.p}^{self.digits}"
+            )
+        return FixedPoint(self.p**self.digits, stochastic=self.stochastic)
+
+    def _round(self, values: Tensor, generator: torch.Generator | None) -> Tensor:
+        real = values.is_floating_point()
+        return self._quantizer()(values, generator=generator) if real else values
+
+    def _points(self, numbers: Tensor) -> Tensor:
+        """The lattice points `[..., K, n]` of integers `[..., K, values]`."""
+        digits, k = to_digits(numbers, self.p, self.digits).flatten(-2), self.code.k
+        message = torch.cat((digits, digits[..., : k - digits.shape[-1]]), -1)
+        points: Tensor = self.digit_modem(message)
         if not self.coded:
-            return x
-        return torch.cat((x, self.parity_modem(self.code.encode(message)[..., self.code.k :])), -1)
+            return points
+        parity = self.code.encode(message)[..., k:]
+        if self.signatures:
+            parity = (parity + self._signatures[: numbers.shape[-2]].to(parity.device)) % self.q
+        return torch.cat((points, self.parity_modem(parity)), -1)
 
-    def _receive(self, y: Tensor, variance: Tensor, senders: Tensor) -> tuple[Tensor, Tensor]:
+    def _signal(self, rounded: Tensor, real: bool) -> Tensor:
+        return self._points(rounded).to(self._like.dtype) / math.sqrt(self._power(real))
+
+    def _power(self, real: bool) -> float:
+        """The power of the points of uniform values.
+
+        The closed form takes all symbols to be uniform. Where reals of few digits or the parity
+        of a short code are measurably not, the measured power counts.
+        """
+        share = self.code.k / self.code.n if self.coded else 1.0
+        nominal = share * self.digit_modem.power + (1 - share) * self.parity_modem.power
+        if self._like.is_meta or not (real or self._custom_code):
+            return nominal
+        if (key := (real, self.signatures)) not in self._powers:
+            measured = self._probe_power(real)
+            self._powers[key] = nominal if abs(measured / nominal - 1) < _PROBE_ERROR else measured
+        return self._powers[key]
+
+    def _probe_power(self, real: bool) -> float:
+        blocks = _PROBED_SYMBOLS // self.code.k + 1
+        shape = blocks, min(self.num_users, _PROBED_USERS), self.values_per_block
+        generator = stream(0, "power")
+        if real:
+            values = 2 * uniform(shape, self._like.float(), generator=generator) - 1
+            numbers = FixedPoint(self.p**self.digits)(values)
+        else:
+            numbers = integers(self.p**self.digits, shape, self._like, generator=generator)
+        return strongest_power([self._points(numbers).square().mean(2)]).item()
+
+    def _receive(self, y: Tensor, noise_var: Tensor, active: Tensor, real: bool) -> DigitalSum:
+        """Decode a few blocks at a time, which keeps their tensors in the cache."""
+        batch, power, senders = y.shape[:-1], self._power(real), active.sum(-1)
+        size = 2 * y.element_size() * batch.numel() * self.code.k * self.q
+        check_memory("the posteriors", size, "receive fewer blocks at a time")
+        variance = power * (noise_var + self.channel.distortion * senders)
+        blocks = [x.reshape(batch.numel(), x.shape[-1]) for x in (y, variance[..., None], active)]
+        parts = [
+            self._decode(math.sqrt(power) * blocks[0][part], blocks[1][part, 0], blocks[2][part])
+            for part in chunks(batch.numel(), self._footprint, y.device)
+        ]
+        logits, failed = (torch.cat(pieces) for pieces in zip(*parts, strict=True))
+        shape = *batch, self.values_per_block, self.digits, self.q
+        logits, failed = logits[:, : shape[-3] * shape[-2]].reshape(shape), failed.view(batch)
+        digits = logits.max(-1).indices
+        if real:
+            total = self._real_sum(digits, logits, failed | (not self.coded), senders)
+        else:
+            total = from_digits(digits, self.p)
+        return DigitalSum(total, failed, ~failed & active.all(-1), digits, logits)
+
+    def _decode(self, y: Tensor, variance: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
         """The log posteriors `[B, k, q]` of the sums of digits, and the failures `[B]`."""
-        k = self.code.k
+        k, senders = self.code.k, active.sum(1)
         log_probs = self.digit_modem.demodulate(y[:, :k], variance, senders)
         if not self.coded:
             return log_probs.mT.log_softmax(1).mT, torch.zeros_like(senders, dtype=torch.bool)
         parity = self.parity_modem.demodulate(y[:, k:], variance, senders)
+        if self.signatures:
+            parity = self._remove_signatures(parity, active)
         # A word that stopped would give its later iterations nothing to learn from.
         early_stop = not (self.training and torch.is_grad_enabled())
         decoded = self.decoder(self.code, torch.cat((log_probs, parity), 1), early_stop=early_stop)
         return decoded.logits[:, :k], ~decoded.converged
 
-    def _transceive(self, numbers: Tensor, alignment: Alignment, uniform: bool) -> _Received:
-        """Send integers `[B, K, values]`. Unless they are `uniform`, their power is measured."""
-        digits = to_digits(numbers, self.p, self.digits).flatten(2)
-        used = digits.shape[2]
-        message = torch.cat((digits, digits[..., : self.code.k - used]), 2)
-        x = self._transmit(message).to(alignment.noise.dtype)
-        power = torch.full_like(alignment.noise_var, self.power)
-        if not uniform:
-            measured = x.square().mean((1, 2))
-            power = measured.where(measured > 0, power)
-        y, variance = self.channel(x, power, alignment)
-        logits, failed = self._receive(y, variance, alignment.active.sum(1))
-        logits, shape = logits[:, :used], (self.values_per_block, self.digits)
-        truth = (digits * alignment.active[..., None]).sum(1)
-        loss = -logits.gather(2, truth[..., None]).mean((1, 2))
-        best = logits.max(2).indices
-        means = best.to(y.dtype)
-        if not uniform:
-            soft = logits.detach().clamp_min(-60).exp() @ torch.arange(self.q).to(y)
-            means = soft.where(failed[:, None] | (not self.coded), means)
-        return _Received(best.unflatten(1, shape), means.unflatten(1, shape), failed, loss)
+    def _remove_signatures(self, log_probs: Tensor, active: Tensor) -> Tensor:
+        """Shift `log_probs [B, n − k, q]` by the sum of the active users' signatures."""
+        shift = (active[..., None] * self._signatures.to(active.device)).sum(1)
+        symbols = torch.arange(self.q, device=active.device)
+        return log_probs.gather(2, (shift[..., None] + symbols) % self.q)
 
-    def _in_chunks(self, numbers: Tensor, alignment: Alignment, uniform: bool = False) -> _Received:
-        """`_transceive` on a few blocks at a time, which keeps its tensors in the cache."""
-        parts = [
-            self._transceive(numbers[part], Alignment(*(x[part] for x in alignment)), uniform)
-            for part in chunks(len(numbers), self.code.n * self.q, numbers.device)
-        ]
-        return _Received(*(torch.cat(pieces) for pieces in zip(*parts, strict=True)))
+    def _real_sum(self, digits: Tensor, logits: Tensor, unsure: Tensor, senders: Tensor) -> Tensor:
+        """The sums of reals in double precision. Where a block is `unsure`, posterior means."""
+        symbols = torch.arange(self.q, dtype=logits.dtype, device=logits.device)
+        means = (logits.clamp_min(-60).exp() @ symbols).where(unsure[..., None, None], digits)
+        places = self.p ** torch.arange(self.digits - 1, -1, -1, device=logits.device)
+        quantizer, terms = self._quantizer(), senders[..., None]
+        total = (means.double() @ places.double()).minimum(terms * quantizer.largest)
+        return quantizer.dequantize(total, terms, dtype=torch.float64)
 
-    def _add_reals(
-        self, draw: SumDraw, stochastic: bool, generator: torch.Generator | None = None
-    ) -> tuple[Tensor, _Received]:
-        quantizer = FixedPoint(self.p**self.digits, stochastic=stochastic)
-        received = self._in_chunks(quantizer(draw.values, generator=generator), draw.alignment)
-        places = self.p ** torch.arange(self.digits - 1, -1, -1, device=draw.values.device)
-        senders = draw.alignment.active.sum(1, keepdim=True)
-        total = (received.means.double() @ places.double()).minimum(senders * quantizer.largest)
-        return quantizer.dequantize(total, senders, dtype=torch.float64), received
+    def _add(
+        self, y: Tensor, noise_var: Tensor, active: Tensor, real: bool
+    ) -> tuple[Tensor, Tensor]:
+        out = self._receive(y, noise_var, active, real)
+        return out.function, out.failed
 
-    def _add(self, draw: SumDraw, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
-        if draw.values.is_floating_point():
-            total, received = self._add_reals(draw, self.stochastic, generator)
-            return total, received.failed
-        received = self._in_chunks(*draw)
-        return from_digits(received.digits, self.p), received.failed
+    @property
+    def _footprint(self) -> int:
+        return self.code.n * self.q
+
+    def _is_real(self, real: bool | None) -> bool:
+        return self.metric == "mse" if real is None else bool(real)
 
     def _check_values(self, values: Tensor) -> Tensor:
         if values.is_floating_point() or values.is_complex():
@@ -167,17 +332,36 @@ class DigitalAirComp(Summing):
     def _draw_values(self, shape: Sequence[int], generator: torch.Generator | None) -> Tensor:
         if self.metric == "mse":
             return super()._draw_values(shape, generator)
-        return integers(self.p**self.digits, shape, self.channel.like, generator=generator)
+        return integers(self.p**self.digits, shape, self._like, generator=generator)
 
-    def forward(self, draw: SumDraw) -> Outcome:
-        miss, dtype = 0.0, draw.alignment.noise.dtype
-        if self.metric == "bler":
-            received = self._in_chunks(*draw, uniform=True)
-            wrong = received.digits != to_digits(draw.values, self.p, self.digits).sum(1)
-            score = wrong.flatten(1).any(1)
-        else:
-            total, received = self._add_reals(draw, stochastic=False)
-            score = (total - draw.values.double().sum(1)).square().mean(1)
-            miss = self.num_users / 20  # a little more than a block that just fails costs
-        losses = {"data": received.loss} if self.training else {}
-        return Outcome({self.metric: score.to(dtype)}, losses, miss)
+
+def _block_power(x: Tensor) -> Tensor:
+    """The measured power `[B]`, for rounded reals, whose digits are not quite uniform."""
+    power = x.square().mean((1, 2))
+    return power.where(power > 0, 1.0)
+
+
+def _check_code(code: object, q: int, coded: bool) -> LDPC:
+    """The given code over F_q, or the 802.11n code of the given length."""
+    if isinstance(code, torch.nn.Module | type):
+        code = check_stage("code", code, LDPC)
+    length = code.n if isinstance(code, LDPC) else check_count("code", code)
+    if coded and length * q**2 > _MOST_WORK:
+        raise TooLargeError(
+            f"a code of length n={length} over F_{q} is too slow to decode: n·q² must be at most "
+            "2^31; use a shorter code, a smaller p with more digits, or coded=False"
+        )
+    if not isinstance(code, LDPC):
+        return wifi_ldpc(length, q)
+    if code.q != q:
+        raise ValueError(f"q={q} must be that of the code, which has q={code.q}")
+    return code
+
+
+def _check_decoder(decoder: object, coded: bool) -> BeliefPropagation:
+    if decoder is None:
+        return BeliefPropagation(trainable=False)
+    checked = check_stage("decoder", decoder, BeliefPropagation)
+    if not coded:
+        warnings.warn("decoder has no effect with coded=False; leave it out", stacklevel=2)
+    return checked

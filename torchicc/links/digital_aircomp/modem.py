@@ -6,14 +6,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchicc.boundary import public
 from torchicc.checks import (
-    TooLargeError,
+    as_tensor,
     check_count,
     check_integers,
     check_option,
     check_variance,
     has_values,
 )
+from torchicc.limits import TooLargeError
 from torchicc.logdomain import logsumexp
 from torchicc.planes import resolution
 from torchicc.stage import Stage
@@ -22,8 +24,11 @@ DEMODULATORS = ("paper", "wrapped", "unfolded")
 _FLAT = 1.5  # a standard deviation from which the wrapped Gaussian is uniform in double precision
 _LARGEST_PRIOR = 2**22
 _NEGLECTED = 20.0  # nats below the nearest term
+_APART = 100.0  # nats between neighbouring points, at least, where there is no noise
+_ROUNDING = 1e-5
 
 
+@public
 def wrap(x: Tensor) -> Tensor:
     """x modulo 1, in [−1/2, 1/2). Its gradient is one."""
     return x - (x + 0.5).floor()
@@ -65,17 +70,18 @@ class LatticeModem(Stage):
         if check_count("alphabet", alphabet, 2) > q:
             raise ValueError(f"alphabet must be at most q={q}, got {alphabet}")
         self.demodulator = check_option("demodulator", demodulator, DEMODULATORS)
+        _check_table(num_users, q, q)
         levels = (np.arange(alphabet) + q // 2) % q - q // 2  # q times the points
         self.offset = float(levels.mean()) / q if center else 0.0
         self.power = float(np.square(levels / q - self.offset).mean())
         self._lowest, log_prior = _log_prior(levels, num_users, q)
-        self.register_buffer("_levels", torch.from_numpy(levels), persistent=False)
+        self.register_buffer("_levels", torch.tensor(levels), persistent=False)
         log_prior_tensor = torch.tensor(log_prior, dtype=torch.get_default_dtype())
         self.register_buffer("_log_prior", log_prior_tensor, persistent=False)
 
     def forward(self, symbols: Tensor) -> Tensor:
         """The real points `[...]` of integer `symbols [...]`."""
-        levels = self._levels.to(self._log_prior.dtype)
+        levels = self._levels.to(torch.promote_types(self._log_prior.dtype, torch.float32))
         symbols = check_integers("symbols", symbols, len(levels))
         return (levels / self.q - self.offset).to(symbols.device)[symbols]
 
@@ -88,8 +94,12 @@ class LatticeModem(Stage):
             noise_var: Of one real sample, a float or `[...]`.
             senders: How many users took part, `[...]`; all by default.
         """
-        variance = check_variance("noise_var", noise_var, y)
-        variance = variance.clamp_min(resolution(y.dtype) * self.power)[..., None, None]
+        y = as_tensor("y", y)
+        if y.is_complex():
+            raise TypeError(f"y must be real, got {y.dtype}")
+        y = y.to(torch.promote_types(y.dtype, torch.float32))
+        least = min(resolution(y.dtype) * self.power, 1 / (2 * _APART * self.q**2))
+        variance = check_variance("noise_var", noise_var, y).clamp_min(least)[..., None, None]
         count = torch.as_tensor(self.num_users if senders is None else senders, device=y.device)
         count = check_integers("senders", count, self.num_users + 1)
         log_prior = self._log_prior.to(y)[count][..., None]  # [..., folds, q, 1]
@@ -101,28 +111,43 @@ class LatticeModem(Stage):
         if self.demodulator == "wrapped":
             likelihood = _wrapped_gaussian(wrap(y - residues), variance)
         else:
-            likelihood = (wrap(y) - wrap(residues)).square() / (-2 * variance)
+            edge = _ROUNDING * (self.q == 2)  # that field has a point on the edge of the modulo
+            likelihood = (wrap(y + edge) - wrap(residues + edge)).square() / (-2 * variance)
         return (likelihood + logsumexp(log_prior, -3)).mT
 
     def extra_repr(self) -> str:
         return f"q={self.q}, demodulator={self.demodulator}, power={self.power:.3g}"
 
 
+def _check_table(num_users: int, q: int, sums: int) -> None:
+    if (num_users + 1) * sums > _LARGEST_PRIOR:
+        raise TooLargeError(
+            f"num_users={num_users} with q={q} gives at least {sums} possible sums for each "
+            "symbol; add the users in smaller groups, lower p, or use AnalogAirComp"
+        )
+
+
 def _log_prior(levels: np.ndarray, num_users: int, q: int) -> tuple[int, np.ndarray]:
     """The lowest fold f, and log P(the points of 0 to K users add up to f + v/q), `[K+1, F, q]`."""
     lowest, highest = (int(num_users * end) // q for end in (levels.min(), levels.max()))
     sums = (highest - lowest + 1) * q
-    if (num_users + 1) * sums > _LARGEST_PRIOR:
-        raise TooLargeError(
-            f"num_users={num_users} with q={q} gives {sums} possible sums for each symbol; "
-            "add the users in smaller groups, or use AnalogAirComp"
-        )
+    _check_table(num_users, q, sums)
     table = np.full((num_users + 1, sums), -np.inf)
     table[0, -lowest * q] = 0.0
+    runs = [run for run in (levels[levels >= 0], levels[levels < 0]) if len(run)]
     for users in range(num_users):
-        shifted = [np.roll(table[users], level) for level in levels]
+        shifted = [np.roll(_window(table[users], len(run)), run[0]) for run in runs]
         table[users + 1] = np.logaddexp.reduce(shifted) - math.log(len(levels))
     return lowest, table.reshape(num_users + 1, -1, q)
+
+
+def _window(log_probs: np.ndarray, width: int) -> np.ndarray:
+    """The log of the sum over the cyclic shifts by 0 to `width` − 1, by doubling."""
+    if width == 1:
+        return log_probs
+    half = _window(log_probs, width // 2)
+    total: np.ndarray = np.logaddexp(half, np.roll(half, width // 2))
+    return np.logaddexp(total, np.roll(log_probs, width - 1)) if width % 2 else total
 
 
 def _mixture(

@@ -2,18 +2,32 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from operator import itemgetter
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map
 
-from torchicc.checks import check_count, check_number, has_values
+from torchicc.checks import (
+    as_tensor,
+    batch_shape,
+    check_bits,
+    check_count,
+    check_number,
+    check_variance,
+    has_values,
+)
+from torchicc.execution import chunks
+from torchicc.limits import check_memory
 from torchicc.links.digital_aircomp.alignment import AlignedChannel, Alignment
 from torchicc.links.interface import TRUE_POWER, check_snr
+from torchicc.links.scoring import Outcome
 from torchicc.stage import Stage
 from torchicc.streams import uniform
 
 _BLOCKS_AT_ONCE = 1024
+_ENTRIES_AT_ONCE = 2**24
 
 
 class AirSum(NamedTuple):
@@ -27,6 +41,11 @@ class AirSum(NamedTuple):
     """Whether each user is in the block's sum, `[blocks, K]`. Only fading silences a user."""
     valid: Tensor
     """For each entry of `total`, whether its block was decoded and holds all users."""
+
+    @property
+    def function(self) -> Tensor:
+        """`total`, under the name that every link gives to what it computes."""
+        return self.total
 
 
 class SumDraw(NamedTuple):
@@ -53,30 +72,140 @@ class Summing(Stage):
         self.num_users = check_count("num_users", num_users)
         self.channel = AlignedChannel() if channel is None else channel
 
+    @property
+    def _footprint(self) -> int:
+        """The entries of one block's largest tensor."""
+        return self.num_users * self.block_length
+
+    @property
+    def _like(self) -> Tensor:
+        """An empty tensor with the link's precision and device."""
+        like = self.channel.like
+        if like.dtype not in (torch.float32, torch.float64):
+            raise TypeError(f"the link must be in float32 or float64, got {like.dtype}")
+        return like
+
     def _draw_values(self, shape: Sequence[int], generator: torch.Generator | None) -> Tensor:
         """Values uniform in [−1, 1]."""
-        return 2 * uniform(shape, self.channel.like, generator=generator) - 1
+        return 2 * uniform(shape, self._like, generator=generator) - 1
 
     def _check_values(self, values: Tensor) -> Tensor:
-        """Return `values [K, ...]` if this scheme can send them."""
-        if not values.is_floating_point():
-            raise TypeError(f"values must be real floating-point tensors, got {values.dtype}")
-        if has_values(values) and not values.isfinite().all():
-            raise ValueError(f"values must be finite, got {values[~values.isfinite()][0].item()}")
+        """Return `values` as the reals or integers that this scheme sends."""
+        if values.is_complex():
+            raise TypeError(f"values must be real, got {values.dtype}; send takes complex ones")
+        return values if values.is_floating_point() else values.to(self._like.dtype)
+
+    def _check_blocks(self, values: object) -> Tensor:
+        """Return the `values [..., K, values_per_block]` of `transmit`."""
+        blocks = as_tensor("values", values)
+        if blocks.shape[-2:] != (self.num_users, self.values_per_block):
+            raise ValueError(
+                f"values must have shape [..., {self.num_users}, {self.values_per_block}], got "
+                f"{list(blocks.shape)}; send takes any shape"
+            )
+        size = 8 * math.prod(blocks.shape[:-1]) * self.block_length
+        check_memory("the signals", size, "transmit fewer blocks at a time")
+        return check_finite("values", self._check_values(blocks))
+
+    def _check_received(
+        self, y: object, length: int, noise_var: float | Tensor, active: object
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The arguments of `receive` with one batch shape: `[..., n]`, `[...]` and `[..., K]`."""
+        y = as_tensor("y", y)
+        if not y.is_floating_point():
+            raise TypeError(f"y must hold real floating-point symbols, got {y.dtype}")
+        if y.shape[-1:] != (length,):
+            raise ValueError(f"y must have shape [..., {length}], got {list(y.shape)}")
+        y = check_finite("y", y.to(torch.promote_types(y.dtype, torch.float32)))
+        if isinstance(noise_var, list | tuple):
+            noise_var = as_tensor("noise_var", noise_var)
+        variance = check_variance("noise_var", noise_var, y)
+        sent = y.new_ones(self.num_users) if active is None else check_bits("active", active)
+        if sent.shape[-1:] != (self.num_users,):
+            raise ValueError(
+                f"active must have shape [..., {self.num_users}], got {list(sent.shape)}"
+            )
+        batch = batch_shape(y=y.shape[:-1], noise_var=variance.shape, active=sent.shape[:-1])
+        sent = sent.to(y.device, torch.bool).expand(*batch, self.num_users)
+        return y.expand(*batch, length), variance.expand(batch), sent
+
+    def _round(self, values: Tensor, generator: torch.Generator | None) -> Tensor:
+        """What is sent in place of `values`."""
         return values
 
-    def _add(self, draw: SumDraw, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
-        """The sums `[B, values]` of integers or of reals in [−1, 1], and the failures `[B]`."""
-        raise TypeError(f"{type(self).__name__} must implement _add(draw, generator)")
+    def _signal(self, rounded: Tensor, real: bool) -> Tensor:
+        """The signals `[..., K, n]` of what `_round` made of `real` values, or of integers."""
+        raise TypeError(f"{type(self).__name__} must implement _signal(rounded, real)")
+
+    def _add(
+        self, y: Tensor, noise_var: Tensor, active: Tensor, real: bool
+    ) -> tuple[Tensor, Tensor]:
+        """The sums `[B, values]`, in double precision if `real`, and the failures `[B]`."""
+        raise TypeError(f"{type(self).__name__} must implement _add(y, noise_var, active, real)")
+
+    def _run(self, draw: Any) -> Outcome:
+        """Transmit, propagate, receive and score a few blocks."""
+        raise TypeError(f"{type(self).__name__} must implement _run(draw)")
+
+    def forward(self, draw: Any) -> Outcome:
+        """Run the blocks of `draw` a few at a time, which keeps their tensors in the cache."""
+        parts = [
+            self._run(tree_map(itemgetter(part), draw))
+            for part in chunks(len(draw.values), self._footprint, draw.values.device)
+        ]
+        metrics, losses = tree_map(lambda *x: torch.cat(x), *(part[:2] for part in parts))
+        return Outcome(metrics, losses, parts[0].miss)
 
     def draw(
         self, snr_db: Tensor, *, generator: torch.Generator | None = None, split: str = "test"
-    ) -> SumDraw:
+    ) -> Any:
         """One block for each entry of `snr_db [B]`."""
-        snr_db = check_snr(snr_db, self.channel.like)
+        snr_db = check_snr(snr_db, self._like)
+        size = 16 * len(snr_db) * (self.num_users * self.values_per_block + self.block_length)
+        check_memory(f"a draw of {len(snr_db)} blocks", size, "use a smaller batch_size")
         values = self._draw_values((len(snr_db), self.num_users, self.values_per_block), generator)
         shape = self.num_users, self.block_length
         return SumDraw(values, self.channel.draw(snr_db, *shape, generator=generator, split=split))
+
+    def send(
+        self,
+        values: Tensor | Sequence[Tensor],
+        snr_db: float,
+        *,
+        clip: float | None = None,
+        generator: torch.Generator | None = None,
+        split: str = "test",
+    ) -> AirSum:
+        """Send K tensors of any one shape through the link's channel, and receive their sum.
+
+        One scale, which the receiver knows, serves the whole call. It gives the strongest user
+        the power that `snr_db` states, for any data. The gradient is straight-through: that of
+        the exact sum of what was sent, and thus zero for a clipped value or a silent user.
+
+        Args:
+            values: K tensors, or one tensor `[K, ...]`. A complex value is sent as two reals.
+            snr_db: `math.inf` gives no noise.
+            clip: Real values beyond ±clip are clipped. By default it is the largest magnitude of
+                all, which clips nothing and takes the users to have agreed on that one number.
+            split: The part of a recorded channel to draw from, `train` or `test`.
+        """
+        stacked, snr_db = _stack(values, self.num_users), _check_level(snr_db)
+        if stacked.is_complex():
+            parts = torch.view_as_real(stacked.resolve_conj())
+            out = self.send(parts, snr_db, clip=clip, generator=generator, split=split)
+            return out._replace(total=torch.complex(*out.total.unbind(-1)), valid=out.valid.all(-1))
+        shape = stacked.shape[1:]
+        flat = self._check_values(stacked).reshape(self.num_users, math.prod(shape))
+        sent, scale = _normalize(flat, clip)
+        total, failed, active = self._send_blocks(self._fill(sent), snr_db, generator, split)
+        size = flat.shape[1]
+        total = total.flatten()[:size]
+        present = active.T.repeat_interleave(self.values_per_block, 1)[:, :size]
+        if flat.is_floating_point():
+            kept = flat.where(present & (flat.double().abs() <= scale), 0.0)
+            total = (total * scale).to(flat.dtype) + (kept - kept.detach()).sum(0)
+        valid = present.all(0) & ~failed.repeat_interleave(self.values_per_block)[:size]
+        return AirSum(total.view(shape), failed, active, valid.view(shape))
 
     def sum(
         self,
@@ -85,76 +214,80 @@ class Summing(Stage):
         *,
         clip: float | None = None,
         generator: torch.Generator | None = None,
+        split: str = "test",
     ) -> AirSum:
-        """Send K tensors of any one shape at once, and receive their sum.
+        """Another name for `send`."""
+        return self.send(values, snr_db, clip=clip, generator=generator, split=split)
 
-        Each block is scaled to the power that its values really need, so that `snr_db` holds for
-        any data. The gradient is straight-through: that of the exact sum of what was sent, and
-        thus zero for a clipped value or a silent user.
-
-        Args:
-            values: K tensors, or one tensor `[K, ...]`.
-            snr_db: `math.inf` gives no noise.
-            clip: Real values beyond ±clip are clipped. By default it is the largest magnitude of
-                all, which clips nothing and takes the users to have agreed on that one number.
-        """
-        stacked = self._check_values(_stack(values, self.num_users))
-        if snr_db != math.inf:
-            snr_db = check_number("snr_db", snr_db, -200.0)
-        flat = stacked.reshape(self.num_users, math.prod(stacked.shape[1:]))
-        size, real = flat.shape[1], flat.is_floating_point()
-        if clip is not None and not real:
-            raise ValueError("clip applies to real values only, and these are integers")
-        scale = _scale(flat, clip) if real else 1.0
-        sent = (flat.detach().double() / scale).clamp(-1, 1) if real else flat
-        total, failed, active = self._add_all(sent, snr_db, generator)
-        total = total.flatten()[:size]
-        present = active.T.repeat_interleave(self.values_per_block, 1)[:, :size]
-        if real:
-            kept = present if clip is None else present & (flat.abs() <= scale)
-            total = (total * scale).to(flat.dtype) + ((flat - flat.detach()) * kept).sum(0)
-        valid = present.all(0) & ~failed.repeat_interleave(self.values_per_block)[:size]
-        return AirSum(total.view(stacked.shape[1:]), failed, active, valid.view(stacked.shape[1:]))
-
-    @torch.no_grad()
-    def _add_all(
-        self, values: Tensor, snr_db: float, generator: torch.Generator | None
-    ) -> list[Tensor]:
-        """The sums, failures and active users of the blocks that `values [K, size]` fill."""
-        like, size = self.channel.like.to(values.device), values.shape[1]
+    def _fill(self, values: Tensor) -> Tensor:
+        """The blocks `[B, K, values_per_block]` of `values [K, size]`."""
+        size = values.shape[1]
         blocks = -(-size // self.values_per_block)
         # The last block is filled up with copies, which leaves its power that of the data.
-        filler = values[:, torch.arange(blocks * self.values_per_block - size) % max(size, 1)]
-        table = torch.cat((values, filler), 1).view(len(values), blocks, self.values_per_block)
+        index = torch.arange(blocks * self.values_per_block, device=values.device) % max(size, 1)
+        return values[:, index].view(len(values), blocks, self.values_per_block).transpose(0, 1)
+
+    @torch.no_grad()
+    def _send_blocks(
+        self, blocks: Tensor, snr_db: float, generator: torch.Generator | None, split: str
+    ) -> list[Tensor]:
+        """The sums, failures and active users of `blocks [B, K, values_per_block]`."""
+        like, real = self._like.to(blocks.device), blocks.is_floating_point()
+        at_once = min(_BLOCKS_AT_ONCE, max(1, _ENTRIES_AT_ONCE // self._footprint))
+        parts = self._round(blocks, generator).split(at_once)
+        power = strongest_power([self._signal(part, real).square().mean(2) for part in parts])
         results = []
-        for part in table.transpose(0, 1).split(_BLOCKS_AT_ONCE):
-            snr = like.new_full((len(part),), snr_db)
-            alignment = self.channel.draw(snr, len(values), self.block_length, generator=generator)
-            results.append((*self._add(SumDraw(part, alignment), generator), alignment.active))
+        for part in parts:
+            snr, shape = like.new_full((len(part),), snr_db), (self.num_users, self.block_length)
+            draw = self.channel.draw(snr, *shape, generator=generator, split=split)
+            y, _ = self.channel(self._signal(part, real), power.expand(len(part)), draw)
+            noise_var = draw.noise_var.to(power.dtype) * power
+            results.append((*self._add(y, noise_var, draw.active, real), draw.active))
         return [torch.cat(pieces) for pieces in zip(*results, strict=True)]
 
 
-def _stack(values: Tensor | Sequence[Tensor], num_users: int) -> Tensor:
-    if not isinstance(values, Tensor):
-        if not isinstance(values, Sequence) or not all(isinstance(v, Tensor) for v in values):
-            raise TypeError(f"values must be a tensor or a list of tensors, got {values!r:.60}")
-        if len({value.shape for value in values}) != 1:
-            raise ValueError(f"values must have one shape, got {[list(v.shape) for v in values]}")
-        values = torch.stack(list(values))
-    if values.shape[:1] != (num_users,):
-        raise ValueError(
-            f"values must hold one tensor for each of the {num_users} users, "
-            f"got shape {list(values.shape)}"
-        )
+def strongest_power(powers: Sequence[Tensor]) -> Tensor:
+    """The largest of the users' mean powers over all blocks `[B, K]`, or 1 if nobody has any."""
+    power = torch.cat(tuple(powers)).mean(0).max()
+    return power.where(power > 0, 1.0)
+
+
+def check_finite(name: str, values: Tensor) -> Tensor:
+    """Return `values` if they hold neither NaN nor infinity."""
+    if has_values(values) and not values.isfinite().all():
+        raise ValueError(f"{name} must be finite, got {values[~values.isfinite()][0].item()}")
     return values
 
 
-def _scale(values: Tensor, clip: float | None) -> float:
-    """The magnitude that is sent as ±1."""
-    if clip is None:
-        known = values.numel() and has_values(values)
-        # Where all is zero, so small a scale leaves a sum of zero.
-        return max(values.detach().abs().max().item(), 1e-300) if known else 1.0
-    if check_number("clip", clip, 0.0) == 0:
-        raise ValueError("clip must be above 0, got 0")
-    return float(clip)
+def _check_level(snr_db: Any) -> float:
+    if isinstance(snr_db, Tensor) and snr_db.numel() == 1:
+        snr_db = snr_db.item()
+    infinite = isinstance(snr_db, float) and snr_db == math.inf
+    return math.inf if infinite else check_number("snr_db", snr_db, -200.0)
+
+
+def _stack(values: object, num_users: int) -> Tensor:
+    stacked = as_tensor("values", values)
+    if stacked.shape[:1] != (num_users,):
+        raise ValueError(
+            f"values must hold one tensor for each of the {num_users} users, "
+            f"got shape {list(stacked.shape)}"
+        )
+    return stacked
+
+
+def _normalize(values: Tensor, clip: float | None) -> tuple[Tensor, float]:
+    """Reals as doubles in [−1, 1], and the magnitude that became ±1. Integers stay as they are."""
+    if not values.is_floating_point():
+        if clip is not None:
+            raise ValueError("clip applies to real values only, and these are integers")
+        return values, 1.0
+    values = values.detach().double()
+    if clip is not None:
+        if (clip := check_number("clip", clip, 0.0)) == 0:
+            raise ValueError("clip must be above 0, got 0")
+        return check_finite("values", values.clamp(-clip, clip)) / clip, clip
+    known = check_finite("values", values).numel() and has_values(values)
+    # Where all is zero, so small a scale leaves a sum of zero.
+    scale = (values.abs().max().item() or 1e-300) if known else 1.0
+    return values / scale, scale
