@@ -86,8 +86,10 @@ def _read_run(folder: Path) -> Run:
         log.warning("%s is unfinished; its finished points are used", folder)
     try:
         return _interpret(folder, record)
-    except (KeyError, TypeError, AttributeError, IndexError, ZeroDivisionError) as error:
+    except (LookupError, TypeError, AttributeError, RecursionError) as error:
         raise ValueError(f"{folder / 'run.json'} is damaged: {error!r}") from error
+    except ValueError as error:
+        raise ValueError(f"{folder / 'run.json'}: {error}") from error
 
 
 def _interpret(folder: Path, record: dict[str, Any]) -> Run:

@@ -1,6 +1,5 @@
 """The curves of several runs side by side, and the files that show them."""
 
-import csv
 import json
 import logging
 import math
@@ -18,6 +17,7 @@ from torchicc.results.merging import Run, Variant, variants
 from torchicc.results.metrics import check_metrics
 from torchicc.results.plots import family_looks, plot_curves, save_figure
 from torchicc.results.points import Point, as_text, of_metric, write_results
+from torchicc.results.spreadsheets import write_rows
 
 log = logging.getLogger(__name__)
 
@@ -160,17 +160,13 @@ class Comparison:
         curves = {name: self.curves[line[0].x.system] for name, line in lines.items()}
         title = f"{self.title}, " * bool(self.title) + f"SNR {snr} dB"
         save_figure(plot_front(lines, title=title, looks=_looks(curves)), stem)
-        with (
-            atomic(f"{stem}.csv") as partial,
-            partial.open("w", newline="", encoding="utf-8") as file,
-        ):
-            writer = csv.writer(file, lineterminator="\n")
-            columns = (as_text(m + suffix) for m in metrics for suffix in ("", "_low", "_high"))
-            writer.writerow(["line", "system", *columns])
-            for name, line in lines.items():
-                for trade in line:
-                    numbers = (n for point in (trade.x, trade.y) for n in _interval(point))
-                    writer.writerow([as_text(name), as_text(trade.x.system), *numbers])
+        columns = (as_text(m + suffix) for m in metrics for suffix in ("", "_low", "_high"))
+        rows = [
+            [as_text(name), as_text(trade.x.system), *_interval(trade.x), *_interval(trade.y)]
+            for name, line in lines.items()
+            for trade in line
+        ]
+        write_rows(f"{stem}.csv", [["line", "system", *columns], *rows])
 
 
 def _looks(curves: Mapping[str, Curve]) -> dict[str, dict[str, Any]]:

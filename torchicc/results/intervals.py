@@ -35,7 +35,7 @@ class Tally:
         error = _check_values(metric, values)
         error = 1 - error if describe_metric(metric).higher_is_better else error
         total, squares = float(error.sum()), float(error.square().sum())
-        if not math.isfinite(squares):
+        if not squares < 1e280:  # also too large for the intervals' arithmetic
             raise FloatingPointError(f"{metric} is {float(error.abs().max())} in some block")
         return cls(len(error), int(error.count_nonzero()), total, squares, miss)
 
@@ -56,7 +56,7 @@ class Tally:
         """
         if describe_metric(metric).kind != "squared_error":
             return self.errors
-        return self.total * self.total / self.squares if self.squares else 0.0
+        return self.total**2 / self.squares if self.squares else 0.0
 
     def estimate(self, metric: str) -> tuple[float, float, float]:
         """The metric's value, and the lower and upper end of its 95% interval."""

@@ -1,16 +1,14 @@
 """Simulated points, and `results.csv`."""
 
-import csv
 import itertools
 import math
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from torchicc.files import atomic
 from torchicc.results.intervals import Tally
 from torchicc.results.metrics import check_metric, describe_metric
-from torchicc.results.spreadsheets import decimal_mark, parse_number, read_rows
+from torchicc.results.spreadsheets import decimal_mark, parse_number, read_rows, write_rows
 
 COLUMNS = ("system", "snr_db", "metric", "value", "ci_low", "ci_high", "errors", "blocks")
 _FORMULA = ("=", "+", "-", "@", "\t", "\r", "'")
@@ -42,19 +40,18 @@ class Point:
 
 
 def as_text(text: str) -> str:
-    """Put an apostrophe before text that a spreadsheet would take for a formula."""
-    return "'" + text if text.startswith(_FORMULA) else text
+    """Put an apostrophe before text that a spreadsheet would take for a formula, or trim."""
+    return "'" + text if text.startswith(_FORMULA) or text != text.strip() else text
 
 
 def write_results(path: str | os.PathLike[str], points: Iterable[Point]) -> None:
     """Write `points` as a UTF-8 CSV file, atomically."""
-    with atomic(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(COLUMNS)
-        for p in points:
-            numbers = (f"{number:.9g}" for number in (p.value, p.ci_low, p.ci_high))
-            place = as_text(p.system), f"{p.snr_db:.12g}", as_text(p.metric)
-            writer.writerow((*place, *numbers, p.errors, p.blocks))
+    rows: list[Sequence[object]] = [COLUMNS]
+    for p in points:
+        place = as_text(str(p.system)), f"{p.snr_db:.12g}", as_text(p.metric)
+        numbers = (f"{number:.9g}" for number in (p.value, p.ci_low, p.ci_high))
+        rows.append((*place, *numbers, p.errors, p.blocks))
+    write_rows(path, rows)
 
 
 def read_results(path: str | os.PathLike[str]) -> list[Point]:

@@ -1,4 +1,4 @@
-"""Reading a CSV file that a spreadsheet may have saved, in any locale."""
+"""Writing a CSV file, and reading one that a spreadsheet may have saved in any locale."""
 
 import codecs
 import csv
@@ -8,6 +8,9 @@ import os
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
+
+from torchicc.files import atomic
 
 log = logging.getLogger(__name__)
 
@@ -18,6 +21,16 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _DELIMITERS = ",;\t|"
+
+
+def write_rows(path: str | os.PathLike[str], rows: Iterable[Sequence[object]]) -> None:
+    """Write a UTF-8 CSV file, atomically."""
+    with atomic(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
+        for row in rows:
+            # csv leaves a lone carriage return unquoted, where every reader ends the row.
+            broken = any("\r" in str(cell) for cell in row)
+            quoting: Any = csv.QUOTE_ALL if broken else csv.QUOTE_MINIMAL
+            csv.writer(file, lineterminator="\n", quoting=quoting).writerow(row)
 
 
 def read_rows(path: str | os.PathLike[str], columns: Sequence[str]) -> dict[int, dict[str, str]]:
@@ -33,7 +46,7 @@ def read_rows(path: str | os.PathLike[str], columns: Sequence[str]) -> dict[int,
             numbered = [(reader.line_num, row) for row in reader]
         except csv.Error as error:
             raise ValueError(f"{path} is not a CSV file: {error}") from None
-        lines = {line: [cell.strip(" \xa0\ufeff") for cell in row] for line, row in numbered}
+        lines = {line: [_trim(cell) for cell in row] for line, row in numbered}
         names = {line: [cell.lower() for cell in row] for line, row in lines.items()}
         if headers := [line for line, row in names.items() if set(row) >= set(columns)]:
             break
@@ -53,6 +66,11 @@ def read_rows(path: str | os.PathLike[str], columns: Sequence[str]) -> dict[int,
                 )
             rows[line] = {name: cells[name] for name in columns}
     return rows
+
+
+def _trim(cell: str) -> str:
+    """A cell without its padding. Text after an apostrophe is meant as it stands."""
+    return cell if cell.startswith("'") else cell.strip(" \xa0\ufeff")
 
 
 def _decode(path: str | os.PathLike[str]) -> str:
@@ -79,7 +97,7 @@ def parse_number(text: str, mark: str, *, grouped: bool = False) -> float:
     A spreadsheet leaves some cells with the other decimal mark. Those are taken where they cannot
     be a count of thousands.
     """
-    plain = text.replace("\u2212", "-").removeprefix("'")
+    plain = text.replace("\u2212", "-").removeprefix("'").strip()
     other, space = "," if mark == "." else ".", r"[ \xa0\u202f]"
     thousands = rf"[{other}'\u2019]|{space}"
     if not re.fullmatch(rf"-?[1-9]\d{{0,2}}(({thousands})\d{{3}})+([{mark}]\d*)?", plain):

@@ -1,20 +1,21 @@
 """The Monte Carlo loop."""
 
-import contextlib
+import logging
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
-from torch import nn
 
 from torchicc.checks import check_count, check_numbers
 from torchicc.links import Link, Outcome
 from torchicc.results.intervals import Tally
 from torchicc.results.metrics import check_metrics, describe_metric
 from torchicc.results.points import Point
+from torchicc.simulation import batches
+from torchicc.simulation.batches import evaluating
 from torchicc.streams import stream
 
-_BATCH_ENTRIES = 2**22  # of the largest tensor that one batch may draw
+log = logging.getLogger(__name__)
 
 
 def simulate(
@@ -35,10 +36,10 @@ def simulate(
 
     A point stops when it has `min_blocks` blocks and each of its metrics has `min_errors`
     erroneous blocks, or at `max_blocks`. Its draws depend on the seed, the purpose, the SNR and
-    the batch size alone.
+    the batch size alone, so links whose draws have the same shapes and precision share them.
 
     Args:
-        batch_size: Lowered for a link whose blocks are large, so that memory stays bounded.
+        batch_size: Lowered for all systems if one draws large blocks, so that memory stays bounded.
         purpose: Names the random stream. Only `test` draws from a channel's test split.
         finished: Points from an interrupted call, which are kept and not simulated again.
         on_point: Called with all the points so far, whenever one is finished.
@@ -50,11 +51,13 @@ def simulate(
     """
     from tqdm.auto import tqdm
 
-    snrs = list(dict.fromkeys(snr + 0.0 for snr in check_numbers("snr_db", snr_db)))
-    check_count("min_errors", min_errors)
-    check_count("min_blocks", min_blocks)
-    check_count("max_blocks", max_blocks)
-    size = min([check_count("batch_size", batch_size), *map(_largest_batch, systems.values())])
+    snrs, seed = _check_snrs(snr_db), _whole("seed", seed, 0)
+    min_errors, min_blocks = _whole("min_errors", min_errors), _whole("min_blocks", min_blocks)
+    max_blocks, size = _whole("max_blocks", max_blocks), _whole("batch_size", batch_size)
+    if min_blocks > max_blocks:
+        log.warning("Points stop at max_blocks=%d, before min_blocks=%d.", max_blocks, min_blocks)
+    _check_systems(systems)
+    size, parts = _sizes(systems, size, max_blocks)
     points = list(finished)
     done = {(point.system, point.snr_db) for point in points}
     work = [(name, snr) for name in systems for snr in snrs if (name, snr) not in done]
@@ -63,15 +66,8 @@ def simulate(
             tallies: dict[str, Tally] = {}
             for step, start in enumerate(range(0, max_blocks, size)):
                 blocks = min(size, max_blocks - start)
-                batch = _run(
-                    systems[name], snr, blocks, stream(seed, f"{purpose}/{snr!r}", 0, step), purpose
-                )
-                if tallies and batch.keys() != tallies.keys():
-                    raise ValueError(
-                        f"{name} must report the same metrics for every batch, "
-                        f"got {', '.join(tallies)} and then {', '.join(batch)}"
-                    )
-                tallies = {key: tallies.get(key, Tally()) + new for key, new in batch.items()}
+                for part in _run(systems[name], snr, blocks, parts[name], seed, purpose, step):
+                    tallies = _add(name, tallies, part)
                 events = min(tally.events(metric) for metric, tally in tallies.items())
                 status = f"{name} at {snr:g} dB: {events:.0f} errors in {start + blocks} blocks"
                 bar.set_description_str(status, refresh=step % 32 == 31)
@@ -84,14 +80,67 @@ def simulate(
     return points
 
 
+def _whole(name: str, value: Any, minimum: int = 1) -> int:
+    """A count, which may be written as 1e6."""
+    whole = isinstance(value, float) and value.is_integer()
+    return check_count(name, int(value) if whole else value, minimum)
+
+
+def _check_snrs(snr_db: Any) -> list[float]:
+    """The SNRs that a results file can tell apart."""
+    snrs: dict[str, float] = {}
+    for snr in check_numbers("snr_db", list(snr_db) if isinstance(snr_db, Iterator) else snr_db):
+        snrs.setdefault(f"{snr + 0.0:.12g}", snr + 0.0)
+    return list(snrs.values())
+
+
+def _check_systems(systems: Mapping[str, Link]) -> None:
+    if not isinstance(systems, Mapping):
+        found = type(systems).__name__
+        raise TypeError(f"systems must name its links, as in {{'mine': link}}, got a {found}")
+    for name, link in systems.items():
+        if isinstance(link, type) or not (callable(link) and hasattr(link, "draw")):
+            raise TypeError(f"the system {name} must be a built link with draw(), got {link!r:.60}")
+    if len({batches.snr_tensor(link, 0.0, 1).dtype for link in systems.values()}) > 1:
+        log.warning("The systems differ in precision, so they do not see the same draws.")
+
+
+def _sizes(
+    systems: Mapping[str, Link], batch_size: int, max_blocks: int
+) -> tuple[int, dict[str, int]]:
+    """The blocks of a batch, and how many of them each system runs at a time."""
+    parts = {}
+    with torch.no_grad(), batches.seeded(stream(0, "size/global")):
+        size = min([batch_size, max_blocks, *map(batches.largest_batch, systems.values())])
+        for name, link in systems.items():
+            with evaluating(link):
+                parts[name] = batches.largest_part(link, size)
+    return size, parts
+
+
 def _run(
-    link: Link, snr: float, blocks: int, generator: torch.Generator, purpose: str
-) -> dict[str, Tally]:
-    """The tallies of one batch."""
+    link: Link, snr: float, blocks: int, part: int, seed: int, purpose: str, step: int
+) -> list[dict[str, Tally]]:
+    """The tallies of each part of one batch. A link that ignores its generator is seeded too."""
     split = "test" if purpose == "test" else "train"
-    with torch.no_grad(), evaluating(link):
-        outcome = link(link.draw(torch.full((blocks,), snr), generator=generator, split=split))
-    return _tallies(outcome, blocks)
+    generator, fallback = (stream(seed, f"{purpose}/{snr!r}{s}", 0, step) for s in ("", "/global"))
+    with torch.no_grad(), evaluating(link), batches.seeded(fallback):
+        draw = link.draw(batches.snr_tensor(link, snr, blocks), generator=generator, split=split)
+        if blocks <= part:
+            return [_tallies(link(draw), blocks)]
+        return [
+            _tallies(link(batches.cut(draw, start, start + part)), min(part, blocks - start))
+            for start in range(0, blocks, part)
+        ]
+
+
+def _add(name: str, tallies: dict[str, Tally], new: dict[str, Tally]) -> dict[str, Tally]:
+    if tallies and new.keys() != tallies.keys():
+        raise ValueError(
+            f"{name} must report the same metrics for every batch, "
+            f"got {', '.join(tallies)} and then {', '.join(new)}"
+        )
+    return {metric: tallies.get(metric, Tally()) + tally for metric, tally in new.items()}
 
 
 def _tallies(outcome: Outcome, blocks: int) -> dict[str, Tally]:
@@ -110,29 +159,3 @@ def _tallies(outcome: Outcome, blocks: int) -> dict[str, Tally]:
                 f"got {tallies[metric].blocks}"
             )
     return tallies
-
-
-@contextlib.contextmanager
-def evaluating(link: object) -> Iterator[None]:
-    """Put a link in evaluation mode, and restore its modes afterwards."""
-    training = [m for m in link.modules() if m.training] if isinstance(link, nn.Module) else []
-    for module in training:
-        module.training = False
-    try:
-        yield
-    finally:
-        for module in training:
-            module.training = True
-
-
-def _largest_batch(link: Link) -> int:
-    """The largest power of two of blocks whose draws stay within the limit."""
-
-    def entries(item: Any) -> int:
-        if isinstance(item, tuple):
-            return max(map(entries, item), default=1)
-        return item.numel() if isinstance(item, torch.Tensor) else 1
-
-    with torch.no_grad():
-        block = entries(link.draw(torch.zeros(1), generator=stream(0, "size"), split="train"))
-    return 1 << (max(1, _BATCH_ENTRIES // max(block, 1)).bit_length() - 1)
