@@ -201,7 +201,7 @@ def test_send_meets_the_noise_and_the_gains_of_the_link():
     bits = torch.randint(2, (4, 2000))
     out = link.send(bits, 12)
     assert out.failed[0].any() and not out.failed[1].any()
-    far = ComputeForwardLink(code=SignalCode(10), channel=PathLoss(60.0, fading=Rayleigh()))
+    far = ComputeForwardLink(code=SignalCode(10), channel=PathLoss([60.0, 60.0]))
     assert (far.send(bits[:2], 40).data != bits[:2]).float().mean() > 0.4
 
 
