@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.autograd.forward_ad import unpack_dual
 
 from torchicc.checks import check_option
+from torchicc.limits import check_memory
 from torchicc.stage import Stage
 
 __all__ = ["Accelerated", "configure"]
@@ -20,6 +21,7 @@ _DEVICE_CHUNK = 2**26
 
 M = TypeVar("M", bound=nn.Module)
 R = TypeVar("R")
+T = TypeVar("T", bound=type)
 F = TypeVar("F", bound=Callable[..., Any])
 
 _CALLER_COMPILES = contextvars.ContextVar("caller_compiles", default=False)
@@ -136,8 +138,23 @@ def configure(
     return module
 
 
+def check_room(what: str, entries: int, like: Tensor, cure: str) -> None:
+    """Refuse to work on `entries` real numbers like those of `like`, if the host lacks the room."""
+    if like.device.type == "cpu" and not torch.compiler.is_compiling():
+        check_memory(what, min(entries, 2**900) * like.real.itemsize, cure)
+
+
+def exportable(result: T) -> T:
+    """Let `torch.export.save` name a named tuple that a stage returns."""
+    name = f"torchicc.{result.__name__}"
+    torch.utils._pytree._register_namedtuple(result, serialized_type_name=name)
+    return result
+
+
 def chunks(count: int, footprint: int, device: torch.device) -> list[slice]:
     """Split `count` problems, whose largest tensor has `footprint` entries each, to fit a cache."""
+    if isinstance(count, torch.SymInt) or torch.compiler.is_exporting():
+        return [slice(None)]  # one graph for any batch
     limit = max(1, _CHUNK.get(device.type, _DEVICE_CHUNK) // max(1, footprint))
     size = 1 << (limit.bit_length() - 1)
     return [slice(start, start + size) for start in range(0, max(count, 1), size)]

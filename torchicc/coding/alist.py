@@ -9,7 +9,9 @@ import torch
 
 from torchicc.algebra import is_prime
 from torchicc.coding.ldpc import LDPC
+from torchicc.coding.matrices import check_dense
 from torchicc.files import atomic
+from torchicc.limits import check_memory
 
 _NUMBER = re.compile(r"[0-9]{1,18}")
 
@@ -20,7 +22,11 @@ class _Numbers:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         if not Path(path).is_file():
             raise FileNotFoundError(f"alist file {path} is not a file")
+        size = Path(path).stat().st_size
+        check_memory(f"reading alist file {path}", 70 * size, "no code that fits is this long")
         content = Path(path).read_bytes()
+        if content.startswith(b"\x1f\x8b"):
+            raise ValueError(f"alist file {path} is compressed; unpack it with gunzip")
         wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
         text = content.decode("utf-16" if wide else "utf-8-sig", errors="replace")
         self.path, self.position, self.line = path, 0, 1
@@ -91,6 +97,7 @@ def read_alist(path: str | os.PathLike[str], q: int | None = None, seed: int = 0
     most = numbers.take("the largest column weight", 1), numbers.take("the largest row weight", 1)
     column_weights = [numbers.take(f"the weight of column {i + 1}", 0, most[0]) for i in range(n)]
     row_weights = [numbers.take(f"the weight of row {i + 1}", 0, most[1]) for i in range(m)]
+    check_dense(m, n)
     numbers.skip_padding()
     by_column = _lists(numbers, "column", column_weights, m, own_q)
     entries = _lists(numbers, "row", row_weights, n, own_q)
@@ -108,8 +115,8 @@ def read_alist(path: str | os.PathLike[str], q: int | None = None, seed: int = 0
             f"alist file {path} has {n} columns and {m} rows, so it seems to be transposed; "
             "the first line and the first lists must be those of the columns"
         )
-    matrix = torch.zeros(m, n, dtype=torch.int64)
-    rows, columns = torch.tensor(list(entries), dtype=torch.int64).view(-1, 2).T - 1
+    matrix = torch.zeros(m, n, dtype=torch.int64, device="cpu")
+    rows, columns = matrix.new_tensor(list(entries)).view(-1, 2).T - 1
     matrix[rows, columns] = matrix.new_tensor(list(entries.values()))
     if own_q is None or own_q == 2:
         return LDPC.from_pattern(matrix, 2 if q is None else q, seed=seed)

@@ -8,22 +8,32 @@ import torch
 from torch import Tensor
 
 from torchicc.algebra import PrimeField, is_prime
-from torchicc.checks import check_count, check_integers, check_number, check_option, has_values
+from torchicc.checks import (
+    check_count,
+    check_integers,
+    check_number,
+    check_option,
+    check_stage,
+    has_values,
+)
 from torchicc.coding import propagation
+from torchicc.coding.matrices import Matrix, Systematic, check_dense, check_matrix, compact
 from torchicc.coding.tanner import SCHEDULES, TannerGraph
-from torchicc.execution import Accelerated, chunks
+from torchicc.execution import Accelerated, check_room, chunks, exportable
+from torchicc.limits import TooLargeError, check_memory
+from torchicc.logdomain import settle_infinities
 from torchicc.parameters import Bounded
 from torchicc.stage import Stage
 from torchicc.streams import stream
 
-Matrix = Tensor | Sequence[Sequence[int]]
-
-_LARGEST_Q = 2**15 - 1  # matrices are kept as int16
+_LARGEST_Q = 2**15 - 1
+_MOST_PRODUCTS = 2**34  # edges·q², which takes a word some ten seconds in each iteration
 _REDRAWS = 8
 _MOST_DAMPING = 2.0
 _MOST_WEIGHT = 4.0
 
 
+@exportable
 class Decoded(NamedTuple):
     """What belief propagation makes of each word."""
 
@@ -35,42 +45,6 @@ class Decoded(NamedTuple):
     """Normalised log posterior probabilities, `[..., n, q]`."""
     iterations: Tensor
     """The iterations that the word took, `[...]`."""
-
-
-class _Systematic(NamedTuple):
-    """A parity-check matrix, an order of its columns, and P with codewords (m, m·P) in it."""
-
-    matrix: Tensor
-    columns: Tensor
-    parity: Tensor
-
-    @classmethod
-    def of(cls, matrix: Tensor, q: int) -> "_Systematic":
-        length = matrix.shape[1]
-        # Pivots are the parity symbols, and elimination from the right keeps them last.
-        reduced, pivots = PrimeField(q).row_reduce(matrix.flip(1))
-        checks = length - 1 - torch.as_tensor(pivots).flip(0)
-        free = torch.arange(length)[~torch.isin(torch.arange(length), checks)]
-        parity = -reduced[: len(checks)].flip(0, 1)[:, free].T % q
-        return cls(matrix, torch.cat((free, checks)), parity)
-
-    @property
-    def in_order(self) -> bool:
-        return bool((self.columns.diff() > 0).all())
-
-
-def _check_matrix(name: str, matrix: Any, size: int | None = None) -> Tensor:
-    """A dense int64 matrix on the CPU, from whole numbers of any type."""
-    try:
-        matrix = torch.as_tensor(matrix.toarray() if hasattr(matrix, "toarray") else matrix)
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise TypeError(f"{name} must be a matrix of integers: {error}") from None
-    matrix = matrix.cpu().to_dense()
-    if matrix.ndim != 2 or matrix.numel() == 0:
-        raise ValueError(f"{name} must have shape [rows, columns], got {list(matrix.shape)}")
-    if matrix.is_floating_point() and (matrix.frac() == 0).all():
-        matrix = matrix.long()
-    return check_integers(name, matrix, size)
 
 
 def _check_order(q: int) -> int:
@@ -101,26 +75,45 @@ class LDPC(Accelerated):
     def __init__(self, parity_check: Matrix, q: int = 2) -> None:
         super().__init__()
         self.q = _check_order(q)
-        form: Any = parity_check
-        if not isinstance(form, _Systematic):
-            form = _Systematic.of(_check_matrix("parity_check", form, self.q), self.q)
+        with torch.device("cpu"):
+            form: Any = parity_check
+            if not isinstance(form, Systematic):
+                form = Systematic.of(check_matrix("parity_check", form, self.q), self.q)
+            self._build(form)
+        self.to(torch.get_default_device())
+
+    def _build(self, form: Systematic) -> None:
         self.n, self.k = len(form.columns), len(form.parity)
         if self.k in (0, self.n):
             raise ValueError(
                 f"the parity-check matrix must have a rank from 1 to n − 1 = {self.n - 1} over "
-                f"F_{q}, got {self.n - self.k} with shape {list(form.matrix.shape)}"
+                f"F_{self.q}, got {self.n - self.k} with shape {list(form.matrix.shape)}"
             )
+        self._compact = compact(form.matrix)
+        edges = self._compact["entries"].shape[1]
+        what = f"the graph of {edges} edges over F_{self.q}"
+        check_memory(what, 40 * edges * self.q, "use a smaller q or a shorter code")
         if not form.in_order:
             warnings.warn(
                 f"the last {self.n - self.k} columns of the parity-check matrix are singular over "
-                f"F_{q}; symbol i of this code is column code.columns[i] of your matrix",
-                stacklevel=2,
+                f"F_{self.q}; symbol i of this code is column code.columns[i] of your matrix",
+                stacklevel=4,
             )
-        matrix = form.matrix[:, form.columns].short()
+        matrix = form.matrix[:, form.columns].int()  # DDP cannot broadcast int16
         self.register_buffer("parity_check", matrix, persistent=False)
         self.register_buffer("columns", form.columns, persistent=False)
-        self.register_buffer("_parity", form.parity.short(), persistent=False)
+        self.register_buffer("_parity", form.parity.int(), persistent=False)
         self._flooding, self._layered = (TannerGraph(matrix, self.q, name) for name in SCHEDULES)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "_recipe" and _takes_matrix(type(self), value.arguments):
+            # In whichever form H came, the code is saved as its non-zero entries.
+            value = value._replace(arguments=value.arguments | {"parity_check": self._compact})
+        super().__setattr__(name, value)
+
+    def _check_assignment(self, name: str, value: Any) -> None:
+        if name != "q" or value != self.q:
+            raise ValueError(f"{name} is fixed once an LDPC is built; build a new one with it")
 
     @classmethod
     def from_pattern(cls, pattern: Matrix, q: int = 2, *, seed: int = 0) -> "LDPC":
@@ -129,13 +122,14 @@ class LDPC(Accelerated):
         The entries depend on `seed` alone. They are redrawn, up to eight times, while the last
         columns of H are singular.
         """
-        mask, q = _check_matrix("pattern", pattern, 2).bool(), _check_order(q)
-        for attempt in range(1 + _REDRAWS * (q > 2)):
-            generator, matrix = stream(seed, "ldpc", 0, attempt), mask.long()
-            matrix[mask] = torch.randint(1, q, (int(mask.sum()),), generator=generator)
-            form: Any = _Systematic.of(matrix, q)
-            if form.in_order and len(form.parity) == mask.shape[1] - mask.shape[0]:
-                break
+        mask, q = check_matrix("pattern", pattern, 2).bool(), _check_order(q)
+        with torch.device("cpu"):
+            for attempt in range(1 + _REDRAWS * (q > 2)):
+                generator, matrix = stream(seed, "ldpc", 0, attempt), mask.long()
+                matrix[mask] = torch.randint(1, q, (int(mask.sum()),), generator=generator)
+                form: Any = Systematic.of(matrix, q)
+                if form.in_order and len(form.parity) == mask.shape[1] - mask.shape[0]:
+                    break
         return cls(form, q)
 
     @classmethod
@@ -146,7 +140,9 @@ class LDPC(Accelerated):
             base: −1 for a zero block. A shift s ≥ 0 stands for the `lift` × `lift` block whose
                 row t has its entry in column (t + s) mod `lift`.
         """
-        shifts, rows = _check_matrix("base", base), torch.arange(check_count("lift", lift))
+        shifts, lift = check_matrix("base", base), check_count("lift", lift, 1, 2**24)
+        check_dense(*(lift * size for size in shifts.shape))
+        rows = torch.arange(lift, device="cpu")
         if shifts.min() < -1:
             raise ValueError(f"base must hold shifts from 0 or -1 for none, got {shifts.min()}")
         shifts = shifts[:, None, :, None]
@@ -176,7 +172,7 @@ class LDPC(Accelerated):
 
         Args:
             log_probs: log P(symbol = x), `[..., n, q]`, up to a constant for each symbol.
-                −inf rules a value out.
+                −inf rules a value out, and +inf makes it certain.
             schedule: `flooding` updates all checks at once. `layered` lets each group of checks
                 use what the one before found, and needs about half the iterations.
             early_stop: End each word at the first iteration that gives a codeword. Switch it off
@@ -187,9 +183,14 @@ class LDPC(Accelerated):
             clip: The most that a finite `log_probs` counts below the symbol's best, in nats, up
                 to 69. Less helps against overconfident input.
         """
-        self._check_log_probs(log_probs)
+        log_probs = self._check_log_probs(log_probs)
         layered = check_option("schedule", schedule, SCHEDULES) == "layered"
         graph = self._layered if layered else self._flooding
+        if len(graph.index) * self.q > _MOST_PRODUCTS:
+            raise TooLargeError(
+                f"decoding {len(graph.index) // self.q} edges over F_{self.q} costs q² products "
+                "for each, and over 2^34 in all; use a smaller q or a shorter code"
+            )
         words = log_probs.reshape(-1, self.n, self.q)
         check_count("iterations", iterations)
         settings = (
@@ -205,14 +206,15 @@ class LDPC(Accelerated):
                 words, graph.index, graph.shapes, layered, *settings, early_stop, *limits
             )
         else:
+            check_room("decoding one word", 16 * len(graph.index), words, "use a smaller code")
             parts = [
                 propagation.propagate(words[part], graph, *settings, early_stop, self.iterate)
-                for part in chunks(len(words), len(graph.index), words.device)
+                for part in chunks(words.shape[0], len(graph.index), words.device)
             ]
             found = [torch.cat(pieces) for pieces in zip(*parts, strict=True)]
         return Decoded(*(x.view(log_probs.shape[:-2] + x.shape[1:]) for x in found))
 
-    def _check_log_probs(self, log_probs: Tensor) -> None:
+    def _check_log_probs(self, log_probs: Tensor) -> Tensor:
         kind = log_probs.dtype if isinstance(log_probs, Tensor) else type(log_probs).__name__
         if kind not in (torch.float32, torch.float64):
             raise TypeError(f"log_probs must be a float32 or float64 tensor, got {kind}")
@@ -220,11 +222,23 @@ class LDPC(Accelerated):
             raise ValueError(
                 f"log_probs must have shape [..., {self.n}, {self.q}], got {list(log_probs.shape)}"
             )
-        if log_probs.numel() and has_values(log_probs) and not log_probs.max() < torch.inf:
-            raise ValueError("log_probs must not hold NaN or +inf")
+        check_room("the decoded words", 2 * log_probs.numel(), log_probs, "pass fewer at a time")
+        if has_values(log_probs) and log_probs.numel():
+            if (top := log_probs.max()) < torch.inf:
+                return log_probs
+            if top.isnan():
+                raise ValueError("log_probs must not hold NaN")
+        return settle_infinities(log_probs)
 
     def extra_repr(self) -> str:
         return f"n={self.n}, k={self.k}, q={self.q}"
+
+
+def _takes_matrix(cls: type, arguments: dict[str, Any]) -> bool:
+    """Whether H reached `LDPC.__init__` as it was given. A subclass may have changed it."""
+    unchanged = next(c for c in cls.__mro__ if "__init__" in vars(c)) is LDPC
+    given = arguments.get("parity_check")
+    return given is not None and (unchanged or isinstance(given, Systematic))
 
 
 def _per_iteration(
@@ -274,7 +288,7 @@ class BeliefPropagation(Stage):
         )
 
     def forward(self, code: LDPC, log_probs: Tensor, *, early_stop: bool = True) -> Decoded:
-        return code.decode(
+        return check_stage("code", code, LDPC).decode(
             log_probs,
             self.iterations,
             schedule=self.schedule,

@@ -7,6 +7,7 @@ import torch
 
 from torchicc.checks import check_count
 from torchicc.coding.ldpc import LDPC
+from torchicc.stage import maker
 
 # The standard's shifts for each block length. A dash is a zero block.
 _SHIFTS = {
@@ -55,6 +56,7 @@ _SHIFTS = {
 }
 
 
+@maker
 def wifi_ldpc(n: int = 1296, q: int = 2, seed: int = 0) -> LDPC:
     """The 802.11n code of length 648, 1296 or 1944, with seeded non-zero entries if q > 2.
 
@@ -64,7 +66,8 @@ def wifi_ldpc(n: int = 1296, q: int = 2, seed: int = 0) -> LDPC:
     """
     if check_count("n", n) not in _SHIFTS:
         raise ValueError(f"n must be one of {', '.join(map(str, _SHIFTS))}; got {n}")
-    return copy.deepcopy(_build(n, check_count("q", q, 2), check_count("seed", seed, 0)))
+    code = _build(n, check_count("q", q, 2), check_count("seed", seed, 0))
+    return copy.deepcopy(code).to(torch.get_default_device())
 
 
 @functools.lru_cache(maxsize=8)

@@ -1,19 +1,21 @@
 """The call that all detectors share."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchicc.checks import check_count
 from torchicc.detection.denoisers import AxisDenoiser, Belief, BlockDenoiser, Denoiser
 from torchicc.detection.problem import Problem, flatten, prepare
-from torchicc.execution import Accelerated, chunks, real_graphs_only
+from torchicc.execution import Accelerated, check_room, chunks, exportable, real_graphs_only
 from torchicc.modulation import Constellation, bit_llr, symbol_logits
 from torchicc.modulation.constellation import label_bits
 from torchicc.modulation.demapping import check_prior, check_signal, points_for
 from torchicc.planes import as_complex, energy, to_planes
 
 
+@exportable
 class Detection(NamedTuple):
     """The posterior of each user's symbol."""
 
@@ -29,6 +31,7 @@ class Detection(NamedTuple):
     """`llr` without the prior LLRs, for a decoder."""
 
 
+@exportable
 class BlockDetection(NamedTuple):
     """The posterior of each user's block."""
 
@@ -53,6 +56,25 @@ class Detector(Accelerated):
         if constellation is not None and not isinstance(constellation, Constellation):
             raise TypeError(f"constellation must be a Constellation, got {constellation!r:.40}")
         self.constellation = constellation
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        most = self._scheduled() if name == "iterations" and "_recipe" in vars(self) else None
+        if most and (value := check_count(name, value)) > most:
+            raise ValueError(
+                f"this {type(self).__name__} has settings for {most} iterations; "
+                f"build a new one with iterations={value}"
+            )
+        super().__setattr__(name, value)
+
+    def _check_assignment(self, name: str, value: Any) -> None:
+        if name in ("variance_floor", "min_precision") and value is not None:
+            raise ValueError(f"{name} is a learnable setting; build a new detector with it")
+        if name != "iterations" or not self._scheduled():
+            super()._check_assignment(name, value)
+
+    def _scheduled(self) -> int | None:
+        """The iterations that there are settings for, if `iterations` may be anything up to it."""
+        return None
 
     @real_graphs_only
     def forward(
@@ -90,7 +112,9 @@ class Detector(Accelerated):
         flat_prior = None if prior is None else flatten(prior, batch, 2)[:, :, None]
         table = _block_denoiser(points.view(1, 1, 1, 1, -1), flat_prior, real)
         denoiser = _axis_denoiser(points, flat_prior) if self.constellation.separable else table
-        if self._fuses(problem, table):
+        fused = self._fuses(problem, table)
+        _check_outputs(problem, len(points), fused)
+        if fused:
             llr, logits, _, mean, variance = self._fused(problem, denoiser, table)
             fields = [field.squeeze(2) for field in (llr, logits, mean, variance)]
         else:
@@ -156,7 +180,9 @@ class Detector(Accelerated):
         problem, batch = prepare(y.mT, h, noise_var, noise_cov, error_var, power, **shapes)
         points = points[None] if points.ndim == 4 else flatten(points, batch, 4)
         table = _block_denoiser(points, None if prior is None else flatten(prior, batch, 3), real)
-        if self._fuses(problem, table):
+        fused = self._fuses(problem, table)
+        _check_outputs(problem, order, fused)
+        if fused:
             fields = self._fused(problem, table, table)[:3]
         else:
             data, computing = self.posterior(problem, table, table)
@@ -172,9 +198,13 @@ class Detector(Accelerated):
 
         `denoiser` is `table`, or a cheaper form of it.
         """
+        entries = self._working_set(problem, denoiser, table)
+        what = f"one block of {problem.h.shape[-1]} users in {type(self).__name__}"
+        check_room(what, entries, problem.y, "use fewer users, antennas, slots or points")
+        count, footprint = problem.y.shape[0], self.footprint(problem, denoiser)
         parts = [
             self.solve(problem.part(chunk).normalized(), denoiser.part(chunk), table.part(chunk))
-            for chunk in chunks(len(problem.y), self.footprint(problem, denoiser), problem.y.device)
+            for chunk in chunks(count, footprint, problem.y.device)
         ]
         data, computing = zip(*parts, strict=True)
         return torch.cat(data, -1), torch.cat(computing, -1)
@@ -193,6 +223,11 @@ class Detector(Accelerated):
         """The entries of the largest tensor for one block, which set the size of a chunk."""
         (_, slots, antennas), users = problem.y.shape, problem.h.shape[-1]
         return users * max(2 * antennas * problem.h.shape[1], slots * denoiser.width)
+
+    def _working_set(self, problem: Problem, denoiser: Denoiser, table: BlockDenoiser) -> int:
+        """About how many numbers the tensor ops hold at once for one block, without a gradient."""
+        symbols = problem.y.shape[1] * problem.h.shape[-1]
+        return 8 * (self.footprint(problem, denoiser) + symbols * table.width)
 
     def _fuses(self, problem: Problem, table: BlockDenoiser) -> bool:
         """Whether to take a kernel. A subclass that changes the algorithm does not inherit one."""
@@ -218,6 +253,13 @@ def _same_dtype(y: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
         raise TypeError("y must be a complex tensor, since h is; a real channel has a real h")
     dtype = torch.promote_types(y.dtype, h.dtype)
     return y.to(dtype), h.to(dtype)
+
+
+def _check_outputs(problem: Problem, order: int, fused: bool) -> None:
+    """Refuse a batch whose logits would not fit. Tensor ops copy them for each bit."""
+    (count, slots, _), users = problem.y.shape, problem.h.shape[-1]
+    entries = count * slots * users * order * (1 if fused else 2 + 2 * order.bit_length())
+    check_room(f"the logits of {order} points", entries, problem.y, "pass fewer problems at a time")
 
 
 def _unfold(tensor: Tensor, batch: torch.Size) -> Tensor:

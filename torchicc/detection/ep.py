@@ -15,6 +15,7 @@ from torchicc.detection.problem import Problem
 from torchicc.modulation import Constellation
 from torchicc.parameters import Bounded, schedule
 from torchicc.planes import apply, real_matrix
+from torchicc.stage import is_ours
 
 SMALLEST_VARIANCE = 1e-6
 
@@ -102,6 +103,9 @@ class EP(Detector):
     def settings(self) -> Tensor:
         """Damping, variance scale and least precision of each iteration, `[iterations, 3]`."""
         return schedule(self.iterations, self.damping, self.variance_scale, self.min_precision)
+
+    def _scheduled(self) -> int | None:
+        return self.variance_scale.size if is_ours(type(self).settings) else None
 
     def belief(self, problem: Problem, denoiser: Denoiser) -> Belief:
         h = real_matrix(problem.h)

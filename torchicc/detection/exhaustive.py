@@ -13,7 +13,7 @@ from torchicc.planes import real_matrix
 
 
 def _check_candidates(order: int, users: int, limit: int) -> None:
-    if order**users > limit:
+    if users * (order.bit_length() - 1) > limit.bit_length() or order**users > limit:
         raise TooLargeError(
             f"an exact search over {order}^{users} candidates exceeds max_candidates={limit}; "
             "use GaBP or EP, whose cost is polynomial in the number of users"
@@ -98,6 +98,13 @@ class MaximumLikelihood(Detector):
     def footprint(self, problem: Problem, denoiser: Denoiser) -> int:
         order = denoiser.width if isinstance(denoiser, BlockDenoiser) else len(denoiser.levels) ** 2
         return problem.y.shape[1] * order ** problem.h.shape[-1]
+
+    def _working_set(self, problem: Problem, denoiser: Denoiser, table: BlockDenoiser) -> int:
+        users, slots = problem.h.shape[-1], problem.y.shape[1]
+        _check_candidates(table.width, users, self.max_candidates)
+        shared = table.points.shape[-2] == table.points.shape[-1] == 1
+        candidates = 4 * users * (users + 2) if shared else 8 * users * slots
+        return int(table.width**users * (candidates + 8 * slots))
 
     def _fused(
         self, problem: Problem, denoiser: Denoiser, table: BlockDenoiser

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,9 +12,11 @@ from torchicc.detection.denoisers import Belief, BlockDenoiser, Denoiser, prior_
 from torchicc.detection.detector import Detector
 from torchicc.detection.front_ends import FRONT_ENDS
 from torchicc.detection.problem import Problem
+from torchicc.execution import check_room
 from torchicc.modulation import Constellation
 from torchicc.parameters import Bounded, schedule
 from torchicc.planes import correlate, multiply, to_planes
+from torchicc.stage import is_ours
 
 
 class Graph(NamedTuple):
@@ -122,6 +124,15 @@ class GaBP(Detector):
         dampings = self.damping, self.variance_damping
         return schedule(self.iterations, *dampings, self.belief_scale, self.variance_floor)
 
+    def _scheduled(self) -> int | None:
+        return self.belief_scale.size if is_ours(type(self).settings) else None
+
+    def _check_assignment(self, name: str, value: Any) -> None:
+        if name == "front_end":
+            check_option(name, value, FRONT_ENDS)
+        else:
+            super()._check_assignment(name, value)
+
     def _settings_for(self, denoiser: Denoiser) -> Tensor:
         """The floor is part of the noise, which a real channel counts once on each axis."""
         settings = self.settings()
@@ -147,11 +158,20 @@ class GaBP(Detector):
         rows = antennas if self.front_end == "none" else min(antennas, users)
         return rows * users * slots * denoiser.width
 
+    def _working_set(self, problem: Problem, denoiser: Denoiser, table: BlockDenoiser) -> int:
+        matrices = 8 * problem.h.shape[1] * problem.h.shape[-1] ** 2 * (self.front_end == "qr")
+        return matrices + super()._working_set(problem, denoiser, table)
+
     def _fused(
         self, problem: Problem, denoiser: Denoiser, table: BlockDenoiser
     ) -> tuple[Tensor, ...]:
         from torchicc.kernels.detection import gabp, posterior
 
+        if self.front_end != "none":
+            _, matrices, antennas, users = problem.h.shape
+            rows = users if self.front_end == "qr" else 4 * antennas
+            entries = 2 * len(problem.h) * matrices * rows * users
+            check_room(f"the {self.front_end} front end", entries, problem.y, "use fewer users")
         if self.front_end == "qr":
             from torchicc.kernels.detection.triangular import triangularize
 

@@ -45,6 +45,11 @@ class LMMSE(Detector):
         precision = precision.expand(shift.shape).permute(2, 1, 0)
         return Belief(to_planes(shift, 2, 1, 0)[:, None], precision[None, None])
 
+    def _working_set(self, problem: Problem, denoiser: Denoiser, table: BlockDenoiser) -> int:
+        slots = problem.h.shape[1] if denoiser.prior is None else problem.y.shape[1]
+        matrices = 10 * slots * problem.h.shape[-1] ** 2
+        return matrices + super()._working_set(problem, denoiser, table)
+
     def _fused(
         self, problem: Problem, denoiser: Denoiser, table: BlockDenoiser
     ) -> tuple[Tensor, ...]:

@@ -1,11 +1,13 @@
 """The checked, flattened and whitened input that every detector works on."""
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchicc.checks import batch_shape, check_variance, has_values
+from torchicc.execution import check_room
 from torchicc.modulation.demapping import check_signal
 from torchicc.planes import as_complex, energy, resolution
 
@@ -36,7 +38,7 @@ class Problem(NamedTuple):
 def flatten(tensor: Tensor, batch: torch.Size, axes: int) -> Tensor:
     """Broadcast all but the last `axes` dimensions to `batch`, and merge them into one."""
     tail = tensor.shape[tensor.ndim - axes :]
-    return tensor.expand((*batch, *tail)).reshape((batch.numel(), *tail))
+    return tensor.expand((*batch, *tail)).reshape((math.prod(batch), *tail))
 
 
 def prepare(
@@ -69,13 +71,50 @@ def prepare(
         if noise_cov.is_complex() and not y.is_complex():
             raise TypeError("noise_cov must be real, since y is; or make y complex")
     batch = batch_shape(**shapes)
-    noise = noise + error * users * power
+    if noise_cov is not None or (has_values(h) and 1 < h.shape[:-3].numel() < batch.numel()):
+        entries = 2 * math.prod((*batch, *h.shape[-3:]))
+        check_room("a copy of h for each problem", entries, y, "pass fewer problems at a time")
+    if has_values(h) and _is_ordinary(h):
+        noise = noise + error * users * power
+    else:
+        y, h, noise, noise_cov = _rescale(y, h, noise_var, noise_cov, error_var, users * power)
     if noise_cov is not None:
         y, h, noise = _whiten(y, h, noise, noise_cov.to(y.dtype))
     if not y.is_complex():
         y, h, noise = as_complex(y), as_complex(h), 2 * noise
     y, h = y.resolve_conj(), h.resolve_conj()
     return Problem(flatten(y, batch, 2), flatten(h, batch, 3), flatten(noise, batch, 0)), batch
+
+
+def _is_ordinary(h: Tensor) -> bool:
+    """Whether the gains can be squared in single precision, judging by the first antenna."""
+    level = energy(h.detach()[..., 0, 0, :]).sum(-1)
+    return bool(((level > 1e-16) & (level < 1e16)).all())
+
+
+def _rescale(
+    y: Tensor,
+    h: Tensor,
+    noise_var: float | Tensor,
+    noise_cov: Tensor | None,
+    error_var: float | Tensor,
+    total_power: Tensor,
+) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
+    """y, h and the noise with gains near 1. The factor is a power of two, so no digit changes.
+
+    Gains more than 240 dB below the noise are raised to that level, where they still say nothing.
+    """
+    wide = y.real.new_zeros((), dtype=torch.float32 if y.is_mps else torch.float64)
+    noise = check_variance("noise_var", noise_var, wide)
+    error = check_variance("error_var", error_var, wide) * total_power
+    top = h.detach().abs().amax((-3, -2, -1))
+    top = torch.where(top > 0, top, 1.0).clamp_min(torch.finfo(top.dtype).tiny)
+    gain = torch.exp2(-top.log2().floor())
+    scale = torch.minimum(gain, 1e12 * (noise + error).detach().rsqrt().to(gain.dtype))
+    noise = (noise * scale * scale + error * scale * scale).to(gain.dtype)
+    scale = scale[..., None, None]
+    noise_cov = None if noise_cov is None else noise_cov * scale * scale
+    return y * scale, h * gain[..., None, None, None], noise, noise_cov
 
 
 def _whiten(y: Tensor, h: Tensor, noise: Tensor, cov: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -28,6 +28,7 @@ from numba.extending import (
 from torch import Tensor
 
 from torchicc.kernels.lanes import BYTES, Emitter, Vector
+from torchicc.limits import check_memory
 
 
 class Buffer:
@@ -64,6 +65,11 @@ def lane_count(dtype: torch.dtype) -> int:
 def scratch(like: Buffer, *shape: int) -> Buffer:
     """Vectors of zeros, with the precision of `like`. The last axis does not broadcast."""
     size = math.prod(shape) * BYTES
+    check_memory(  # each thread has its own, beside smaller ones
+        "a kernel's working memory",
+        1.5 * size * torch.get_num_threads(),
+        "make the problem smaller, or try configure(module, backend='tensor')",
+    )
     memory = np.zeros(size + 64, np.uint8)
     aligned = memory[-memory.ctypes.data % 64 :][:size].view(like.array.dtype)
     return Buffer(aligned.reshape(*shape, BYTES // like.array.itemsize), vectors=True)

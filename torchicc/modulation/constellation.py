@@ -1,11 +1,14 @@
 """Constellations whose index is the label read as a binary number, first bit highest."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchicc.boundary import from_numpy
 from torchicc.checks import check_bits, check_count, has_values
 from torchicc.stage import Stage, maker
 
@@ -44,7 +47,8 @@ class Constellation(Stage):
         trainable: bool = False,
     ) -> None:
         super().__init__()
-        given = torch.as_tensor(points).detach()
+        given = torch.as_tensor(from_numpy(points) if isinstance(points, np.ndarray) else points)
+        given = given.detach()
         pairs = (
             torch.view_as_real(given.to(torch.complex128).resolve_conj())
             if given.ndim == 1
@@ -58,6 +62,8 @@ class Constellation(Stage):
             raise ValueError(f"points must number a power of two from 2 up, got {self.order}")
         if has_values(pairs) and not (pairs.isfinite().all() and pairs.any()):
             raise ValueError("points must be finite and not all zero")
+        if normalize and has_values(pairs) and not 1e-9 < (largest := pairs.abs().max()) < 1e9:
+            pairs = pairs / largest  # or their energy would leave the range of single precision
         self.normalize = normalize
         self.separable = False  # set by qam(): even bits choose Re x and odd bits Im x
         precise = given.dtype in (torch.float64, torch.complex128)
@@ -94,7 +100,18 @@ class Constellation(Stage):
         return self.points[(bits * weights).sum(-1)]
 
     def extra_repr(self) -> str:
-        return f"order={self.order}"
+        trainable = ", trainable=True" * self.pairs.requires_grad
+        return f"order={self.order}{', normalize=False' * (not self.normalize)}{trainable}"
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        """A cast to half precision would move the points, so it leaves them in single."""
+
+        def convert(tensor: Tensor) -> Tensor:
+            cast = fn(tensor)
+            half = cast.is_floating_point() and cast.itemsize < 4
+            return tensor.to(cast.device, torch.float32) if half else cast
+
+        return super()._apply(convert, recurse)
 
 
 def _gray_levels(bits: Tensor) -> Tensor:

@@ -1,24 +1,49 @@
 """From received points to symbol logits and bit LLRs, log P(1)/P(0)."""
 
+import math
+
 import torch
 from torch import Tensor, nn
 
-from torchicc.checks import batch_shape, check_option, check_variance
-from torchicc.logdomain import logsumexp
+from torchicc.boundary import public
+from torchicc.checks import (
+    as_tensor,
+    batch_shape,
+    check_option,
+    check_stage,
+    check_variance,
+    has_values,
+)
+from torchicc.execution import check_room
+from torchicc.limits import TooLargeError
+from torchicc.logdomain import logsumexp, settle_infinities
 from torchicc.modulation.constellation import Constellation, label_bits
 from torchicc.planes import energy, resolution
 from torchicc.stage import Stage
 
 METHODS = ("exact", "maxlog")
 CERTAIN = 1e4  # larger prior LLRs, infinite ones too, are cut to this
+_FAR = 1e8  # |y|² over the points' energy, beyond which y − x has lost the digits of x
+_SPLIT = "pass fewer at a time, or use a smaller constellation"
 
 
+def _check_real(name: str, values: object) -> Tensor:
+    """Logits or LLRs, as floating-point numbers along a last axis."""
+    values = as_tensor(name, values)
+    if values.is_complex() or values.ndim == 0:
+        raise TypeError(f"{name} must be real with a last axis, got {values!r:.40}")
+    return values if values.is_floating_point() else values.to(torch.get_default_dtype())
+
+
+@public
 def bit_llr(logits: Tensor, *, method: str = "exact") -> Tensor:
     """Bit LLRs `[..., bits]` from symbol logits `[..., 2^bits]`.
 
     `exact` sums over the symbols that share a bit value; `maxlog` keeps the largest term.
+    A logit of +inf makes its symbol certain, and −inf rules it out.
     """
     check_option("method", method, METHODS)
+    logits = settle_infinities(_check_real("logits", logits))
     order = logits.shape[-1]
     if order < 2 or order & (order - 1):
         raise ValueError(f"logits must have shape [..., 2^bits], got {list(logits.shape)}")
@@ -29,8 +54,14 @@ def bit_llr(logits: Tensor, *, method: str = "exact") -> Tensor:
     return (one - zero).movedim(0, -1).contiguous()
 
 
+@public
 def symbol_logits(llr: Tensor) -> Tensor:
     """Log-probabilities `[..., 2^bits]` of the symbols, given independent bits `[..., bits]`."""
+    llr = _check_real("llr", llr)
+    if (bits := llr.shape[-1]) > 62:
+        raise TooLargeError(f"llr must be [..., bits] for one symbol, got {bits} bits")
+    entries = 2**bits * (3 * math.prod(llr.shape[:-1]) + 6 * bits)
+    check_room(f"the logits of 2^{bits} points", entries, llr, _SPLIT)
     ones = label_bits(2 ** llr.shape[-1], llr.device).T.to(llr.dtype)
     llr = llr.clamp(-CERTAIN, CERTAIN)
     return nn.functional.logsigmoid(llr) @ ones + nn.functional.logsigmoid(-llr) @ (1 - ones)
@@ -43,6 +74,8 @@ def check_prior(prior: Tensor, like: Tensor, *shape: int) -> Tensor:
     if prior.shape[-len(shape) :] != shape:
         expected = ", ".join(map(str, shape))
         raise ValueError(f"prior must have shape [..., {expected}], got {list(prior.shape)}")
+    if has_values(prior) and prior.isnan().any():
+        raise ValueError("prior must not hold NaN; an LLR of 0 says that nothing is known")
     return prior.to(like.real.dtype).clamp(-CERTAIN, CERTAIN)
 
 
@@ -71,6 +104,26 @@ def points_for(constellation: Constellation, y: Tensor) -> Tensor:
     return points if y.is_complex() else points.real
 
 
+def _floored(noise: Tensor, points: Tensor, dtype: torch.dtype) -> Tensor:
+    """What divides |y − x|² in the log-likelihood, `[..., 1]`."""
+    noise = noise if dtype.is_complex else 2 * noise
+    return torch.maximum(noise, resolution(dtype) * energy(points.detach()).mean())[..., None]
+
+
+def _in_range(y: Tensor, points: Tensor) -> bool:
+    """Whether |y − x|² keeps its digits, and neither overflows nor underflows."""
+    power = energy(points).mean()
+    return bool(1e-24 < power < 1e24 and not (energy(y) > _FAR * power).any())
+
+
+def _expanded_metric(y: Tensor, points: Tensor, noise_var: float | Tensor) -> Tensor:
+    """The log-likelihood without the term in |y|², worked out in double precision."""
+    wide, points = (x.to(torch.promote_types(x.dtype, torch.float64)) for x in (y, points))
+    metric = 2 * (wide[..., None] * points.conj()).real - energy(points)
+    metric = metric / _floored(check_variance("noise_var", noise_var, wide), points, y.dtype)
+    return (metric - metric.detach().amax(-1, keepdim=True)).clamp_min(-1e30).to(y.real.dtype)
+
+
 class Demapper(Stage):
     """Posterior bit LLRs of y = x + w, where log p(y | x) = −|y − x|² / noise_var + constant.
 
@@ -85,7 +138,7 @@ class Demapper(Stage):
 
     def __init__(self, constellation: Constellation, *, method: str = "exact") -> None:
         super().__init__()
-        self.constellation = constellation
+        self.constellation = check_stage("constellation", constellation, Constellation)
         self.method = check_option("method", method, METHODS)
 
     def logits(
@@ -93,11 +146,14 @@ class Demapper(Stage):
     ) -> Tensor:
         """Posterior log-probabilities of the points, `[..., order]`."""
         noise = check_variance("noise_var", noise_var, check_signal("y", y))
-        batch_shape(y=y.shape, noise_var=noise.shape)
+        count = math.prod(batch_shape(y=y.shape, noise_var=noise.shape))
         points = points_for(self.constellation, y)
-        noise = noise if y.is_complex() else 2 * noise
-        noise = torch.maximum(noise, resolution(y.dtype) * energy(points.detach()).mean())
-        logits = -energy(y[..., None] - points) / noise[..., None]
+        entries = count * len(points) * (4 + 2 * self.constellation.num_bits)
+        check_room(f"demapping to {len(points)} points", entries, y, _SPLIT)
+        if has_values(y) and not _in_range(y.detach(), points.detach()):
+            logits = _expanded_metric(y, points, noise_var)
+        else:
+            logits = -energy(y[..., None] - points) / _floored(noise, points, y.dtype)
         if prior is not None:
             logits = logits + symbol_logits(check_prior(prior, y, self.constellation.num_bits))
         return logits.log_softmax(-1)

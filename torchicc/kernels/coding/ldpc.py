@@ -1,221 +1,246 @@
-"""The twin of `coding.propagation`: one word at a time, vectorised across the checks of a group.
+"""The twin of `coding.propagation`, with a word in each lane.
 
-A word stays in the cache and stops by itself. Offsets are unsigned, which spares Numba the test
-for negative indices that would keep a loop from vectorising.
+A word that has stopped keeps its beliefs while the others in its vector go on.
 """
 
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
-from torchicc.kernels.coding.ldpc_math import exp, log
-from torchicc.kernels.runtime import kernel, run_parallel
+from torchicc.kernels.buffers import (
+    Buffer,
+    gather,
+    lane_count,
+    launch,
+    scatter,
+    scratch,
+    view,
+    zero,
+)
+from torchicc.kernels.lanes import exp, log, maximum
+from torchicc.kernels.runtime import inline, kernel, run_parallel, step
 
-_TILE = 256  # checks updated at once
-_U = np.uint64
 # A probability of one is stored as 2^87, so that no product of two is subnormal, which is slow.
-_ONE, _UNIT = np.float32(2.0**87), np.float32(2.0**-87)
-_fused = kernel(fastmath={"contract"})
+_ONE, _UNIT = 2.0**87, 2.0**-87
 
 
-@_fused
-def _normalise(
-    table: NDArray, first: int, q: int, width: int, floor: float, spare: NDArray
-) -> None:
-    """Turn the logits in rows `first` to `first + q` into probabilities, each at least e^floor."""
-    for c in range(width):
-        spare[0, c], spare[1, c] = table[first, c], 0
-    for a in range(first + 1, first + q):
-        for c in range(width):
-            spare[0, c] = table[a, c] if table[a, c] > spare[0, c] else spare[0, c]
-    for a in range(first, first + q):
-        for c in range(width):
-            gap = table[a, c] - spare[0, c]
-            table[a, c] = exp(gap if gap > floor else floor)
-            spare[1, c] += table[a, c]
-    for c in range(width):
-        spare[1, c] = _ONE / spare[1, c]
-    for a in range(first, first + q):
-        for c in range(width):
-            table[a, c] *= spare[1, c]
+class Graph(NamedTuple):
+    """A `TannerGraph`, and the vectors of the words at hand."""
+
+    index: Buffer  # as in `TannerGraph`
+    shapes: Buffer  # the degree, q and width of each group
+    q: int
+    layered: bool
+    beliefs: Buffer  # [q·n]
+    spare: Buffer  # [q·n]: the beliefs before a flooding sweep, or the marks of `is_codeword`
+    messages: Buffer  # [edges·q], check by check
+    table: Buffer  # one check's distributions: the terms, and their sums from either end
 
 
-@_fused
-def _convolve(table: NDArray, out: int, x: int, y: int, q: int, width: int) -> None:
-    """Cyclic convolution of the q rows from `x` with those from `y`, two products in a pass."""
-    for a in range(q):
-        target, same = out + a, y + a
-        if q == 2:
-            other = y + 1 - a
-            for c in range(width):
-                first, second = table[x, c] * _UNIT, table[x + 1, c] * _UNIT
-                table[target, c] = first * table[same, c] + second * table[other, c]
-            continue
-        for c in range(width):
-            table[target, c] = table[x, c] * _UNIT * table[same, c]
-        for b in range(1, q, 2):
-            one, two = same - b + q * (b > a), same - b - 1 + q * (b >= a)
-            for c in range(width):
-                first, second = table[x + b, c] * _UNIT, table[x + b + 1, c] * _UNIT
-                table[target, c] += first * table[one, c] + second * table[two, c]
+class Limits(NamedTuple):
+    """Bounds on log probabilities, all negative."""
+
+    message: float
+    channel: float
+    ruled_out: float
+    lowest: float  # of the dtype
 
 
-@_fused
-def _sum_of_others(table: NDArray, source: NDArray, degree: int, q: int, width: int) -> None:
-    """From `degree` distributions atop `table`, that of the others' sum, in rows `source[j]`."""
-    rows = degree * q
-    source[1] = 0
-    for j in range(2, degree):  # the sum of the terms before j
-        source[j] = rows + j * q
-        _convolve(table, source[j], source[j - 1], (j - 1) * q, q, width)
-    after = rows - q
-    for j in range(degree - 2, 0, -1):
-        _convolve(table, 2 * rows + j * q, source[j], after, q, width)
-        source[j] = 2 * rows + j * q
-        _convolve(table, rows + j * q, after, j * q, q, width)
-        after = rows + j * q
-    source[0] = after
+@inline
+def probability(gap: Any, floor: float) -> Any:
+    """e^gap, and at least e^floor. The square reaches twice as far down as `exp` does."""
+    root = exp(0.5 * maximum(gap, floor))
+    return root * root
 
 
-@_fused
-def _decide(beliefs: NDArray, best: NDArray, top: NDArray, q: int) -> bool:
-    """Mark the best value of each symbol, and say whether there is no tie."""
-    n, marks = len(top), 0
-    for i in range(n):
-        top[i] = beliefs[i]
+@inline
+def softmax(table: Buffer, first: int, q: int, floor: float) -> None:
+    """Turn the q logits from `first` on into probabilities."""
+    top, mass = table[first], zero(table)
     for a in range(1, q):
-        for i in range(n):
-            value = beliefs[_U(a * n) + _U(i)]
-            top[i] = value if value > top[i] else top[i]
+        top = maximum(top, table[first + a])
     for a in range(q):
-        for i in range(n):
-            mark = beliefs[_U(a * n) + _U(i)] == top[i]
-            best[_U(a * n) + _U(i)] = mark
+        table[first + a] = weight = probability(table[first + a] - top, floor)
+        mass += weight
+    share = _ONE / mass
+    for a in range(q):
+        table[first + a] *= share
+
+
+@inline
+def convolve(table: Buffer, out: int, x: int, y: int, q: int) -> None:
+    """The cyclic convolution of the q entries from `x` on with those from `y` on."""
+    if q == 2:
+        first, second = table[x] * _UNIT, table[x + 1] * _UNIT
+        same, other = table[y], table[y + 1]
+        table[out], table[out + 1] = first * same + second * other, first * other + second * same
+        return
+    first = table[x] * _UNIT
+    for a in range(q):
+        table[out + a] = first * table[y + a]
+    for b in range(1, q, 2):  # q is odd, so the rest come in pairs
+        first, second = table[x + b] * _UNIT, table[x + b + 1] * _UNIT
+        at, previous = q - b, table[y + q - b - 1]
+        for a in range(q):
+            current = table[y + at]
+            table[out + a] = table[out + a] + first * current + second * previous
+            at, previous = at + 1 if at + 1 < q else 0, current
+
+
+@inline
+def sum_of_others(table: Buffer, degree: int, q: int, floor: float) -> None:
+    """For each term j atop `table`, put the distribution of the others' sum at (degree + j)·q."""
+    rows = degree * q
+    if degree == 1:  # the sum of nothing is zero
+        for a in range(q):
+            table[rows + a] = _ONE * probability(zero(table) + (floor if a else 0.0), floor)
+        return
+    for j in range(degree):
+        softmax(table, j * q, q, floor)
+    before, after = 2 * rows, 3 * rows  # the sums of the terms up to j, and from j on
+    for a in range(q):
+        table[before + a], table[after + rows - q + a] = table[a], table[rows - q + a]
+    for j in range(q, rows - q, q):
+        back = rows - q - j
+        convolve(table, before + j, before + j - q, j, q)
+        convolve(table, after + back, after + back + q, back, q)
+    for j in range(q, rows - q, q):
+        convolve(table, rows + j, before + j - q, after + j + q, q)
+    for a in range(q):
+        table[rows + a], table[before - q + a] = table[after + q + a], table[after - 2 * q + a]
+
+
+@inline
+def sweep(graph: Graph, q: int, damping: Any, weight: Any, floor: float) -> None:
+    """Update every check once."""
+    index, beliefs, messages, table = graph.index, graph.beliefs, graph.messages, graph.table
+    seen = beliefs if graph.layered else graph.spare
+    for entry in range(0 if graph.layered else beliefs.shape[0]):
+        seen[entry] = beliefs[entry]
+    offset = 0
+    for group in range(graph.shapes.shape[0]):
+        degree, width = graph.shapes[group, 0], graph.shapes[group, 2]
+        rows = degree * q
+        for check in range(width):
+            own, at = offset + check * rows, offset + check
+            for row in range(rows):
+                table[row] = seen[index[at + row * width]] - messages[own + row]
+            sum_of_others(table, degree, q, floor)
+            for j in range(degree):
+                for a in range(q):
+                    row, minus = j * q + a, j * q + (q - a if a else 0)
+                    old = messages[own + row]
+                    change = damping * (weight * log(table[rows + minus] * _UNIT) - old)
+                    messages[own + row] = old + change
+                    beliefs[index[at + row * width]] += change
+        offset += rows * width
+
+
+@inline
+def largest(beliefs: Buffer, symbol: int, n: int, q: int) -> Any:
+    """The best of one symbol's beliefs."""
+    top = beliefs[symbol]
+    for a in range(1, q):
+        top = maximum(top, beliefs[a * n + symbol])
+    return top
+
+
+@inline
+def is_codeword(graph: Graph, q: int) -> Any:
+    """1 where each symbol has one best value and these satisfy every check, else 0."""
+    beliefs, best, n = graph.beliefs, graph.spare, graph.beliefs.shape[0] // q
+    faults = zero(best)
+    for symbol in range(n):
+        top, marks = largest(beliefs, symbol, n, q), zero(best)
+        for a in range(q):
+            best[a * n + symbol] = mark = 1.0 - (top > beliefs[a * n + symbol])
             marks += mark
-    return marks == n
+        faults += marks > 1.0
+    offset = 0
+    for group in range(graph.shapes.shape[0]):
+        degree, width = graph.shapes[group, 0], graph.shapes[group, 2]
+        for check in range(offset, offset + width):
+            total = zero(best)
+            for j in range(degree):
+                for a in range(1, q):
+                    total += a * best[graph.index[check + (j * q + a) * width]]
+                total -= q * (total > q - 1)
+            faults += total
+        offset += degree * q * width
+    return 1.0 - (faults > 0.0)
 
 
-@_fused
-def _satisfied(best: NDArray, index: NDArray, tiles: NDArray, q: int, totals: NDArray) -> bool:
-    for tile in range(len(tiles)):
-        offset, degree, stride, width = tiles[tile]
-        for c in range(width):
-            totals[c] = 0
-        for j in range(degree):
-            for a in range(1, q):
-                at = _U(offset + (j * q + a) * stride)
-                for c in range(width):
-                    totals[c] += a * best[index[at + _U(c)]]
-        for c in range(width):
-            if np.uint32(totals[c]) % np.uint32(q):
-                return False
-    return True
+@step
+def load_words(graph: Graph, log_probs: Buffer, first: int, limits: Limits) -> None:
+    """Start from the channel's beliefs about the words from `first` on."""
+    beliefs, (_, n, q) = graph.beliefs, log_probs.shape
+    for symbol in range(n):
+        for a in range(q):
+            value = gather(log_probs, (first, symbol, a), False)
+            beliefs[a * n + symbol] = maximum(value, limits.lowest)
+        top = largest(beliefs, symbol, n, q)
+        for a in range(q):
+            gap = beliefs[a * n + symbol] - top
+            out = -gap > -0.5 * limits.lowest
+            limited = maximum(gap, limits.channel)
+            beliefs[a * n + symbol] = out * limits.ruled_out + (1.0 - out) * limited
+    for entry in range(graph.messages.shape[0]):
+        graph.messages[entry] = 0.0
 
 
-@_fused
+@step
+def store_words(beliefs: Buffer, symbols: Buffer, logits: Buffer, first: int, floor: float) -> None:
+    """Write each symbol's best value, the lowest if there is a tie, and its normalised logits."""
+    _, n, q = logits.shape
+    for symbol in range(n):
+        top, mass, best = largest(beliefs, symbol, n, q), zero(beliefs), zero(beliefs)
+        for a in range(q - 1, -1, -1):
+            mass += probability(beliefs[a * n + symbol] - top, floor)
+            best = a + (top > beliefs[a * n + symbol]) * (best - a)
+        scatter(symbols, (first, symbol), False, best)
+        mass = log(mass)
+        for a in range(q):
+            scatter(logits, (first, symbol, a), False, beliefs[a * n + symbol] - top - mass)
+
+
+@kernel()
 def _decode(
     start: int,
     stop: int,
-    log_probs: NDArray,
-    index: NDArray,
-    tiles: NDArray,
-    most: int,
-    layered: bool,
-    damping: NDArray,
-    weight: NDArray,
+    log_probs: Buffer,
+    lanes: int,
+    graph: Graph,
+    settings: Buffer,
     early_stop: bool,
-    floors: NDArray,
-    symbols: NDArray,
-    converged: NDArray,
-    logits: NDArray,
-    used: NDArray,
+    limits: Limits,
+    symbols: Buffer,
+    logits: Buffer,
+    status: Buffer,
 ) -> None:
-    _, n, q = log_probs.shape
-    real = log_probs.dtype
-    beliefs, frozen, top = np.empty(q * n, real), np.empty(q * n, real), np.empty(n, real)
-    messages, best = np.empty(len(index), real), np.empty(q * n, np.uint8)
-    table, spare = np.empty((3 * most * q, _TILE + 16), real), np.empty((2, _TILE + 16), real)
-    source, totals = np.empty(most + 1, np.int64), np.empty(_TILE, np.int64)
-    seen = beliefs if layered else frozen
-    floor, clip, ruled_out, lowest = floors
-    for word in range(start, stop):
-        for a in range(q):
-            for i in range(n):
-                value = log_probs[word, i, a]
-                beliefs[_U(a * n) + _U(i)] = value if value > lowest else lowest
-        _decide(beliefs, best, top, q)
-        for a in range(q):
-            for i in range(n):
-                gap = beliefs[_U(a * n) + _U(i)] - top[i]
-                limited = gap if gap > clip else clip
-                beliefs[_U(a * n) + _U(i)] = ruled_out if gap + gap < lowest else limited
-        for e in range(len(messages)):
-            messages[e] = 0
-        for iteration in range(len(damping)):
-            if not layered:
-                for i in range(q * n):
-                    frozen[i] = beliefs[i]
-            share, factor = damping[iteration], weight[iteration]
-            for tile in range(len(tiles)):
-                offset, degree, stride, width = tiles[tile]
-                lanes = (width + 7) // 8 * 8  # whole vectors; the extra lanes are never read back
-                for row in range(degree * q):
-                    at = _U(offset + row * stride)
-                    for c in range(width):
-                        table[row, c] = seen[index[at + _U(c)]] - messages[at + _U(c)]
-                    for c in range(width, lanes):
-                        table[row, c] = 0
-                if degree == 1:  # the others' sum is zero
-                    source[0] = 0
-                    for a in range(q):
-                        for c in range(width):
-                            table[a, c] = _ONE * exp(floor) if a else _ONE
-                else:
-                    for j in range(degree):
-                        _normalise(table, j * q, q, lanes, floor, spare)
-                    _sum_of_others(table, source, degree, q, lanes)
-                for j in range(degree):
-                    for a in range(q):
-                        at, row = _U(offset + (j * q + a) * stride), source[j] + (q - a if a else 0)
-                        for c in range(lanes):
-                            spare[0, c] = log(table[row, c] * _UNIT)
-                        for c in range(width):
-                            spare[0, c] = share * (factor * spare[0, c] - messages[at + _U(c)])
-                            messages[at + _U(c)] += spare[0, c]
-                        for c in range(width):
-                            beliefs[index[at + _U(c)]] += spare[0, c]
-            used[word] = iteration + 1
-            if early_stop or iteration + 1 == len(damping):
-                unique = _decide(beliefs, best, top, q)
-                converged[word] = unique and _satisfied(best, index, tiles, q, totals)
-                if converged[word]:
+    iterations, q = settings.shape[0], graph.q
+    for first in range(start, stop, lanes):
+        load_words(graph, log_probs, first, limits)
+        used, running = zero(graph.beliefs), zero(graph.beliefs) + 1.0
+        for i in range(iterations):
+            damping, weight = running * settings[i, 0], zero(graph.beliefs) + settings[i, 1]
+            if q == 2:  # a copy of the code without the loops over q
+                sweep(graph, 2, damping, weight, limits.message)
+            else:
+                sweep(graph, q, damping, weight, limits.message)
+            used += running
+            if early_stop or i + 1 == iterations:
+                running = 1.0 - is_codeword(graph, q)
+                scatter(status, (first, 0), False, running)
+                left = 0.0
+                for word in range(first, min(first + lanes, stop)):
+                    left += status[word, 0]
+                if left == 0:
                     break
-        for i in range(n):
-            frozen[i] = 0
-        for a in range(q - 1, -1, -1):
-            for i in range(n):
-                gap = beliefs[_U(a * n) + _U(i)] - top[i]
-                frozen[i] += exp(gap if gap > floor else floor)
-                symbols[word, i] = a if gap == 0 else symbols[word, i]
-        for i in range(n):
-            frozen[i] = log(frozen[i])
-        for a in range(q):
-            for i in range(n):
-                logits[word, i, a] = beliefs[_U(a * n) + _U(i)] - top[i] - frozen[i]
-
-
-def _tiles(shapes: Sequence[tuple[int, int, int]]) -> NDArray:
-    """The offset, degree, row stride and width of each run of at most `_TILE` checks."""
-    tiles, offset = [], 0
-    for degree, q, width in shapes:
-        tiles += [
-            (offset + c, degree, width, min(_TILE, width - c)) for c in range(0, width, _TILE)
-        ]
-        offset += degree * q * width
-    return np.array(tiles, np.int64)
+        scatter(status, (first, 1), False, used)
+        store_words(graph.beliefs, symbols, logits, first, limits.message)
 
 
 def propagate(
@@ -231,16 +256,17 @@ def propagate(
     ruled_out: float,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The symbols, flags, logits and iteration counts of words `log_probs [B, n, q]`."""
-    words, share, factor = (x.detach().contiguous().numpy() for x in (log_probs, damping, weight))
-    count, length, _ = words.shape
-    floors = -message_range, -clip.item(), ruled_out, np.finfo(words.dtype).min
-    results = (
-        log_probs.new_empty((count, length), dtype=torch.int64),
-        log_probs.new_empty(count, dtype=torch.bool),
-        log_probs.new_empty(words.shape),
-        log_probs.new_empty(count, dtype=torch.int64),
-    )
-    graph = index.cpu().numpy().view(np.uint32), _tiles(shapes), max(shapes)[0], layered
-    settings = share, factor, bool(early_stop), np.array(floors, words.dtype)
-    run_parallel(_decode, count, words, *graph, *settings, *(x.numpy() for x in results))
-    return results
+    (count, n, q), words, lanes = log_probs.shape, view(log_probs), lane_count(log_probs.dtype)
+    limits = Limits(-message_range, -clip.item(), ruled_out, torch.finfo(log_probs.dtype).min)
+    settings = view(torch.stack((damping, weight), 1)), bool(early_stop), limits
+    symbols, logits, status = map(log_probs.new_empty, ((count, n), (count, n, q), (count, 2)))
+    edges = view(index.cpu()), Buffer(np.array(shapes, np.int64)), q, layered
+    sizes = q * n, q * n, len(index), 4 * max(shapes)[0] * q
+
+    def work(start: int, stop: int) -> None:
+        graph = Graph(*edges, *(scratch(words, size) for size in sizes))
+        out = map(view, (symbols, logits, status))
+        launch(_decode, start, stop, words, lanes, graph, *settings, *out)
+
+    run_parallel(work, count, grain=lanes)
+    return symbols.long(), status[:, 0] == 0, logits, status[:, 1].long()

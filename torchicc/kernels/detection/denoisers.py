@@ -15,7 +15,8 @@ from torchicc.kernels.runtime import inline, step
 
 Alphabet = tuple[Tensor, Tensor, bool, bool]
 """Points `[B, K, T, S, V, 2]`, log-priors `[B, K, T, V, 1 or 2]`, whether the two axes are
-independent, with V levels and a prior each, and whether the channel is real. B, K and T may be 1."""
+independent, with V levels and a prior each, and whether the channel is real.
+B, K and T may be 1."""
 
 
 class Table(NamedTuple):
