@@ -27,6 +27,8 @@ GERMAN = (
     [
         GERMAN.encode("utf-8-sig"),
         GERMAN.encode("cp1252"),
+        GERMAN.encode().replace("ö".encode(), "ö".encode("cp1252"), 1),
+        GERMAN.replace("ö", "o\u0308", 1).replace(";ber;", ";\uff22ER;", 1).encode(),
         GERMAN.replace("0,125", "0.125").replace("-2,5", "-2.5").encode(),
         GERMAN.replace(";", "\t").encode("utf-16"),
         GERMAN.replace("\r\n", "\r").replace("8.192", "8\u202f192").encode(),
@@ -53,6 +55,7 @@ def test_results_round_trip(tmp_path):
         ("a;0;mse;1.250;1;2;5;9", "not a number"),
         ("a;0;ber;22902222;227032522;231021106;5;9", "decimal mark"),
         ("a;0;ber;0,00;0,00;0,01;5;9", "rounded"),
+        ("a;0;ber;0,00;0,00;0,00;0;9000", "rounded"),
         ("a;02. Mai;ber;0,25;0,2;0,3;5;9", "'02. Mai' is not a number"),
         ("a;0;ber;nan;0,2;0,3;5;9", "not a number"),
         ("a;0;ber;0,25;0,2;0,3;5;8,192", "must be counts"),

@@ -121,3 +121,16 @@ def test_the_cost_of_a_wrong_decision_bounds_mse_alone():
 def test_a_wrong_metric_is_refused_by_name(metrics, message):
     with pytest.raises(ValueError, match=message):
         measure(metrics)
+
+
+def test_a_point_waits_for_its_rarest_metric():
+    def values(snr, _):
+        return {"ber": snr + 1, "bler": torch.arange(100) < 20}
+
+    assert [point.errors for point in measure(values, min_errors=50)] == [300, 60]
+
+
+def test_equal_squared_errors_have_poisson_s_interval():
+    values = 3.0 * (torch.arange(10**5) < 4)
+    expected = 3 * scipy.stats.chi2.ppf([0.025, 0.975], [8, 10]) / 2 / 10**5
+    assert Tally.of("nmse", values).estimate("nmse")[1:] == pytest.approx(expected, rel=1e-4)

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import re
+import unicodedata
 from collections.abc import Iterable
 from typing import Literal
 
@@ -66,7 +67,8 @@ def check_metric(name: object) -> str:
         )
     if re.fullmatch(_RESERVED, name, re.IGNORECASE):
         raise ValueError(f"the metric {name!r} needs another name, since another file has this one")
-    return name.lower() if name.lower() in _KNOWN else name
+    known = unicodedata.normalize("NFKC", name).lower()
+    return known if known in _KNOWN else name
 
 
 def check_metrics(names: Iterable[object]) -> list[str]:

@@ -6,6 +6,7 @@ import io
 import logging
 import os
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _DELIMITERS = ",;\t|"
+_WINDOWS = bytes(range(256)).decode("cp1252", errors="replace")
 
 
 def write_rows(path: str | os.PathLike[str], rows: Iterable[Sequence[object]]) -> None:
@@ -38,7 +40,7 @@ def read_rows(path: str | os.PathLike[str], columns: Sequence[str]) -> dict[int,
 
     Lines above the header, empty rows, repeated headers and other columns are passed over.
     """
-    text = _decode(path)
+    text = unicodedata.normalize("NFC", _decode(path))  # macOS may split off accents
     for delimiter in _DELIMITERS:
         source = io.StringIO(text, newline="")
         reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True)
@@ -82,7 +84,9 @@ def _decode(path: str | os.PathLike[str]) -> str:
         return content.decode(next(marked, "utf-8-sig"))
     except UnicodeDecodeError:
         log.warning("%s is not UTF-8 and is read as Windows-1252; check the names in it.", path)
-        return content.decode("cp1252", errors="replace")
+    # Only the bytes at fault, since one edit in another program can leave the rest as UTF-8.
+    text = content.decode("utf-8-sig", errors="surrogateescape")
+    return re.sub("[\udc80-\udcff]", lambda byte: _WINDOWS[ord(byte[0]) - 0xDC00], text)
 
 
 def decimal_mark(numbers: Iterable[str]) -> str:
