@@ -1,4 +1,8 @@
+from pathlib import Path
+
 import pytest
+
+from torchicc.experiments import compose, report
 
 
 @pytest.fixture(scope="session")
@@ -13,3 +17,14 @@ def short():
         "evaluation.snr_db=[2,8]",
         "evaluation.max_blocks=16",
     ]
+
+
+@pytest.fixture
+def tiny(short, monkeypatch):
+    """Composes a run of a small link with a user's own network, and without the slow plots."""
+    monkeypatch.syspath_prepend(Path(__file__).parent)
+    for name in ("write_plots", "write_constellations"):
+        monkeypatch.setattr(report, name, lambda *_: None)
+    link = ["link._target_=own_link.Own", "link.num_users=2", "link.num_antennas=2"]
+    base = [*short, "experiment=mimo", *link, "iterations=2", "backend=tensor", "only=learned"]
+    return lambda *overrides: compose(*base, *overrides)

@@ -2,11 +2,14 @@
 
 import json
 import os
+import sqlite3
 import subprocess
 import sys
+from contextlib import closing
 from pathlib import Path
 
 import pytest
+import torch
 
 from torchicc.experiments import compose, train
 from torchicc.simulation import read_results
@@ -49,7 +52,7 @@ def unbroken(short, tmp_path_factory):
 def test_a_stopped_run_resumes_to_the_same_results(moment, kept_points, unbroken, short, tmp_path):
     stopped = launch(tmp_path, *short, *LONGER, "threads=1", "hydra.run.dir=run", WATCH_STOP=moment)
     (record,) = records(tmp_path)
-    assert stopped.returncode != 0 and not record["complete"]
+    assert stopped.returncode == (130 if "SIGINT" in moment else -9) and not record["complete"]
     assert len(record["points"]) == kept_points and list(tmp_path.glob("run/snapshots/*.ckpt"))
     assert ("To resume" in stopped.stdout) == ("SIGINT" in moment)
     train(compose(*short, *LONGER), tmp_path / "run")
@@ -62,15 +65,24 @@ def test_a_stopped_run_resumes_to_the_same_results(moment, kept_points, unbroken
 
 def test_ddp_inside_a_multirun(short, tmp_path):
     options = ["trainer=ddp", "only=learned_ep", "seed=0,1", "hydra.sweep.dir=sweep", *WATCHED]
-    options += ["evaluation.snr_db=4"]
+    options += ["evaluation.snr_db=4", "threads=3"]
     result = launch(tmp_path, "-m", *short, *options, WATCH_FOLDER=str(tmp_path))
     assert result.returncode == 0, result.stderr
     draws = [path.read_text().split() for path in tmp_path.glob("*.draws")]
     assert [len(own) for own in draws] == [2] * 4 and len({d for own in draws for d in own}) == 8
+    assert {draw.split(":")[1] for own in draws for draw in own} == {"3"}  # threads in the ranks
     assert result.stdout.count("Files in") == 2
     weights = {record["systems"]["learned_ep"]["weights"] for record in records(tmp_path / "sweep")}
     assert len(weights) == 2  # each job got its own trained weights back
     assert len(list(tmp_path.glob("sweep/0/tensorboard/learned_ep/start_1/events*"))) == 1
+
+
+def test_sigterm_stops_all_ranks_at_one_step(short, tmp_path):
+    options = ["trainer=ddp", "only=learned_ep", "trainer.max_steps=50", "hydra.run.dir=run"]
+    stopped = launch(tmp_path, *short, *options, *WATCHED, WATCH_STOP="training 3 SIGTERM")
+    assert stopped.returncode == 143 and "To resume" in stopped.stdout, stopped.stderr
+    (snapshot,) = tmp_path.glob("run/snapshots/*")
+    assert torch.load(snapshot, weights_only=True)["global_step"] == 3
 
 
 @pytest.mark.parametrize("launcher", [["hydra/launcher=joblib"], ["hydra/launcher=submitit_local"]])
@@ -90,10 +102,13 @@ def test_optuna_minimises_the_objective(short, tmp_path):
     options = ["hydra/sweeper=optuna", "hydra.sweeper.n_trials=4", "hydra.sweeper.n_jobs=1"]
     options += ["hydra.sweeper.sampler.seed=0", "hydra.sweep.dir=sweep", "only=dirty_paper"]
     options += ["link.num_antennas=choice(1,12)", "training.validation_blocks=64", "threads=1"]
+    options += ["hydra.sweeper.storage=sqlite:///s.db"]
     result = launch(tmp_path, "-m", *short, *options)
     assert result.returncode == 0, result.stderr
     assert {job["config"]["link"]["num_antennas"] for job in records(tmp_path / "sweep")} == {1, 12}
     assert "link.num_antennas: 12" in (tmp_path / "sweep/optimization_results.yaml").read_text()
+    with closing(sqlite3.connect(tmp_path / "s.db")) as study:
+        assert study.execute("select state from trials").fetchall() == [("COMPLETE",)] * 4
 
 
 @pytest.mark.parametrize(

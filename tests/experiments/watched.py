@@ -4,21 +4,32 @@ import os
 import signal
 from pathlib import Path
 
+import torch
+
 from torchicc.links import ICCLink
 
 
 class Watched(ICCLink):
     calls = 0
 
+    def __init__(self, *arguments, **options):
+        super().__init__(*arguments, **options)
+        # DDP can send no int16, and waits for the gradient of a parameter that is not used.
+        self.register_buffer("table", torch.zeros(3, dtype=torch.int16), persistent=False)
+        self.unused = torch.nn.Parameter(torch.zeros(1))
+
     def forward(self, draw):
+        if self.training and len(draw.data) < 8:  # the trial before the work
+            return super().forward(draw)
         if self.training and "WATCH_FOLDER" in os.environ:
             with Path(os.environ["WATCH_FOLDER"], f"{os.getpid()}.draws").open("a") as file:
-                print(draw.ties, file=file)
+                print(f"{draw.ties}:{torch.get_num_threads()}", file=file)
         mode, count, name = os.environ.get("WATCH_STOP", "never 0 SIGKILL").split()
         if mode == ("training" if self.training else "evaluation"):
             Watched.calls += 1
             if Watched.calls == int(count):
                 # A shell starts its background jobs with Ctrl-C ignored.
                 signal.signal(signal.SIGINT, signal.default_int_handler)
-                os.kill(os.getpid(), getattr(signal, name))
+                for process in [os.getpid(), *[os.getppid()] * ("LOCAL_RANK" in os.environ)]:
+                    os.kill(process, getattr(signal, name))  # a scheduler signals the whole job
         return super().forward(draw)

@@ -17,6 +17,7 @@ from omegaconf import OmegaConf
 
 import torchicc
 from torchicc.experiments.building import canonical
+from torchicc.experiments.overrides import path_override
 from torchicc.experiments.settings import Config, differences, with_precision
 from torchicc.files import atomic
 from torchicc.results import Point, write_results
@@ -89,7 +90,8 @@ class RunFolder:
     @property
     def resume_command(self) -> str:
         """The command line that goes on with this run."""
-        return f"{self.record['command']} {shlex.quote(f'hydra.run.dir={str(self.path)!r}')}"
+        folder = shlex.quote(path_override("hydra.run.dir", str(self.path)))
+        return f"{self.record['command']} {folder}"
 
     @property
     def choices(self) -> dict[str, Any]:

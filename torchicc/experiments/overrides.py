@@ -43,6 +43,11 @@ def legible(word: str, sweep: bool = False) -> str:
     return f"{key}={_entries(value)}" if sweep else _quoted(key, value)
 
 
+def path_override(key: str, path: str) -> str:
+    """`key=path`, in quotes unless the path is plain."""
+    return f"{key}={path}" if re.fullmatch(r"/[\w/.-]+", path, re.A) else _quoted(key, path)
+
+
 def _entries(text: str) -> str:
     """Values between commas, each in quotes if it needs them."""
     entries = [entry.strip() for entry in text.split(",")]

@@ -28,13 +28,16 @@ def runnable(systems: dict[str, System], config: Config) -> dict[str, System]:
     """The systems that can run. One whose exact search would not fit is left out with a message."""
     kept: dict[str, System] = {}
     reasons: dict[str, str] = {}
-    for name in sorted(systems, key=lambda name: not systems[name].learned):  # the largest first
+    learned = [name for name, system in systems.items() if system.learned]
+    for name in dict.fromkeys([*learned, *systems]):  # training needs the most, so it comes first
         try:
             kept[name] = _tried(systems[name], config)
         except _StepTooLargeError:
             raise
         except TooLargeError as error:
             reasons[name] = str(error)
+        if learned and reasons.keys() == set(learned):
+            raise TooLargeError(f"no system can be trained; {learned[0]}: {reasons[learned[0]]}")
     for name, system in systems.items():
         if name in kept and (source := system.weights_from) is not None:
             if source in kept:

@@ -1,0 +1,112 @@
+"""Training: its draws, its precision, its traces, and stopping it."""
+
+import json
+import math
+import signal
+
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import torchicc
+from torchicc.experiments import evaluate, train
+from torchicc.simulation import read_results, simulate
+
+STEPS = ("trainer.max_steps=4", "+trainer.accumulate_grad_batches=3")
+
+
+@pytest.fixture
+def own(tiny):
+    import own_link
+
+    own_link.seen.clear()
+    yield own_link
+    own_link.stop.clear()
+
+
+def results(folder):
+    return (folder / "results.csv").read_text()
+
+
+def test_accumulated_batches_are_fresh_draws(tiny, own, tmp_path):
+    train(tiny(*STEPS, "training.learning_rate=0"), tmp_path)
+    assert len(own.seen) == len(set(own.seen)) == 12
+
+
+@pytest.mark.parametrize(
+    ("training", "call", "precision"),
+    [(True, 5, "+trainer.precision=64-true"), (False, 1, "seed=0"), (False, 3, "seed=0")],
+)
+def test_sigterm_gives_143_and_loses_no_step(
+    training, call, precision, tiny, own, tmp_path, caplog
+):
+    train(tiny(*STEPS, precision), tmp_path / "unbroken")
+    unbroken = own.seen.copy()
+    own.seen.clear()
+    own.stop[training] = call
+    with pytest.raises(SystemExit) as stopped:
+        train(tiny(*STEPS, precision), tmp_path / "run")
+    assert stopped.value.code == 143 and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+    assert "To resume: torchicc-train" in caplog.text and "max_steps=4" in caplog.text
+    assert len(own.seen) == (6 if training else 12)
+    train(tiny(*STEPS, precision), tmp_path / "run")
+    assert own.seen == unbroken and results(tmp_path / "run") == results(tmp_path / "unbroken")
+
+
+def test_a_job_with_its_own_handler_lives_on(tiny, own, tmp_path):
+    received = []
+    before = signal.signal(signal.SIGTERM, lambda *_: received.append(True))  # as submitit does
+    own.stop[True] = 2
+    try:
+        train(tiny("trainer.max_steps=4"), tmp_path)
+    finally:
+        signal.signal(signal.SIGTERM, before)
+    assert received == [True] and len(own.seen) == 4
+
+
+def test_stray_files_and_epochs_do_not_change_the_training(
+    tiny, own, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("SLURM_NTASKS", "1")
+    monkeypatch.setenv("SLURM_JOB_NAME", "job")
+    (tmp_path / "hpc_ckpt_1.ckpt").write_text("not a checkpoint")
+    train(tiny("+trainer.max_epochs=1", "+trainer.limit_train_batches=1"), tmp_path / "run")
+    assert len(own.seen) == 2 and "trainer.max_epochs has no effect" in capsys.readouterr().out
+
+
+def test_double_precision_checkpoints_repeat_the_curves(tiny, own, tmp_path):
+    train(tiny("+trainer.precision=64-true"), tmp_path)
+    link = torchicc.load(tmp_path / "learned.pt", allow=[own.Own])
+    assert {parameter.dtype for parameter in link.parameters()} == {torch.float64}
+    again = simulate({"learned": link}, [2, 8], max_blocks=16, progress=False)
+    expected = [point.value for point in read_results(tmp_path / "results.csv")]
+    assert [point.value for point in again] == pytest.approx(expected)
+    evaluate(tiny("precision=double", f"checkpoint={tmp_path}/learned.pt"), tmp_path / "again")
+    assert results(tmp_path / "again") == results(tmp_path)
+
+
+def test_a_folder_without_the_precision_key_resumes(tiny, tmp_path):
+    evaluate(tiny("only=lmmse"), tmp_path)
+    record, before = json.loads((tmp_path / "run.json").read_text()), results(tmp_path)
+    del record["config"]["precision"]
+    (tmp_path / "run.json").write_text(json.dumps(record | {"points": [], "complete": False}))
+    with pytest.raises(ValueError, match="precision=single, not double"):
+        evaluate(tiny("only=lmmse", "precision=double"), tmp_path)
+    evaluate(tiny("only=lmmse"), tmp_path)
+    assert results(tmp_path) == before
+
+
+def test_a_users_network_is_trained_ranked_and_traced(tiny, own, tmp_path):
+    options = ["training.log_every=1", "training.function_weight=0.25", "training.snr_db=3"]
+    score = train(tiny(*options), tmp_path)
+    link = torchicc.load(tmp_path / "learned.pt", allow=[own.Own])
+    points = simulate({"a": link}, [3], max_blocks=4, purpose="validation", progress=False)
+    value = {point.metric: point.value for point in points}
+    data, function = (math.log10(e + 1e-4) for e in (1 - value["accuracy"], value["net_nmse"]))
+    assert score == pytest.approx(0.75 * data + 0.25 * function)
+    events = EventAccumulator(str(tmp_path / "tensorboard/learned/start_1")).Reload()
+    names = {f"{kind}/net.0.{n}" for kind in ("weights", "gradients") for n in ("weight", "bias")}
+    assert set(events.Tags()["histograms"]) == names
+    first, second = (event.value for event in events.Scalars("weight_norms/net.0.weight"))
+    assert first != second and events.Scalars("gradient_norms/net.0.bias")[0].value > 0
