@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from torchicc import stream
 from torchicc.detection import GaBP
 from torchicc.links import AnalogLink, Outcome, Superposition, TwoStageReceiver
-from torchicc.links.interface import score_bits
+from torchicc.links.scoring import score_llr
 from torchicc.modulation import qam
 from torchicc.simulation import Tally
 
@@ -59,22 +59,21 @@ class SplitClassifier(nn.Module):
         )
 
     def encode(self, quarters: Tensor) -> Tensor:
-        """Features `[B, FEATURES, DEVICES]`, of which each device sends a mean power of 1."""
-        parts = torch.stack([net(quarters[:, k]) for k, net in enumerate(self.encoders)], -1)
-        features = torch.complex(*parts.chunk(2, 1))
-        return features / (2 * parts.square().mean((0, 1))).sqrt()
+        """Complex features `[DEVICES, B, FEATURES]`, of any size: the link scales them."""
+        parts = torch.stack([net(quarters[:, k]) for k, net in enumerate(self.encoders)])
+        return torch.complex(*parts.chunk(2, -1))
 
     def forward(
-        self, quarters: Tensor, snr_db: Tensor | None, generator: torch.Generator, split: str
+        self, quarters: Tensor, snr_db: float | None, generator: torch.Generator, split: str
     ) -> tuple[Tensor, Outcome | None]:
         """The classes' logits `[B, 10]`, and what became of the data."""
         features = self.encode(quarters)
-        total, data = features.sum(-1), None
+        total, data = features.sum(0), None
         if snr_db is not None:
-            snr_db = snr_db.repeat_interleave(FEATURES)
-            draw = self.link.draw(snr_db, generator=generator, split=split)
-            llr, estimate = self.link.transceive(draw._replace(values=features.flatten(0, 1)))
-            total, data = estimate.view(total.shape), score_bits(llr, draw.data, self.training)
+            shape = DEVICES, len(quarters), FEATURES * self.link.bits_per_block
+            bits = torch.randint(2, shape, generator=generator)
+            llr, total, _ = self.link.send(bits, features, snr_db, generator=generator, split=split)
+            data = score_llr(llr.transpose(0, 1), bits.transpose(0, 1), self.training)
         return self.classifier(torch.view_as_real(total).flatten(1)), data
 
 
@@ -86,7 +85,7 @@ def train(images: Images, steps: int, *, through_link: bool) -> SplitClassifier:
     for step in range(steps):
         generator = stream(0, "train", step=step)
         batch = torch.randint(TRAINING_IMAGES, (BATCH,), generator=generator)
-        snr_db = torch.linspace(SNRS_DB[0], SNRS_DB[-1], BATCH) if through_link else None
+        snr_db = SNRS_DB[step % len(SNRS_DB)] if through_link else None
         logits, data = model(images[0][batch], snr_db, generator, "train")
         loss = nn.functional.cross_entropy(logits, images[1][batch])
         if data is not None:
@@ -103,8 +102,7 @@ def score(
     model: SplitClassifier, images: Images, snr: float | None, repeats: int
 ) -> list[tuple[float, float, float]]:
     """The error rate of the classes, and over a link of the data bits, with 95% intervals."""
-    snr_db = None if snr is None else torch.full((repeats * len(images[1]),), snr)
-    logits, data = model(images[0].repeat(repeats, 1, 1), snr_db, stream(0, "test"), "test")
+    logits, data = model(images[0].repeat(repeats, 1, 1), snr, stream(0, "test"), "test")
     wrong = (logits.argmax(1).view(repeats, -1) != images[1]).float().mean(0)
     errors = [wrong] if data is None else [wrong, data.metrics["ber"]]
     return [Tally.of("ber", error).estimate("ber") for error in errors]

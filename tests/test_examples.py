@@ -31,8 +31,9 @@ def test_split_inference_learns_while_data_gets_through(capsys):
 def test_split_inference_sends_unit_power_and_trains_through_the_receiver():
     names = example("split_inference")
     model, quarters = names["SplitClassifier"](), 5 * torch.randn(8, 4, 16)
-    torch.testing.assert_close(model.encode(quarters).abs().square().mean((0, 1)), torch.ones(4))
-    model(quarters, torch.zeros(8), torch.Generator(), "train")[0].square().sum().backward()
+    power = model.link.send(None, model.encode(5 * torch.randn(200, 4, 16)), 0.0).power
+    assert power.max().item() == pytest.approx(1, abs=0.03)
+    model(quarters, 0.0, torch.Generator(), "train")[0].square().sum().backward()
     for part in (*model.encoders, model.link.transmitter, model.link.receiver):
         assert any(p.grad is not None and p.grad.abs().sum() > 0 for p in part.parameters())
 

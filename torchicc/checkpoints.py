@@ -1,34 +1,48 @@
 """The one file that holds a trained link: its description, its weights and a format version."""
 
-import importlib
 import os
+import warnings
 import zipfile
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 import torchicc
-from torchicc.checks import check_option
-from torchicc.files import atomic
+from torchicc.checks import check_option, check_stage
+from torchicc.files import atomic, closed
+from torchicc.limits import check_memory
+from torchicc.recipes import Allowed, check_size, describe, is_call_only, uncompiled
+from torchicc.recipes import build as _build
+from torchicc.stage import difference
 
 __all__ = ["load", "pretrained", "save"]
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _WEIGHTS = Path(__file__).parent / "weights"
 _FORMAT = "torchicc.link"
-_STAGES = (
-    "aircomp",
-    "algebra",
-    "channels",
-    "coding",
-    "detection",
-    "lattices",
-    "links",
-    "modulation",
-)
+_DTYPES = {"single": torch.float32, "double": torch.float64}
+
+
+def save_link(link: nn.Module, path: str | os.PathLike[str], **notes: Any) -> None:
+    """Write a link, or any stage, so that `torchicc.load(path)` gives it back.
+
+    The link may be compiled, and may hold your own modules and named functions, which `load`
+    then needs as `allow=`. `notes` are plain values to keep beside it.
+    """
+    link = uncompiled(check_stage("link", link, nn.Module))
+    config, own = describe(link)
+    content = _content(link, config, notes) | {"format_version": FORMAT_VERSION}
+    content["frozen"] = [_plain(n) for n, p in link.named_parameters() if not p.requires_grad]
+    twin = _rebuild(content, own, {}, f"{type(link).__name__} cannot be saved: its description")
+    _write(path, content)
+    if changed := difference(link, twin):
+        warnings.warn(
+            f"link.{changed} was changed after the link was built, which {path} does not keep",
+            stacklevel=2,
+        )
 
 
 def save(
@@ -36,56 +50,136 @@ def save(
 ) -> None:
     """Write `link`'s weights with the `config` that builds it: plain values and `_target_` names.
 
-    `notes` are plain values too, such as the command that trained it.
+    `notes` are plain values too, such as the command that trained it. `torchicc.save` needs no
+    config.
     """
-    content = {
+    _write(path, _content(uncompiled(link), dict(config), notes))
+
+
+def _content(link: nn.Module, config: dict[str, Any], notes: dict[str, Any]) -> dict[str, Any]:
+    """What a file holds, under the lowest format version that can express it."""
+    reals = [t for t in (*link.parameters(), *link.buffers()) if t.is_floating_point()]
+    double = bool(reals) and all(tensor.dtype == torch.float64 for tensor in reals)
+    return {
         "format": _FORMAT,
-        "format_version": FORMAT_VERSION,
+        "format_version": 1 if is_call_only(config) and not double else FORMAT_VERSION,
         "torchicc": torchicc.__version__,
-        "config": dict(config),
-        "state_dict": {key: value.cpu() for key, value in link.state_dict().items()},
+        "config": config,
+        "state_dict": {_plain(key): value.cpu() for key, value in link.state_dict().items()},
         "notes": notes,
-    }
-    with atomic(path) as partial, partial.open("wb") as file:
-        torch.save(content, file)
+    } | ({"precision": "double"} if double else {})
+
+
+def _plain(key: str) -> str:
+    return key.replace("_orig_mod.", "")
+
+
+def _write(path: str | os.PathLike[str], content: dict[str, Any]) -> None:
+    """Replace `path`, unless the new file could not be read back."""
+    with atomic(path) as partial:
+        with partial.open("wb") as file:
+            torch.save(content, file)
+        try:
+            read(partial)
+        except ValueError as error:
+            raise ValueError(
+                f"{path} was not written: notes and config must be tensors and plain values"
+            ) from error
 
 
 def read(path: str | os.PathLike[str]) -> dict[str, Any]:
     """The checked content of a checkpoint. Only tensors and plain values are ever loaded."""
     if not Path(path).is_file():
         raise FileNotFoundError(f"checkpoint {path} is not a file")
-    if not zipfile.is_zipfile(path):
-        raise ValueError(f"checkpoint {path} is truncated, or is not a torchicc checkpoint")
+    content, source = _unpack(path), f"checkpoint {path}"
+    if not isinstance(content, dict) or not _is(content.get("format"), str, _FORMAT):
+        raise ValueError(f"{source} was not written by torchicc")
+    check_size(content, source)
+    if not _is(version := content.get("format_version"), int, *range(1, FORMAT_VERSION + 1)):
+        raise ValueError(
+            f"{source} has format version {version!r:.40}, and this release reads versions up to "
+            f"{FORMAT_VERSION}; upgrade torchicc"
+        )
+    for key in ("config", "state_dict", "notes"):
+        part = content.setdefault(key, {}) if key == "notes" else content.get(key)
+        if not isinstance(part, dict) or not all(isinstance(name, str) for name in part):
+            raise ValueError(f"{source} has no {key}, or a damaged one")
+    frozen = content.get("frozen", [])
+    if not (
+        content["config"].keys() & {"_target_", "_module_"}
+        and all(isinstance(value, Tensor) for value in content["state_dict"].values())
+        and _is(content.get("precision", "single"), str, *_DTYPES)
+        and isinstance(frozen, list)
+        and all(isinstance(name, str) for name in frozen)
+    ):
+        raise ValueError(f"{source} is damaged: its config must name a class, beside its tensors")
+    return content
+
+
+def _is(value: Any, kind: type, *options: Any) -> bool:
+    return isinstance(value, kind) and value in options
+
+
+def _unpack(path: str | os.PathLike[str]) -> Any:
     try:
-        content = torch.load(path, map_location="cpu", weights_only=True)
+        with zipfile.ZipFile(path) as archive:
+            size = sum(member.file_size for member in archive.infolist())
+    except Exception as error:
+        raise ValueError(
+            f"checkpoint {path} is truncated, or is not a torchicc checkpoint"
+        ) from error
+    if size > 2**24 + 8 * Path(path).stat().st_size:  # torch.save does not compress
+        raise ValueError(f"checkpoint {path} unpacks to {size} bytes, far more than its own size")
+    check_memory(f"checkpoint {path}", size, "open it on a larger machine")
+    try:
+        return torch.load(path, map_location="cpu", weights_only=True)
     except Exception as error:
         raise ValueError(
             f"checkpoint {path} is damaged, or holds more than tensors and plain values"
         ) from error
-    if not isinstance(content, dict) or content.get("format") != _FORMAT:
-        raise ValueError(f"checkpoint {path} was not written by torchicc")
-    if content.get("format_version") != FORMAT_VERSION:
-        raise ValueError(
-            f"checkpoint {path} has format version {content.get('format_version')}, and this "
-            f"release reads version {FORMAT_VERSION}; upgrade torchicc"
-        )
-    return content
 
 
-def load(
-    path: str | os.PathLike[str], *, allow: Iterable[Callable[..., Any]] = (), **overrides: Any
-) -> Any:
+def build(config: Any, allow: Allowed = ()) -> Any:
+    """Make what a checkpoint's `config` describes. No other file is read meanwhile."""
+    try:
+        with closed(), torch.random.fork_rng([]):
+            return _build(config, allow)
+    except ValueError:
+        raise
+    except Exception as error:  # a constructor can fail in any way on arguments from a file
+        raise ValueError(f"{type(error).__name__}: {error}") from error
+
+
+def load(path: str | os.PathLike[str], *, allow: Allowed = (), **overrides: Any) -> Any:
     """A trained link from its checkpoint, on the CPU and in evaluation mode.
 
     Args:
-        allow: Your own classes that the link is built from. Without them, a file can name
-            only the public stages of torchicc.
+        allow: Your own classes and functions that the link is built from. Without them, a file
+            can name only the public stages of torchicc and the layers of `torch.nn`.
         overrides: Arguments of the link to replace, such as `num_users=4` or `channel=...`.
     """
-    content = read(path)
-    link = build({**content["config"], **overrides}, allow)
-    restore(link, content["state_dict"], f"checkpoint {path}")
-    return link.eval()
+    allow = [allow] if callable(allow) else allow
+    return _rebuild(read(path), allow, overrides, f"checkpoint {path}").eval()
+
+
+def _rebuild(
+    content: dict[str, Any], allow: Allowed, overrides: dict[str, Any], source: str
+) -> nn.Module:
+    config = content["config"] | overrides
+    if isinstance(assigned := config.get("_assigned_"), dict):
+        config["_assigned_"] = {k: v for k, v in assigned.items() if k not in overrides}
+    try:
+        link = check_stage("what it describes", build(config, allow), nn.Module)
+    except (ValueError, TypeError) as error:
+        mistake = overrides and isinstance(error.__cause__, TypeError)
+        raise (TypeError if mistake else ValueError)(f"{source}: {error}") from error
+    if "precision" in content:
+        link.to(_DTYPES[content["precision"]])
+    restore(link, content["state_dict"], source)
+    for name, parameter in link.named_parameters() if "frozen" in content else ():
+        if name.partition(".")[0] not in overrides and parameter.is_floating_point():
+            parameter.requires_grad_(name not in content["frozen"])
+    return link
 
 
 def pretrained_path(name: str) -> Path:
@@ -109,38 +203,8 @@ def restore(link: nn.Module, state: Mapping[str, torch.Tensor], source: str) -> 
         found, needed = (list(s[key].shape) if key in s else "absent" for s in (state, own))
         if found != needed:
             raise ValueError(f"{source} does not fit: {key} is {found} there and {needed} here")
+        given, expected = state[key], own[key]
+        usable = given.layout == expected.layout and not given.is_meta and not given.is_quantized
+        if not usable or given.is_complex() > expected.is_complex() or given.isnan().any():
+            raise ValueError(f"{source} is damaged: {key} is NaN, or not a tensor of its kind")
     link.load_state_dict(state)
-
-
-def build(config: Any, allow: Iterable[Callable[..., Any]] = ()) -> Any:
-    """Instantiate nested `_target_` entries, each a public stage of torchicc or in `allow`."""
-    allow = tuple(allow)
-    if isinstance(config, list):
-        return [build(entry, allow) for entry in config]
-    if not isinstance(config, dict):
-        return config
-    arguments = {key: build(value, allow) for key, value in config.items() if key != "_target_"}
-    return _target(config["_target_"], allow)(**arguments) if "_target_" in config else arguments
-
-
-def _target(name: str, allow: Iterable[Callable[..., Any]]) -> Callable[..., Any]:
-    package, _, attribute = name.rpartition(".")
-    if package.split(".")[:2] in [["torchicc", stage] for stage in _STAGES]:
-        module = importlib.import_module(package)
-        if attribute in getattr(module, "__all__", ()) and _makes_module(
-            getattr(module, attribute)
-        ):
-            return getattr(module, attribute)
-    for candidate in allow:
-        if candidate.__name__ == attribute:
-            return candidate
-    raise ValueError(
-        f"the checkpoint builds {name}, which is not a stage of torchicc; "
-        f"if you trust it, pass allow=[{attribute}] to torchicc.load"
-    )
-
-
-def _makes_module(factory: Any) -> bool:
-    """Whether `factory` is a module class, or a function declared to return one."""
-    made = factory if isinstance(factory, type) else factory.__annotations__.get("return")
-    return isinstance(made, type) and issubclass(made, nn.Module)

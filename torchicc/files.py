@@ -1,9 +1,28 @@
-"""Writing a file so that a crash leaves the old version or the new one, never half."""
+"""Writing a file so that a crash never leaves half of it, and keeping readers shut."""
 
 import contextlib
+import contextvars
 import os
 from collections.abc import Iterator
 from pathlib import Path
+
+_CLOSED = contextvars.ContextVar("closed", default=False)
+
+
+@contextlib.contextmanager
+def closed() -> Iterator[None]:
+    """While a checkpoint is built, the paths that it names are not read."""
+    token = _CLOSED.set(True)
+    try:
+        yield
+    finally:
+        _CLOSED.reset(token)
+
+
+def check_open(path: str | os.PathLike[str]) -> None:
+    """A constructor calls this before it reads `path`."""
+    if _CLOSED.get():
+        raise ValueError(f"a checkpoint may not read another file, but names {path}")
 
 
 @contextlib.contextmanager

@@ -35,6 +35,7 @@ class Stage(nn.Module):
     """
 
     _recipe: Recipe
+    _wrapped: tuple[str, ...] = ()  # arguments whose attribute is not what was given
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -59,6 +60,24 @@ class Stage(nn.Module):
             self._recipe = recipe._replace(assigned=recipe.assigned | {name: value})
         else:
             super().__setattr__(name, value)
+
+    def argument_names(self) -> list[str]:
+        """The names of the arguments that this stage can be built with."""
+        return list(_parameters(self._recipe.maker))
+
+    def recipe(self) -> Recipe:
+        """How to build this stage again, with the parts that it holds today."""
+        made_by, arguments, assigned = self._recipe
+        arguments, assigned = dict(arguments), dict(assigned)
+        for name, parameter in _parameters(made_by).items():
+            part, given = self._modules.get(name), arguments.get(name, parameter.default)
+            if not is_ours(type(self)) or part is None or hasattr(part, "raw"):
+                continue  # a user's class may wrap what it is given, as `Bounded` does
+            default = given is None and made_by is type(self) and name not in self._wrapped
+            if name in assigned or default:
+                arguments[name] = part
+                assigned.pop(name, None)
+        return Recipe(made_by, arguments, assigned)
 
     def _check_assignment(self, name: str, value: Any) -> None:
         """Refuse a new value of an argument from which something else was derived."""
@@ -109,6 +128,7 @@ def maker(function: F) -> F:
         stage._recipe = Recipe(make, _by_name(_bind(function, arguments, options)), {})
         return stage
 
+    vars(make)["makes_stage"] = True
     return cast(F, make)
 
 
@@ -166,6 +186,7 @@ def _by_name(given: inspect.BoundArguments) -> dict[str, Any]:
 
 def difference(a: Any, b: Any, *, ignore: str = "", path: str = "") -> str | None:
     """The name of the first public setting, size or table in which two modules differ, if any."""
+    a, b = (getattr(x, "_modules", {}).get("_orig_mod", x) for x in (a, b))
     if isinstance(a, Tensor) and isinstance(b, Tensor):
         return None if _same_tensor(a, b) else path
     if isinstance(a, list | tuple) and isinstance(b, list | tuple):

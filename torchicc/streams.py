@@ -24,7 +24,7 @@ def stream(seed: int, purpose: str, rank: int = 0, step: int = 0) -> torch.Gener
     """
     key = repr((check_count("seed", seed, 0), purpose, int(rank), int(step))).encode()
     words = np.frombuffer(hashlib.shake_128(key).digest(4 * 624), dtype="<u4")
-    generator = torch.Generator().manual_seed(int(words[0]))
+    generator = torch.Generator("cpu").manual_seed(int(words[0]))
     # manual_seed keeps 32 bits, so that among 10^5 batches two would probably be equal.
     state = generator.get_state()
     if state.numel() == _STATE_BYTES:
@@ -67,3 +67,9 @@ def integers(
     """Integers in [0, high), on the device of `like`."""
     device = _source(like, generator)
     return torch.randint(high, tuple(shape), generator=generator, device=device).to(like.device)
+
+
+def seed_from(generator: torch.Generator | None) -> int:
+    """One draw that can seed a `stream` of its own."""
+    device = "cpu" if generator is None else generator.device
+    return int(torch.randint(2**62, (), generator=generator, device=device))

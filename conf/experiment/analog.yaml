@@ -9,7 +9,7 @@ link:
   num_slots: 4
   channel: ${channel}
   estimate_error: 0.0
-  function: null     # the sum; or e.g. {_target_: torchicc.aircomp.GeometricMean}
+  function: null     # the sum; or a name such as mean, or a _target_
   value_range: null  # CN(0, 1) values; or uniform real values [low, high]
   transmitter:
     _target_: torchicc.links.Superposition

@@ -9,7 +9,7 @@ link:
   num_slots: 5
   channel: ${channel}
   estimate_error: 0.0
-  function: null     # the sum; or e.g. {_target_: torchicc.aircomp.GeometricMean}
+  function: null     # the sum; or a name such as mean, or a _target_
   value_range: null  # the complex symbols themselves; or real values [low, high]
 
 signal:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchicc.checks import check_number, check_numbers, has_values
+from torchicc.checks import check_number, check_numbers, check_option, has_values
 from torchicc.planes import energy
 from torchicc.stage import Stage
 
@@ -189,3 +189,20 @@ class Histogram(Nomographic):
         hard = index == torch.arange(len(edges) - 1, device=values.device)
         distance = (values - (edges[1:] + edges[:-1]) / 2) / edges.diff().mean()
         return _straight_through(hard.to(values.dtype), (-distance.square()).softmax(-1))
+
+
+_NAMED: dict[str, Callable[[], Nomographic]] = {
+    "sum": Sum,
+    "mean": Mean,
+    "product": Product,
+    "geometric_mean": GeometricMean,
+    "euclidean_norm": EuclideanNorm,
+    "soft_maximum": SoftMaximum,
+    "soft_minimum": SoftMinimum,
+    "majority_vote": MajorityVote,
+}
+
+
+def named_function(name: str) -> Nomographic:
+    """The function that a config calls `name`, with its default settings."""
+    return _NAMED[check_option("function", name, _NAMED)]()

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torchicc.aircomp.functions import Nomographic
+from torchicc.aircomp.functions import Nomographic, named_function
 from torchicc.checks import check_count
 from torchicc.stage import Stage
 
@@ -15,6 +15,7 @@ class _Group(Stage):
 
     def __init__(self, functions: Sequence[Nomographic]) -> None:
         super().__init__()
+        functions = [named_function(f) if isinstance(f, str) else f for f in functions]
         if not functions or not all(isinstance(entry, Nomographic) for entry in functions):
             raise TypeError(f"functions must be a non-empty list of Nomographic, got {functions}")
         self.members = nn.ModuleList(functions)
@@ -31,8 +32,9 @@ def _width(function: Nomographic, count: int, like: Tensor) -> int:
 
 def _fold(total: Tensor, width: int) -> Tensor:
     """The mean over the repeats of each of `width` components."""
-    copies = torch.arange(total.shape[-1])[:, None] % width == torch.arange(width)
-    return total @ (copies.double() / copies.sum(0)).to(total)
+    index = torch.arange(total.shape[-1], device=total.device)
+    copies = (index[:, None] % width == index[:width]).to(total.real.dtype)
+    return total @ (copies / copies.sum(0)).to(total)
 
 
 def _post(function: Nomographic, total: Tensor, count: int) -> Tensor:
@@ -51,7 +53,7 @@ class Stack(Nomographic):
     def __init__(self, functions: Sequence[Nomographic]) -> None:
         super().__init__()
         self.group = _Group(functions)
-        domains = [function.domain for function in functions if function.domain is not None]
+        domains = [f.domain for f in self.group.functions if f.domain is not None]
         if domains:
             self.domain = max(low for low, _ in domains), min(high for _, high in domains)
 
@@ -95,8 +97,12 @@ class Streams(_Group):
 
     def membership(self, like: Tensor) -> Tensor:
         """`[Q, K]`, 1 where a user belongs to a stream, in the dtype of `like`."""
-        index = torch.tensor([-1 if entry is None else entry for entry in self.assignment])
-        return (index == torch.arange(len(self.functions))[:, None]).to(like)
+        index = torch.tensor([-1 if i is None else i for i in self.assignment], device=like.device)
+        return (index == torch.arange(len(self.functions), device=like.device)[:, None]).to(like)
+
+    def present(self, like: Tensor) -> Tensor:
+        """Whether each user `[K]` belongs to some stream, on the device of `like`."""
+        return torch.tensor([index is not None for index in self.assignment], device=like.device)
 
     def pre(self, values: Tensor) -> Tensor:
         """Each user's components `[..., K, D]`. A function with fewer than D repeats its own."""
@@ -106,7 +112,8 @@ class Streams(_Group):
             )
         parts = [f.pre(values[..., k]) for f, k in zip(self.functions, self.users, strict=True)]
         width = max(part.shape[-1] for part in parts)
-        sent = torch.cat([part[..., torch.arange(width) % part.shape[-1]] for part in parts], -2)
+        index = torch.arange(width, device=values.device)
+        sent = torch.cat([part[..., index % part.shape[-1]] for part in parts], -2)
         order = torch.tensor([user for users in self.users for user in users], device=sent.device)
         return sent.new_zeros(*values.shape, width).index_copy(-2, order, sent)
 

@@ -6,11 +6,13 @@ from torchicc.links.icc.receivers import BlockReceiver, PaperReceiver, TwoStageR
 from torchicc.links.icc.transmitters import DirtyPaper, FreeTable, Superposition, Transmitter
 from torchicc.links.interface import Link, Outcome
 from torchicc.links.mimo import MIMOLink
+from torchicc.links.payload import Delivered, Received, to_bits, to_bytes
 from torchicc.links.uplink import Observation
 
 __all__ = [
     "AnalogLink",
     "BlockReceiver",
+    "Delivered",
     "DirtyPaper",
     "FreeTable",
     "ICCLink",
@@ -19,7 +21,10 @@ __all__ = [
     "Observation",
     "Outcome",
     "PaperReceiver",
+    "Received",
     "Superposition",
     "Transmitter",
     "TwoStageReceiver",
+    "to_bits",
+    "to_bytes",
 ]

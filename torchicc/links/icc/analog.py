@@ -1,6 +1,7 @@
 """The ICC link for continuous computing values, superposed on QAM data."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,17 +10,40 @@ from torch import Tensor
 
 from torchicc.aircomp import Nomographic, Streams
 from torchicc.channels import Channel, noise_variance
+from torchicc.checks import as_tensor, batch_shape, check_stage, has_values
 from torchicc.detection import GaBP
+from torchicc.limits import check_memory
 from torchicc.links.icc.receivers import TwoStageReceiver
-from torchicc.links.icc.roles import as_streams, check_range, data_users
+from torchicc.links.icc.roles import as_streams, check_block_values, check_range, data_users
 from torchicc.links.icc.transmitters import Superposition
-from torchicc.links.interface import TRUE_POWER, Outcome, check_snr, score_bits
+from torchicc.links.interface import TRUE_POWER, check_snr
+from torchicc.links.payload import (
+    Delivered,
+    Frames,
+    Received,
+    bits_to_symbols,
+    check_values,
+    in_shape,
+    per_user,
+    symbols_to_bits,
+)
+from torchicc.links.scoring import Outcome, is_learning, joined, score_function, score_llr
 from torchicc.links.uplink import Observation, Propagation, Uplink
 from torchicc.modulation import qam
 from torchicc.planes import energy
 from torchicc.streams import integers, normal, uniform
 
 _PROBES = 2048
+
+Scale = float | Tensor | None
+
+
+class Source(NamedTuple):
+    """The law of what each user's pre-processing gives."""
+
+    mean: Tensor  # [K, D]
+    deviation: Tensor  # [K, D]
+    ends: Tensor | None  # the least and the largest of real ones, [2, K, D]
 
 
 class AnalogDraw(NamedTuple):
@@ -38,7 +62,7 @@ class AnalogLink(Uplink):
     Args:
         transmitter: A `Superposition`, which holds ρ and the data's QAM.
         receiver: A `TwoStageReceiver`; by default GaBP and the closed-form combiner.
-        function: What is computed of the users' values; `Sum` by default.
+        function: What is computed of the users' values, or its name; `Sum` by default.
         value_range: Draw real values uniformly from [low, high]. By default they are CN(0, 1).
         known_data: Give the combiner the true data. This bounds the MSE, and reports no `ber`.
 
@@ -46,6 +70,7 @@ class AnalogLink(Uplink):
     """
 
     snr_axis = TRUE_POWER
+    _wrapped = ("function",)
 
     def __init__(
         self,
@@ -57,18 +82,24 @@ class AnalogLink(Uplink):
         receiver: TwoStageReceiver | None = None,
         channel: Channel | None = None,
         estimate_error: float = 0.0,
-        function: Nomographic | Streams | None = None,
+        function: Nomographic | Streams | str | None = None,
         value_range: Sequence[float] | None = None,
         known_data: bool = False,
     ) -> None:
         super().__init__(num_users, num_antennas, num_slots, channel, estimate_error)
         self.transmitter = Superposition(split=0.1) if transmitter is None else transmitter
-        if not isinstance(self.transmitter, Superposition):
-            raise TypeError(f"transmitter must be a Superposition, got {transmitter!r:.40}")
-        self.receiver = receiver or TwoStageReceiver(GaBP(qam(self.transmitter.order)))
+        order = check_stage("transmitter", self.transmitter, Superposition).order
+        self.receiver = TwoStageReceiver(GaBP(qam(order))) if receiver is None else receiver
+        check_stage("receiver", self.receiver, TwoStageReceiver).check_transmitter(self.transmitter)
+        check_memory(f"the moments of {num_users} users", 256 * _PROBES * num_users, "use fewer")
         self.function = as_streams(function, self.transmitter.roles, num_users)
         self.value_range, self.known_data = check_range(value_range), known_data
         self.transmitter.check_users(num_users)
+
+    @property
+    def bits_per_block(self) -> int:
+        """T·b, the bits that one user sends in a block."""
+        return self.num_slots * self.transmitter.constellation.num_bits
 
     def draw(
         self, snr_db: Tensor, *, generator: torch.Generator | None = None, split: str = "test"
@@ -89,70 +120,187 @@ class AnalogLink(Uplink):
 
     def probes(self) -> Tensor:
         """Equally likely values that stand for the source when its moments are taken."""
-        quantile = (torch.arange(_PROBES).to(self.transmitter.grid) + 0.5) / _PROBES
+        like = self.transmitter.grid
+        steps = torch.arange(_PROBES, dtype=like.dtype, device=like.device)
+        quantile = (steps + 0.5) / _PROBES
         if self.value_range is not None:
             low, high = self.value_range
             return low + (high - low) * quantile
         power = -quantile.log()
-        turns = torch.arange(8).to(quantile)[:, None] / 8
+        turns = steps[:8, None] / 8
         return ((power / power.mean()).sqrt() * torch.exp(2j * math.pi * turns)).flatten()
 
-    def transceive(self, draw: AnalogDraw) -> tuple[Tensor, Tensor]:
-        """The data LLRs `[B, K, T, bits]` and the function estimate `[B, F]`.
+    def bits_of(self, draw: AnalogDraw) -> Tensor:
+        """The bits `[B, K, T·b]` that were drawn."""
+        return symbols_to_bits(draw.data, self.transmitter.order)
 
-        The gradient reaches `draw.values`. Their power is 1 if they follow the link's source.
+    def transmit(self, bits: Tensor, values: Tensor, *, scale: Scale = None) -> Tensor:
+        """The signals `[..., K, T]` for `bits [..., K, T·b]` and `values [..., K]`.
+
+        The values are standardised as if they followed the link's source, and only then is the
+        power 1. For others, give `scale`: the root mean square of what the function's ψ makes of
+        them, as one number or `[K, D]`. The receiver needs the same `scale`.
         """
-        probes = self.function.pre(self.probes()[:, None].expand(-1, self.num_users))
-        mean, components = probes.mean(0), probes.shape[-1]  # [K, D]
-        if self.num_slots % components:
-            raise ValueError(
-                f"num_slots must be a multiple of the function's {components} components, "
-                f"got {self.num_slots}"
-            )
-        deviation = energy(probes - mean).mean(0).clamp_min(1e-24).sqrt()
-        s = (self.function.pre(draw.values) - mean) / deviation
-        d = self.transmitter.constellation.points[draw.data]
+        values = check_values(values, self.transmitter.grid)
+        check_block_values(values, self.function, self.value_range if scale is None else None)
+        source = self._source(scale)
+        s = (self.function.pre(values) - source.mean) / source.deviation
+        d = self._data_points(bits)
+        batch_shape(bits=d.shape[:-2], values=values.shape[:-1])
         data, computing = (amplitude[:, None] for amplitude in self.transmitter.amplitudes())
-        x = data * d + computing * s.repeat_interleave(self.num_slots // components, -1)
-        seen = self.propagate(x, draw.propagation)
-        out = self.receiver.detect(seen, self.transmitter)
-        soft = (
-            (d.mT, torch.zeros_like(out.variance)) if self.known_data else (out.mean, out.variance)
-        )
-        members = self.function.membership(probes)  # [Q, K]
-        sums = self.receiver.combine(
-            _by_component(seen, components),
-            self.transmitter,
-            soft[0].unflatten(1, (components, -1)),
-            soft[1].unflatten(1, (components, -1)),
-            deviation.T[..., None] * members.T,
-        )[0].mT
-        totals = members @ mean + (sums if probes.is_complex() else sums.real)
-        return out.llr.transpose(1, 2), self.function.post(_feasible(totals, members, probes))
+        return data * d + computing * s.repeat_interleave(self.num_slots // s.shape[-1], -1)
+
+    def receive(
+        self,
+        y: Tensor,
+        h: Tensor,
+        noise_var: float | Tensor,
+        *,
+        per_slot: bool = False,
+        scale: Scale = None,
+        bits: Tensor | None = None,
+    ) -> Received:
+        """The LLRs `[..., K, T·b]` and the function `[..., F]`, as in `ICCLink.receive`.
+
+        Args:
+            scale: What `transmit` was given.
+            bits: Data that are known, for instance from a decoder. They are cancelled exactly.
+        """
+        if self.known_data and bits is None:
+            raise ValueError("a link with known_data=True needs the data: give bits=")
+        source = self._source(scale)
+        llr, sums = self._separate(self.observe(y, h, noise_var, per_slot), source, bits)
+        return Received(llr, self.function.post(self._feasible(sums, source)))
+
+    def send(
+        self,
+        bits: Tensor | None,
+        values: Tensor | None,
+        snr_db: float | Tensor,
+        *,
+        generator: torch.Generator | None = None,
+        split: str = "test",
+    ) -> Delivered:
+        """Send `bits [K, any]` and `values [K, *shape]` through the link's channel.
+
+        Each entry of the values takes one block. They may have any size, whatever `value_range`
+        is: one scale gives the strongest user unit power, and the receiver is told it. The
+        gradient is exact, that of the scale included.
+        """
+        values = check_values(per_user("values", values, self.num_users), self.transmitter.grid)
+        rows = values.reshape(self.num_users, -1).T
+        frames, features = Frames(self, bits, len(rows)), self.function.pre(rows)
+        scale = self._scale(features[frames.entries]) if len(rows) else None
+        source = self._source(scale)
+
+        def step(bits: Tensor, part: slice, draw: AnalogDraw) -> tuple[Tensor, Tensor, Tensor]:
+            own = rows[frames.entries[part]] if len(rows) else draw.values
+            x = self.transmit(bits, own, scale=scale)
+            seen = self.propagate(x, draw.propagation)
+            return x, *self._separate(seen, source, bits if self.known_data else None)
+
+        llr, sums, power = frames.deliver(step, snr_db, generator, split)
+        function = self.function.post(sums if features.is_complex() else sums.real)
+        return Delivered(llr, in_shape(function, values), power)
+
+    def transceive(self, draw: AnalogDraw) -> tuple[Tensor, Tensor]:
+        """The data LLRs `[B, K, T, bits]` and the function estimate `[B, F]` of the blocks."""
+        self._check_power(draw.values)
+        bits = self.bits_of(draw)
+        seen = self.propagate(self.transmit(bits, draw.values), draw.propagation)
+        out = self.receive(*seen, per_slot=True, bits=bits if self.known_data else None)
+        return out.llr.unflatten(-1, (self.num_slots, -1)), out.function
 
     def forward(self, draw: AnalogDraw) -> Outcome:
         llr, estimate = self.transceive(draw)
-        users = data_users(self.transmitter.roles)
-        outcome = Outcome({}, {})
-        if not self.known_data:
-            outcome = score_bits(llr[:, users], draw.data[:, users], self.training)
-        error = energy(estimate - self.function(draw.values)).mean(-1)
-        outcome.metrics["mse"] = error.detach()
-        if self.training:
-            outcome.losses["function"] = error
-        return outcome
+        users, learning = data_users(self.transmitter.roles), is_learning(self)
+        data = score_llr(llr[:, users].flatten(2), self.bits_of(draw)[:, users], learning)
+        function = score_function(estimate, self.function(draw.values), learning)
+        return function if self.known_data else joined(data, function)
+
+    def _data_points(self, bits: Tensor) -> Tensor:
+        data = bits_to_symbols(bits, self.transmitter.order, self.num_users, self.num_slots)
+        return self.transmitter.constellation.points[data]
+
+    def _source(self, scale: Scale) -> Source:
+        """How the pre-processed values are standardised: by their law, or by `scale`."""
+        if scale is not None:
+            scale = as_tensor("scale", scale).to(self.transmitter.grid)
+            if has_values(scale) and not ((scale > 0) & scale.isfinite()).all():
+                raise ValueError(f"scale must be positive and finite, got {scale.min().item()}")
+        if scale is not None and scale.ndim == 2:
+            probes = scale.expand(1, self.num_users, -1)
+        else:
+            probes = self.function.pre(self.probes()[:, None].expand(-1, self.num_users))
+        if self.num_slots % probes.shape[-1]:
+            raise ValueError(
+                f"num_slots must be a multiple of the function's {probes.shape[-1]} components, "
+                f"got {self.num_slots}"
+            )
+        if scale is not None:
+            deviation = scale.expand(probes.shape[1:])
+            return Source(torch.zeros_like(deviation), deviation, None)
+        mean = probes.mean(0)
+        ends = None if probes.is_complex() else torch.stack(tuple(probes.detach().aminmax(dim=0)))
+        return Source(mean, root_mean_square(probes - mean), ends)
+
+    def _scale(self, features: Tensor) -> Tensor:
+        """For `features [n, K, D]`, the deviation `[K, D]` of each stream's strongest user."""
+        own = root_mean_square(features)
+        members = self.function.membership(own)
+        strongest = (members[..., None] * own).amax(1)
+        return (members.T @ strongest).clamp_min(torch.finfo(own.dtype).tiny)
+
+    def _separate(
+        self, seen: Observation, source: Source, bits: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """Detect the data, cancel them, and combine the rest: the LLRs and sums `[..., Q, D]`."""
+        out, components = self.receiver.detect(seen, self.transmitter), source.mean.shape[-1]
+        mean, variance = out.mean, out.variance
+        if bits is not None:
+            mean, variance = self._data_points(bits).mT.to(mean), torch.zeros_like(variance)
+        members = self.function.membership(source.deviation)  # [Q, K]
+        weights = (source.deviation.T[..., None] * members.T).to(variance)  # [D, K, Q]
+        unit = weights.detach().amax(1, keepdim=True)
+        sums = self.receiver.combine(
+            _by_component(seen, components),
+            self.transmitter,
+            mean.unflatten(-2, (components, -1)),
+            variance.unflatten(-2, (components, -1)),
+            weights / unit,
+        )[0]
+        sums = members.to(source.mean) @ source.mean + (sums * unit[:, 0]).mT
+        return out.llr.transpose(-3, -2).flatten(-2), sums
+
+    def _feasible(self, sums: Tensor, source: Source) -> Tensor:
+        """Cut real sums to the range that the users can reach, which keeps φ in its domain."""
+        if source.ends is None:
+            return sums if self.value_range is None else sums.real
+        low, high = (self.function.membership(source.ends) @ source.ends).to(sums.real)
+        return sums.real.clamp(low, high)
+
+    def _check_power(self, values: Tensor) -> None:
+        """Warn of values that a user has put into a draw, if they make the SNR untrue."""
+        if self.value_range is None and values.numel() and has_values(values):
+            power = float(energy(values.detach()).mean())
+            if abs(power - 1) > 0.2 + 30 / math.sqrt(values.numel()):
+                warnings.warn(
+                    "the values are far from the mean power of 1 that the SNR assumes; "
+                    "use send, which scales them",
+                    stacklevel=4,
+                )
+
+
+def root_mean_square(features: Tensor) -> Tensor:
+    """Over the first axis, without overflow or underflow, and never quite zero."""
+    tiny = torch.finfo(features.dtype).tiny
+    planes = torch.view_as_real(features) if features.is_complex() else features[..., None]
+    peak = planes.detach().abs().amax((0, -1)).clamp_min(tiny**0.75)
+    return peak * energy(features / peak).mean(0).clamp_min(1e-12).sqrt()
 
 
 def _by_component(seen: Observation, components: int) -> Observation:
-    """Make each component's slots a block of its own: a new batch dimension `[B, D]`."""
-    h = seen.h[:, None] if seen.h.shape[1] == 1 else seen.h.unflatten(1, (components, -1))
-    y = seen.y.unflatten(-1, (components, -1)).transpose(1, 2)
-    return Observation(y, h, seen.noise_var[:, None])
-
-
-def _feasible(totals: Tensor, members: Tensor, probes: Tensor) -> Tensor:
-    """Cut real sums to the range that the users can reach, which keeps φ in its domain."""
-    if probes.is_complex():
-        return totals
-    low, high = probes.detach().aminmax(dim=0)
-    return totals.clamp(members @ low, members @ high)
+    """Make each component's slots a block of its own: a new last batch dimension D."""
+    h = seen.h.unflatten(-3, (1 if seen.h.shape[-3] == 1 else components, -1))
+    y = seen.y.unflatten(-1, (components, -1)).transpose(-3, -2)
+    return Observation(y, h, seen.noise_var[..., None])

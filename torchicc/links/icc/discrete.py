@@ -9,13 +9,28 @@ from torch import Tensor, nn
 
 from torchicc.aircomp import Nomographic, Streams, Sum, WeightedSum
 from torchicc.channels import Channel, noise_variance
-from torchicc.links.icc.receivers import Estimate, PaperReceiver
-from torchicc.links.icc.roles import as_streams, check_range, data_users
-from torchicc.links.icc.transmitters import DirtyPaper, Transmitter
-from torchicc.links.interface import TRUE_POWER, Outcome, check_snr, score_bits
-from torchicc.links.uplink import Propagation, Uplink
+from torchicc.checks import batch_shape, check_count, check_stage, has_values
+from torchicc.detection import EP, Detector
+from torchicc.links.demodulation import check_call
+from torchicc.links.icc.receivers import BlockReceiver, Estimate, PaperReceiver
+from torchicc.links.icc.roles import as_streams, check_block_values, check_range, data_users
+from torchicc.links.icc.rounding import fit_levels, nearest, soft_rounding
+from torchicc.links.icc.transmitters import MOST_SYMBOLS, DirtyPaper, Transmitter
+from torchicc.links.interface import TRUE_POWER, check_snr
+from torchicc.links.payload import (
+    Delivered,
+    Frames,
+    Received,
+    bits_to_symbols,
+    check_values,
+    in_shape,
+    per_user,
+    symbols_to_bits,
+)
+from torchicc.links.scoring import Outcome, is_learning, joined, score_function, score_llr
+from torchicc.links.uplink import Observation, Propagation, Uplink
 from torchicc.planes import energy, resolution
-from torchicc.streams import integers, stream, uniform
+from torchicc.streams import integers, seed_from, stream, uniform
 
 
 class ICCDraw(NamedTuple):
@@ -35,10 +50,10 @@ class ICCLink(Uplink):
 
     Args:
         transmitter: `DirtyPaper` by default.
-        receiver: `PaperReceiver` by default.
+        receiver: By default `PaperReceiver` for `DirtyPaper`, and block EP for the others.
         channel: `Rayleigh` by default, constant over the block.
         estimate_error: The variance of the channel estimate's error, relative to the mean gain.
-        function: What is computed of the users' values; `Sum` by default.
+        function: What is computed of the users' values, or its name; `Sum` by default.
         value_range: Let the computing symbols stand for M evenly spaced real values from low to
             high. By default a symbol's value is the complex symbol itself.
 
@@ -46,6 +61,8 @@ class ICCLink(Uplink):
     >>> link(link.draw(torch.full((3,), 60.0), generator=stream(0, "test"))).metrics["ber"]
     tensor([0., 0., 0.])
     """
+
+    _wrapped = ("function",)
 
     def __init__(
         self,
@@ -57,15 +74,22 @@ class ICCLink(Uplink):
         receiver: nn.Module | None = None,
         channel: Channel | None = None,
         estimate_error: float = 0.0,
-        function: Nomographic | Streams | None = None,
+        function: Nomographic | Streams | str | None = None,
         value_range: Sequence[float] | None = None,
     ) -> None:
         super().__init__(num_users, num_antennas, num_slots, channel, estimate_error)
         self.transmitter = DirtyPaper() if transmitter is None else transmitter
-        self.receiver = PaperReceiver() if receiver is None else receiver
+        check_stage("transmitter", self.transmitter, Transmitter)
+        check_count("the transmitter's order", self.transmitter.order, 2, MOST_SYMBOLS)
+        self.receiver = _fitting(receiver, self.transmitter)
         self.function = as_streams(function, self.transmitter.roles, num_users)
         self.value_range = check_range(value_range)
         self.transmitter.check_users(num_users)
+        if value_range is not None and has_values(self.values) and not self.values.diff().all():
+            raise ValueError(
+                f"value_range {list(value_range)} is too narrow for {self.values.dtype} to tell "
+                "its levels apart; subtract the values' offset"
+            )
 
     @property
     def snr_axis(self) -> str:
@@ -81,6 +105,11 @@ class ICCLink(Uplink):
             return self.transmitter.alphabet
         return torch.linspace(*self.value_range, len(grid), dtype=grid.dtype, device=grid.device)
 
+    @property
+    def bits_per_block(self) -> int:
+        """T·b, the bits that one user sends in a block."""
+        return self.num_slots * (self.transmitter.order.bit_length() - 1)
+
     def draw(
         self, snr_db: Tensor, *, generator: torch.Generator | None = None, split: str = "test"
     ) -> ICCDraw:
@@ -94,42 +123,155 @@ class ICCLink(Uplink):
             propagation,
             integers(order, shape[:2], like, generator=generator),
             integers(order, shape, like, generator=generator),
-            int(torch.randint(2**62, (), generator=generator)),
+            seed_from(generator),
             uniform((*shape, 2), like, generator=generator) if self.transmitter.dithered else None,
         )
 
+    def bits_of(self, draw: ICCDraw) -> Tensor:
+        """The bits `[B, K, T·b]` that were drawn."""
+        return symbols_to_bits(draw.data, self.transmitter.order)
+
+    def transmit(self, bits: Tensor, values: Tensor, dither: Tensor | None = None) -> Tensor:
+        """The signals `[..., K, T]` for `bits [..., K, T·b]` and `values [..., K]`.
+
+        Each value is rounded to the nearest of `self.values`, and passes the gradient of a soft
+        rounding (straight-through). A dithered transmitter needs `dither [..., K, T, 2]`.
+        """
+        transmitter, values = self.transmitter, check_values(values, self.transmitter.grid)
+        check_block_values(values, self.function, self.value_range)
+        data = bits_to_symbols(bits, transmitter.order, self.num_users, self.num_slots)
+        batch_shape(bits=data.shape[:-2], values=values.shape[:-1])
+        x: Tensor = transmitter(nearest(values, self.values), data, dither)
+        if not values.requires_grad:
+            return x
+        order, table = transmitter.order, transmitter.points(dither).detach()
+        columns = data.expand(x.shape)[..., None, None].expand(*x.shape, order, 1)
+        options = table.expand(*x.shape, order, order).gather(-1, columns)[..., 0]
+        return x + (soft_rounding(values, self.values)[..., None, :] * options).sum(-1)
+
+    def receive(
+        self,
+        y: Tensor,
+        h: Tensor,
+        noise_var: float | Tensor,
+        *,
+        per_slot: bool = False,
+        dither: Tensor | None = None,
+        generator: torch.Generator | None = None,
+    ) -> Received:
+        """The LLRs `[..., K, T·b]` and the function `[..., F]`. Batch dimensions broadcast.
+
+        Args:
+            y: `[..., N, T]` complex.
+            h: The channel as the receiver knows it: `[..., N, K]`, or `[..., T, N, K]` if
+                `per_slot`.
+            noise_var: Of all that disturbs y, errors in h included; a float or `[...]`.
+            dither: The transmitter's.
+            generator: For a receiver that breaks ties at random.
+        """
+        seen = self.observe(y, h, noise_var, per_slot)
+        estimate = self.receiver(seen, self.transmitter, dither, generator=generator)
+        sums = self._sums(estimate, self.values)
+        return Received(estimate.llr.flatten(-2), self.function.post(sums))
+
+    def send(
+        self,
+        bits: Tensor | None,
+        values: Tensor | None,
+        snr_db: float | Tensor,
+        *,
+        generator: torch.Generator | None = None,
+        split: str = "test",
+    ) -> Delivered:
+        """Send `bits [K, any]` and `values [K, *shape]` through the link's channel.
+
+        Each entry of the values takes one block. They are rounded to the alphabet at the one scale
+        that suits them best, which the receiver is told. Their gradient is that of the exact
+        function (straight-through). No user sends more than unit mean power.
+        """
+        values = check_values(per_user("values", values, self.num_users), self.transmitter.grid)
+        rows = values.reshape(self.num_users, -1).T
+        frames, levels = Frames(self, bits, len(rows)), self._fit(rows)
+        symbols = nearest(rows, levels)
+        sent = symbols[frames.entries] if len(rows) else None
+        gain = 1.0 if sent is None else self._relative_power(sent).amax().rsqrt()
+
+        def step(bits: Tensor, part: slice, draw: ICCDraw) -> tuple[Tensor, Tensor, Tensor]:
+            own = self.values[draw.computing if sent is None else sent[part]]
+            x = gain * self.transmit(bits, own, draw.dither)
+            seen = self._propagate(x, draw)
+            estimate = self._estimate(Observation(seen.y, gain * seen.h, seen.noise_var), draw)
+            return x, estimate.llr.flatten(-2), self._sums(estimate, levels)
+
+        llr, sums, power = frames.deliver(step, snr_db, generator, split)
+        exact = self.function(levels[symbols] + (rows - rows.detach()))
+        function = self.function.post(sums) + (exact - exact.detach())
+        return Delivered(llr, in_shape(function, values), power)
+
     def transceive(self, draw: ICCDraw) -> Estimate:
-        """Run the transmitter, the channel and the receiver."""
+        """The receiver's own view of the blocks, with each user's computing symbol."""
         x = self.transmitter(draw.computing, draw.data, draw.dither)
-        seen = self.propagate(x, draw.propagation)
-        ties = stream(draw.ties, "ties")
-        estimate: Estimate = self.receiver(seen, self.transmitter, draw.dither, generator=ties)
-        return estimate
+        return self._estimate(self._propagate(x, draw), draw)
 
     def forward(self, draw: ICCDraw) -> Outcome:
-        estimate = self.transceive(draw)
-        users = data_users(self.transmitter.roles)
-        outcome = score_bits(estimate.llr[:, users], draw.data[:, users], self.training)
-        features = self.function.pre(self.values[:, None].expand(-1, self.num_users))  # [S, K, D]
-        terms = torch.einsum("qk,skd->ksqd", self.function.membership(features), features)
-        truth = nn.functional.one_hot(draw.computing, self.transmitter.order)
+        bits, ties = self.bits_of(draw), stream(draw.ties, "ties")
+        x = self.transmit(bits, self.values[draw.computing], draw.dither)
+        seen = self._propagate(x, draw)
+        out = self.receive(*seen, per_slot=True, dither=draw.dither, generator=ties)
+        return self._score(out, bits, draw.computing)
+
+    def _propagate(self, x: Tensor, draw: ICCDraw) -> Observation:
+        unit = self.snr_axis == TRUE_POWER
+        power = 1.0 if unit else self.transmitter.symbol_power().mean()
+        return self.propagate(x, draw.propagation, power)
+
+    def _estimate(self, seen: Observation, draw: ICCDraw) -> Estimate:
+        ties = stream(draw.ties, "ties")
+        return self.receiver(seen, self.transmitter, draw.dither, generator=ties)
+
+    def _terms(self, levels: Tensor) -> Tensor:
+        """What each user's symbol adds to each stream's sums, `[K, S, Q, D]`."""
+        features = self.function.pre(levels[:, None].expand(-1, self.num_users))  # [S, K, D]
+        return torch.einsum("qk,skd->ksqd", self.function.membership(features), features)
+
+    def _sums(self, estimate: Estimate, levels: Tensor) -> Tensor:
+        """The estimated sums `[..., Q, D]`, if the symbols stand for `levels [S]`."""
         sums = all(isinstance(f, Sum | WeightedSum) for f in self.function.functions)
         linear = estimate.linear if sums and self.value_range is None else None
-        found, exact = (
-            self.function.post(torch.tensordot(weights.to(terms.dtype), terms, 2))
-            for weights in (estimate.computing if linear is None else linear, truth)
-        )
-        error = energy(found - exact).mean(-1)
-        miss = self._miss(terms.detach())
-        if not math.isfinite(miss):
+        return _add_up(estimate.computing if linear is None else linear, self._terms(levels))
+
+    def _fit(self, rows: Tensor) -> Tensor:
+        """The levels `[S]` that suit a user's values `[n, K]`."""
+        if rows.is_complex() and self.value_range is not None:
+            raise TypeError("values must be real, since the link has a value_range")
+
+        def allowed(levels: Tensor) -> bool:
+            try:
+                return bool(self._terms(levels).isfinite().all())
+            except ValueError:
+                return False
+
+        counted = rows[:, self.function.present(rows)].flatten()
+        return fit_levels(counted, self.values, allowed) if len(counted) else self.values
+
+    def _relative_power(self, symbols: Tensor) -> Tensor:
+        """Each user's power `[K]` with these `symbols [n, K]`, over that with uniform ones."""
+        power = self.transmitter.symbol_power().expand(self.num_users, -1)
+        return power.gather(1, symbols.T).mean(1) / power.mean(1)
+
+    def _score(self, out: Received, bits: Tensor, computing: Tensor) -> Outcome:
+        users, learning = data_users(self.transmitter.roles), is_learning(self)
+        terms = self._terms(self.values)
+        exact = self.function.post(_add_up(nn.functional.one_hot(computing, terms.shape[1]), terms))
+        if not math.isfinite(miss := self._miss(terms.detach())):
             raise ValueError(
-                f"the squared error of the function overflows {error.dtype}; narrow value_range"
+                f"the squared error of the function overflows {out.llr.dtype}; narrow value_range"
             )
-        rounding = (energy(exact.detach()).mean(-1) + min(miss, 1.0)) * resolution(error.dtype) ** 2
-        outcome.metrics["mse"] = error.detach() * (error > rounding)
-        if self.training:
-            outcome.losses["function"] = error
-        return outcome._replace(miss=miss)
+        floor = (energy(exact.detach()).mean(-1) + min(miss, 1.0)) * resolution(exact.dtype) ** 2
+        return joined(
+            score_llr(out.llr[:, users], bits[:, users], learning),
+            score_function(out.function, exact, learning, miss=miss, floor=floor),
+        )
 
     def _miss(self, terms: Tensor) -> float:
         """The largest squared error that one user's symbol can cause, the others at their mean."""
@@ -137,3 +279,21 @@ class ICCLink(Uplink):
         results = self.function.post(mean.sum(0) + terms - mean).detach()  # [K, S, F]
         largest = energy(results[:, None] - results[:, :, None]).mean(-1).max()
         return 0.0 if largest.is_meta else float(largest)
+
+
+def _add_up(weights: Tensor, terms: Tensor) -> Tensor:
+    """Σ over users and symbols of `weights [..., K, S]` times `terms [K, S, Q, D]`."""
+    dtype = torch.promote_types(weights.dtype, terms.dtype)
+    return torch.tensordot(weights.to(dtype), terms.to(dtype), 2)
+
+
+def _fitting(receiver: nn.Module | None, transmitter: Transmitter) -> nn.Module:
+    """The link's receiver, if it is one that serves `transmitter`."""
+    if receiver is None:
+        paper = isinstance(transmitter, DirtyPaper)
+        return PaperReceiver() if paper else BlockReceiver(EP(iterations=4, damping=0.3))
+    if isinstance(receiver, Detector):
+        raise TypeError("receiver must be a receiver, got a Detector; use BlockReceiver(detector)")
+    check_call("receiver", receiver, "seen", "transmitter", "dither", generator=None)
+    getattr(receiver, "check_transmitter", id)(transmitter)
+    return receiver

@@ -7,11 +7,13 @@ import torch
 from torch import Tensor, nn
 
 from torchicc.aircomp import ClosedFormCombiner
-from torchicc.checks import check_count
-from torchicc.detection import Detection, Detector
+from torchicc.checks import check_count, check_stage, has_values
+from torchicc.detection import LMMSE, Detection, Detector
 from torchicc.detection.exhaustive import combinations
 from torchicc.detection.linear import regularized_inverse
 from torchicc.execution import chunks
+from torchicc.limits import check_memory
+from torchicc.links.demodulation import check_call, check_detector, detect
 from torchicc.links.icc.transmitters import DirtyPaper, Superposition, Transmitter
 from torchicc.links.uplink import Observation
 from torchicc.modulation.constellation import label_bits
@@ -19,12 +21,14 @@ from torchicc.planes import apply, energy
 from torchicc.stage import Stage
 from torchicc.streams import uniform
 
+_DOUBTFUL = 1e-3  # the size of an LLR whose decision the posterior does not share
+
 
 class Estimate(NamedTuple):
     """What a receiver makes of a block."""
 
     llr: Tensor
-    """Of the data bits, `[..., K, T, bits]`; ±1 from a receiver that only decides."""
+    """Of the data bits, `[..., K, T, bits]`."""
     computing: Tensor
     """The probability of each computing symbol, `[..., K, S]`."""
     linear: Tensor | None = None
@@ -41,9 +45,7 @@ class BlockReceiver(Stage):
 
     def __init__(self, detector: Detector) -> None:
         super().__init__()
-        if not isinstance(detector, Detector):
-            raise TypeError(f"detector must be a Detector, got {detector!r:.40}")
-        self.detector = detector
+        self.detector = check_stage("detector", detector, Detector)
 
     def forward(
         self,
@@ -60,8 +62,9 @@ class BlockReceiver(Stage):
 class PaperReceiver(Stage):
     """The receiver of Computing on Dirty Paper: LMMSE, modulo, quantiser and estimator (8).
 
-    It makes hard decisions and passes no gradient. It is matched to α = 1. Ties in (8), which
-    are common, are broken at random with `generator`.
+    It passes no gradient, and is matched to α = 1. Ties in (8), which are common, are broken at
+    random with `generator`. The sign of each LLR is the paper's decision, and its size is the
+    posterior given the LMMSE estimate of that slot, so that a decoder can use it.
 
     Args:
         max_candidates: The largest M^K that estimator (8) attempts.
@@ -70,6 +73,13 @@ class PaperReceiver(Stage):
     def __init__(self, *, max_candidates: int = 2**18) -> None:
         super().__init__()
         self.max_candidates = check_count("max_candidates", max_candidates)
+        self.demapper = LMMSE()
+
+    def check_transmitter(self, transmitter: Transmitter) -> DirtyPaper:
+        """Return `transmitter` if this receiver is made for it."""
+        if not isinstance(transmitter, DirtyPaper):
+            raise TypeError(f"PaperReceiver needs DirtyPaper, got {type(transmitter).__name__}")
+        return transmitter
 
     @torch.no_grad()
     def forward(
@@ -80,17 +90,25 @@ class PaperReceiver(Stage):
         *,
         generator: torch.Generator | None = None,
     ) -> Estimate:
-        if not isinstance(transmitter, DirtyPaper):
-            raise TypeError(f"PaperReceiver needs DirtyPaper, got {type(transmitter).__name__}")
+        transmitter = self.check_transmitter(transmitter)
         order, users = transmitter.order, seen.h.shape[-1]
         candidates = combinations(order, users, self.max_candidates, seen.h.device)
         data = decode_cosets(equalize(seen, transmitter.gain()), transmitter, dither)
-        points = transmitter.points(dither).expand(*data.shape, order, order)
+        table = transmitter.points(dither)
+        points = table.expand(*data.shape, order, order)
         given_data = points.gather(-1, data[..., None, None].expand(*data.shape, order, 1))[..., 0]
         priority = uniform((*data.shape[:-1], order), seen.y, generator=generator)
         computing = nearest_block(seen, given_data, candidates, priority)
-        llr = 2.0 * label_bits(order, data.device)[data].to(priority) - 1
+        sign = 2.0 * label_bits(order, data.device)[data].to(priority) - 1
+        llr = sign * (sign * self._slot_llr(seen, table)).clamp_min(_DOUBTFUL)
         return Estimate(llr, nn.functional.one_hot(computing, order).to(priority))
+
+    def _slot_llr(self, seen: Observation, table: Tensor) -> Tensor:
+        """LLRs `[..., K, T, bits]`, with each slot as a block of its own."""
+        shared = table.ndim == 4 and table.shape[1] == 1
+        table = table if shared else table.transpose(-4, -3)[..., None, :, :]
+        out = self.demapper.block(seen.y.mT[..., None], seen.h, seen.noise_var[..., None], table)
+        return out.llr[..., 0, :].transpose(-3, -2)
 
 
 def equalize(seen: Observation, gain: Tensor) -> Tensor:
@@ -148,25 +166,38 @@ class TwoStageReceiver(Stage):
     This is a reconstruction: the paper does not give its baseline's receiver.
 
     Args:
-        detector: A detector for the transmitter's QAM.
+        detector: A detector for the transmitter's QAM, or a module `(y, h, noise_var) -> llr`.
         combiner: `ClosedFormCombiner` by default.
     """
 
-    def __init__(self, detector: Detector, combiner: nn.Module | None = None) -> None:
+    def __init__(self, detector: nn.Module, combiner: nn.Module | None = None) -> None:
         super().__init__()
-        self.detector = detector
+        self.detector = check_detector(detector)
         self.combiner = ClosedFormCombiner() if combiner is None else combiner
+        check_call("combiner", self.combiner, "h", "power", "noise_var", "weights")
+
+    def check_transmitter(self, transmitter: Transmitter) -> Superposition:
+        """Return `transmitter` if this receiver is made for it."""
+        if not isinstance(transmitter, Superposition):
+            raise TypeError(
+                f"TwoStageReceiver needs Superposition, got {type(transmitter).__name__}"
+            )
+        if hasattr(self.detector, "constellation"):
+            own, data = self.detector.constellation, transmitter.constellation
+            if (order := getattr(own, "order", None)) != data.order:
+                raise ValueError(f"detector has order {order}, but the data {data.order}")
+            fixed = has_values(own.pairs) and not own.pairs.requires_grad
+            if fixed and not torch.allclose(own.points, data.points_like(own.pairs), atol=1e-5):
+                raise ValueError(f"detector must have the data's constellation, qam({order})")
+        return transmitter
 
     def detect(self, seen: Observation, transmitter: Superposition) -> Detection:
         """The data, slot by slot; each field is `[..., T, K, ...]`."""
-        order = getattr(self.detector.constellation, "order", None)
-        if order != transmitter.order:
-            raise ValueError(f"detector has order {order}, but the data {transmitter.order}")
-        data, computing = transmitter.amplitudes()
+        data, computing = self.check_transmitter(transmitter).amplitudes()
         noise = seen.noise_var[..., None, None] + (energy(seen.h) * computing.square()).sum(-1)
         whiten = noise.clamp_min(1e-24).rsqrt()
-        out: Detection = self.detector(seen.y.mT * whiten, seen.h * whiten[..., None] * data, 1.0)
-        return out
+        y, h = seen.y.mT * whiten, seen.h * whiten[..., None] * data
+        return detect(self.detector, transmitter.constellation, y, h, 1.0)
 
     def combine(
         self,
@@ -189,6 +220,8 @@ class TwoStageReceiver(Stage):
             h, r, noise = seen.h[..., 0, :, :], residual.mean(-2), seen.noise_var / slots
             power = computing.square() + leftover.mean(-2) / slots
         else:  # slots act as further antennas, and each slot's data error as further users
+            entries = seen.h[..., 0, :, :].numel() * slots * (slots + 1)
+            check_memory(f"a combiner over {slots} changing slots", 32 * entries, "use fewer")
             identity = torch.eye(slots, device=mean.device)[:, None, :, None]
             h = torch.cat((seen.h, (seen.h[..., None, :] * identity).flatten(-2)), -1).flatten(
                 -3, -2
@@ -208,16 +241,15 @@ class TwoStageReceiver(Stage):
         *,
         generator: torch.Generator | None = None,
     ) -> Estimate:
-        if not isinstance(transmitter, Superposition):
-            raise TypeError(
-                f"TwoStageReceiver needs Superposition, got {type(transmitter).__name__}"
-            )
-        out = self.detect(seen, transmitter)
-        each = torch.eye(seen.h.shape[-1]).to(out.variance)
+        transmitter = self.check_transmitter(transmitter)
+        out, users = self.detect(seen, transmitter), seen.h.shape[-1]
+        check_memory(f"combiners for {users} users", 64 * users**2, "use AnalogLink")
+        each = torch.eye(users, dtype=out.variance.dtype, device=out.variance.device)
         s, explained = self.combine(seen, transmitter, out.mean, out.variance, each)
         alphabet = transmitter.constellation.points * (1 + 1j) / math.sqrt(2)
         match, explained = 2 * (s[..., None] * alphabet.conj()).real, explained[..., None]
         # The estimate is μ·s plus noise of variance μ(1 − μ), where μ is what it explains.
         logits = (match - explained * energy(alphabet)) / (1 - explained).clamp_min(1e-6)
-        linear = (1 + match) / transmitter.order
+        circular = transmitter.order not in (2, 8)  # else these weights would not give s
+        linear = (1 + match) / transmitter.order if circular else None
         return Estimate(out.llr.transpose(-3, -2), logits.softmax(-1), linear)

@@ -7,8 +7,16 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torchicc.checks import batch_shape, check_count, check_integers, check_numbers, check_option
+from torchicc.checks import (
+    batch_shape,
+    check_count,
+    check_integers,
+    check_numbers,
+    check_option,
+    check_stage,
+)
 from torchicc.lattices import A2, Cubic
+from torchicc.limits import check_memory
 from torchicc.links.icc.roles import check_roles, role_masks
 from torchicc.modulation import qam
 from torchicc.modulation.constellation import qam_grid
@@ -17,6 +25,7 @@ from torchicc.planes import energy
 from torchicc.stage import Stage
 
 PAPER_SCALE = 2.0
+MOST_SYMBOLS = 1024  # a table holds the square of this
 
 
 class Transmitter(Stage):
@@ -26,7 +35,7 @@ class Transmitter(Stage):
     below `order`, gives `x [..., K, T]`. Each user's mean power is 1.
 
     Args:
-        order: M, the size of both alphabets, a power of 4.
+        order: M, the size of both alphabets, a power of 2.
         roles: For each user `both`, `data` or `computing`. None means `both` for all.
     """
 
@@ -35,15 +44,13 @@ class Transmitter(Stage):
 
     def __init__(self, order: int = 4, *, roles: Sequence[str] | None = None) -> None:
         super().__init__()
-        self.register_buffer(
-            "grid", qam_grid(order).to(torch.get_default_dtype()), persistent=False
-        )
+        self.register_buffer("grid", qam(order).pairs, persistent=False)
         self.order, self.roles = order, check_roles(roles)
 
     @property
     def cell(self) -> Tensor:
         """Gray-labelled QAM `[M]` that fills the unit square around zero."""
-        return torch.view_as_complex(self.grid) / (2 * math.isqrt(self.order))
+        return torch.view_as_complex(self.grid) / (2 * math.sqrt(self.order))
 
     @property
     def alphabet(self) -> Tensor:
@@ -58,7 +65,8 @@ class Transmitter(Stage):
     def check_users(self, num_users: int) -> None:
         """Refuse settings that were given per user, but for another number of users."""
         for name, setting in self.named_parameters():
-            if len(setting) not in (1, num_users):
+            own = name == "table" or name.endswith(".raw")  # not the layers of a user's network
+            if own and len(setting) not in (1, num_users):
                 raise ValueError(
                     f"the transmitter's {name.removesuffix('.raw')} is given for {len(setting)} "
                     f"users, but num_users is {num_users}"
@@ -74,9 +82,14 @@ class Transmitter(Stage):
 
     def points(self, dither: Tensor | None = None) -> Tensor:
         """What is sent for each pair of symbols, `[..., K or 1, T or 1, S, V]`."""
+        check_count("order of a table of pairs", self.order, 2, MOST_SYMBOLS)
         if self.dithered != (dither is not None):
             raise ValueError("dither must be given exactly when the transmitter has dither=True")
         return self.unscaled(dither) * self.gain().view(-1, 1, 1, 1)
+
+    def symbol_power(self) -> Tensor:
+        """The mean power `[K or 1, S]` with which each computing symbol is sent."""
+        return energy(self.unscaled(None)).mean((1, 3)) * self.gain()[:, None].square()
 
     def forward(self, computing: Tensor, data: Tensor, dither: Tensor | None = None) -> Tensor:
         computing = check_integers("computing", computing, self.order)
@@ -107,6 +120,7 @@ class DirtyPaper(Transmitter):
     the wraps as fixed. At α = 1 exactly, Δ only scales x, so its gradient is zero.
 
     Args:
+        order: M, a power of 4.
         scale: Δ, the scale of the coarse lattice.
         alpha: α. If α·s is too small to wrap, the scheme is superposition.
         num_users: Give each of this many users its own Δ and α. By default they are shared.
@@ -132,6 +146,7 @@ class DirtyPaper(Transmitter):
         roles: Sequence[str] | None = None,
         trainable: bool = True,
     ) -> None:
+        qam_grid(order)  # only a square tiles the lattice's cell
         super().__init__(order, roles=roles)
         self.scale = per_user("scale", scale, num_users)
         self.alpha = per_user("alpha", alpha, num_users, low=-math.inf)
@@ -171,9 +186,18 @@ class DirtyPaper(Transmitter):
             return self.grid.new_ones(1)
         if not self.dithered:
             return super().gain()
+        return self._dithered_power().mean(1).rsqrt()
+
+    def symbol_power(self) -> Tensor:
+        if not self.dithered:
+            return super().symbol_power()
+        return self._dithered_power() * self.gain()[:, None].square()
+
+    def _dithered_power(self) -> Tensor:
+        """Before c, `[K or 1, S]`. The dither makes the modulo's output uniform over the cell."""
         sends_data, computes = role_masks(self.roles, self.grid)
         cell = 2 * self.lattice.power * self.scale().square()
-        return (sends_data * cell + computes * energy(self.alphabet).mean()).rsqrt()
+        return (sends_data * cell)[:, None] + computes[:, None] * energy(self.alphabet)
 
 
 class Superposition(Transmitter):
@@ -225,13 +249,14 @@ class FreeTable(Transmitter):
         num_users: int | None = None,
         trainable: bool = True,
     ) -> None:
-        start = DirtyPaper() if start is None else start
+        start = DirtyPaper() if start is None else check_stage("start", start, Transmitter)
         if start.dithered:
             raise ValueError("start must be a transmitter without dither")
         super().__init__(start.order, roles=start.roles)
         pairs = torch.view_as_real(start.points().detach())
         if num_users is not None:
             start.check_users(check_count("num_users", num_users))
+            check_memory("the tables", 16 * num_users * pairs[0].numel(), "share one table")
             pairs = pairs.expand(num_users, -1, -1, -1, -1)
         self.table = nn.Parameter(pairs.contiguous(), requires_grad=trainable)
 
