@@ -12,7 +12,13 @@ from torchicc import stream
 from torchicc.channels import AWGN, PathLoss, Rayleigh, add_noise
 from torchicc.coding import MAlgorithm, SignalCode
 from torchicc.lattices import A2, E8, Cubic, D, Lattice
-from torchicc.links.compute_forward import ComputeForwardLink, LatticeCode, nazer_gastpar
+from torchicc.links.compute_forward import (
+    ComputeForwardLink,
+    LatticeCode,
+    best_coefficients,
+    effective_noise,
+    nazer_gastpar,
+)
 from torchicc.links.multicast import MulticastLink
 from torchicc.links.packets import Packets
 
@@ -203,6 +209,29 @@ def test_send_meets_the_noise_and_the_gains_of_the_link():
     assert out.failed[0].any() and not out.failed[1].any()
     far = ComputeForwardLink(code=SignalCode(10), channel=PathLoss([60.0, 60.0]))
     assert (far.send(bits[:2], 40).data != bits[:2]).float().mean() > 0.4
+
+
+def test_a_relay_whose_search_gives_up_forwards_nothing():
+    def doubtful(*arguments):
+        symbols, gave_up = MAlgorithm(2)(*arguments)
+        return symbols, torch.arange(len(gave_up)) % 2 == 1
+
+    link = ComputeForwardLink(1, code=SignalCode(4, decoder=doubtful))
+    out = link.send(torch.ones(1, 16, dtype=torch.int64), math.inf, symbols=True)
+    assert out.failed.tolist() == [([False] * 4 + [True] * 4) * 2]
+
+
+def test_the_link_selects_the_independent_pair_whose_worse_equation_is_best():
+    link = ComputeForwardLink(offers=3, ideal=True).double()
+    rounds = draw(link, 60, 300)
+    offers = best_coefficients(rounds.h, 1e-6, 3)
+    levels = effective_noise(rounds.h[:, :, None], offers, 1e-6)
+    first, second = offers[:, 0, :, None], offers[:, 1, None]
+    determinant = first[..., 0] * second[..., 1] - first[..., 1] * second[..., 0]
+    singular = (torch.view_as_real(determinant) % 3 == 0).all(-1)
+    worse = levels[:, 0, :, None].maximum(levels[:, 1, None]).masked_fill(singular, math.inf)
+    found = effective_noise(rounds.h, link.relay(rounds).coefficients, 1e-6).amax(1)
+    torch.testing.assert_close(found, worse.amin((1, 2)))
 
 
 def test_packets_mark_numbers_that_no_bits_give():
