@@ -12,7 +12,12 @@ from sympy import nextprime
 from torchicc.channels import Channel, PathLoss, Rayleigh, Rician
 from torchicc.coding import LDPC, BeliefPropagation
 from torchicc.limits import TooLargeError
-from torchicc.links.digital_aircomp import AlignedChannel, AnalogAirComp, DigitalAirComp
+from torchicc.links.digital_aircomp import (
+    AlignedChannel,
+    AnalogAirComp,
+    DigitalAirComp,
+    LatticeModem,
+)
 from torchicc.streams import normal
 
 
@@ -249,3 +254,9 @@ def test_reals_with_more_digits_than_a_double_are_refused():
 def test_an_option_without_effect_says_so(call):
     with pytest.warns(UserWarning, match="has no effect"):
         call()
+
+
+def test_rounding_does_not_carry_a_binary_point_across_the_modulo():
+    y = torch.tensor([-0.5 - 1e-7, -0.5 + 1e-7, 1e-7])
+    found = LatticeModem(1, 2, 2, demodulator="paper").demodulate(y, 0.0)
+    assert found.argmax(-1).tolist() == [1, 1, 0]
