@@ -68,7 +68,7 @@ def test_the_default_device_changes_nothing():
 def test_a_link_that_outgrows_its_draws_runs_the_same_draws_in_parts(monkeypatch):
     expected, link = run(Wide(1000)), Wide(1000)
     monkeypatch.setattr(batches, "_RUN_BYTES", 64 * 4000)
-    assert run(link) == expected and [call[0] for call in link.calls[1:]] == [64, 64, 64, 8]
+    assert run(link) == expected and [call[0] for call in link.calls[2:]] == [64, 64, 64, 8]
     shared = Wide(1000, shared=True)
     assert run(shared) == expected and [call[0] for call in shared.calls] == [200]
 
@@ -79,7 +79,7 @@ def test_a_shipped_link_gives_the_same_bit_errors_in_parts(monkeypatch):
     monkeypatch.setattr(batches, "_RUN_BYTES", 2**14)
     link.register_forward_pre_hook(lambda _, given: seeds.append(given[0][3]))
     assert vars(run(link)[0].tally) == pytest.approx(vars(expected.tally))
-    assert len(set(seeds)) == len(seeds) > 3  # which break ties in the function's decisions
+    assert len(set(seeds[-4:])) == 4  # which break ties in the function's decisions
 
 
 def test_large_draws_lower_the_batch(monkeypatch):

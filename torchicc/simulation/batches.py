@@ -79,14 +79,22 @@ def largest_part(link: Link, batch: int) -> int:
     """
     if not isinstance(link, nn.Module) or batch <= 8 * _PROBE:
         return batch
-    draw = sample(link, _PROBE)
-    if not (_has_blocks(draw, _PROBE) and _has_blocks(sample(link, 1), 1)):
+    if not all(_has_blocks(sample(link, blocks), blocks) for blocks in (1, _PROBE)):
         return batch
+    part = _fitting(link, _PROBE)
+    if 8 * _PROBE < part < batch:  # a fixed table weighs less among more blocks
+        part = _fitting(link, part // 4)
+    return min(batch, part)
+
+
+def _fitting(link: Link, blocks: int) -> int:
+    """How many blocks fit the limit, to judge by a run of `blocks`."""
+    draw = sample(link, blocks)
     compiled = "torch._dynamo" in sys.modules  # which otherwise takes seconds to import
     eager = torch.compiler.set_stance("force_eager") if compiled else contextlib.nullcontext()
     with eager, _Largest() as largest:
         link(draw)
-    return min(batch, _power_of_two(_RUN_BYTES * _PROBE // largest.size))
+    return _power_of_two(_RUN_BYTES * blocks // largest.size)
 
 
 def cut(draw: Any, start: int, stop: int) -> Any:
