@@ -200,12 +200,12 @@ def test_an_snr_without_a_finite_variance_is_refused(snr_db):
 
 
 def test_a_loss_beyond_the_precision_is_named(caplog):
-    with pytest.raises(ValueError, match="loss_db beyond ±379 dB"):
+    with pytest.raises(ValueError, match="loss_db beyond ±252 dB"):
         PathLoss([-400])((1, 1))
     assert PathLoss([500]).double().mean_gain(1).item() == pytest.approx(1e-50, abs=0)
     assert not caplog.text
-    PathLoss([0, 500])((1, 2))
-    assert "coarse or zero" in caplog.text
+    PathLoss([0, 370])((1, 2))
+    assert "unreliable" in caplog.text
 
 
 @pytest.mark.parametrize(

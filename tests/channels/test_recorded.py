@@ -10,7 +10,7 @@ import scipy.io
 import torch
 
 from torchicc import stream
-from torchicc.channels import Recorded, arrays
+from torchicc.channels import PathLoss, Recorded, TimeVarying, arrays, recorded, stock
 from torchicc.limits import TooLargeError
 from torchicc.links import ICCLink
 from torchicc.simulation import simulate
@@ -404,6 +404,16 @@ def test_further_names_and_broken_links_are_no_rivals(path):
     assert Recorded(path)((5, 2)).tolist() == H[0].tolist()
 
 
+@pytest.mark.parametrize(("offset", "value"), [(176, 0), (176, 14), (177, 99), (145, 8)])
+def test_a_damaged_matlab_tag_does_not_crash_the_process(offset, value, path):
+    write(path, scipy.io.savemat, {"H": H[0].real, "G": H[1]})
+    data = bytearray(path.read_bytes())
+    data[offset] = value  # the type of the numbers, or the flag that announces an imaginary part
+    path.write_bytes(data)
+    with pytest.raises(ValueError, match="no valid data"):
+        Recorded(path, variable="H")((5, 2))
+
+
 def test_a_torch_file_runs_no_code(path):
     class Trap:
         def __reduce__(self):
@@ -503,3 +513,25 @@ def test_a_mutated_file_gives_gains_or_a_value_error(name, path):
             assert str(path) in str(error)
             refused += 1
     assert refused
+
+
+@pytest.mark.parametrize("wrap", [TimeVarying, lambda inner: PathLoss([0], inner)])
+def test_a_wrapper_keeps_the_splits_apart(wrap, path):
+    npy(path, NUMBERED)
+    assert drawn(wrap(Recorded(path)), "train") == set(range(8))
+
+
+def test_a_large_file_is_normalised_by_all_of_its_gains(path, monkeypatch):
+    monkeypatch.setattr(arrays, "RESIDENT_BYTES", 0)
+    monkeypatch.setattr(stock, "_SLAB", 64)
+    h = np.ones((64, 3, 2), complex)
+    h[1] = 65**0.5  # between the sampled matrices; it doubles the mean power
+    npy(path, h)
+    assert Recorded(path, normalize="mean")((3, 2))[0, 0].item() == pytest.approx(0.5**0.5)
+
+
+def test_a_shared_file_is_read_again_once_it_has_changed(path, monkeypatch):
+    monkeypatch.setattr(recorded, "_SHARED_BYTES", 0)
+    for count, expected in {10: {8, 9}, 5: {4}}.items():
+        npy(path, NUMBERED[:count])
+        assert drawn(Recorded(path), "test") == expected

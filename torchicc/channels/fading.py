@@ -234,6 +234,11 @@ class Rician(Channel):
         return self._mix(sight * torch.exp(1j * phase), scatter)
 
 
+def gain_range_db(dtype: torch.dtype) -> int:
+    """How far a mean |h|² may lie from 1, leaving a receiver a third of the exponent's range."""
+    return math.floor(-10 * math.log10(torch.finfo(dtype).tiny) * 2 / 3)
+
+
 def _inner(channel: Channel | None) -> Channel:
     return Rayleigh() if channel is None else check_stage("channel", channel, Channel)
 
@@ -255,13 +260,13 @@ class PathLoss(Channel):
                 f"loss_db must have one entry for each of the {num_users} users, "
                 f"got {len(self.loss_db)}"
             )
-        limit = math.floor(-10 * math.log10(torch.finfo(self.like.dtype).tiny))
+        limit = gain_range_db(self.like.dtype)
         beyond = f"loss_db beyond ±{limit} dB does not fit {self.like.dtype}"
         cure = "state the losses relative to one user, and move the rest into the SNR"
         if min(self.loss_db) < -limit:
             raise ValueError(f"{beyond}, got {min(self.loss_db):g}; {cure}")
         if max(self.loss_db) > limit:
-            tell(logging.WARNING, f"{beyond}, so that user's gains are coarse or zero; {cure}.")
+            tell(logging.WARNING, f"{beyond}, so results for that user are unreliable; {cure}.")
         return 10 ** (-self.like.real.new_tensor(self.loss_db) / 10)
 
     def mean_gain(self, num_users: int) -> Tensor:

@@ -65,7 +65,9 @@ def _contents(
     if start.startswith(_OLD_TORCH):
         return _torch(path, path.stat().st_size, mappable=False)
     if start[124:] in (b"\x00\x01IM", b"\x01\x00MI"):
-        return _mat5(path, [_plain(name) for name in wanted])
+        from torchicc.channels import mat5
+
+        return mat5.variables(path, [_plain(name) for name in wanted])
     import h5py
 
     from torchicc.channels import hdf5
@@ -145,28 +147,3 @@ def _torch_tree(value: Any) -> Tree:
         value = value.to(torch.promote_types(value.dtype, torch.float32))
     array = value.numpy(force=True)
     return {"": Variable(array.shape, array.dtype, lambda: array)}
-
-
-def _mat5(path: Path, wanted: Sequence[str]) -> Tree:
-    from scipy.io import loadmat, whosmat
-
-    outer = [name.split("/")[0] for name in wanted]
-    with path.open("rb") as file:
-        listed = [entry for entry in whosmat(file) if entry[0] in outer] if outer else whosmat(file)
-        dense = (shape for _, shape, kind in listed if kind != "sparse")
-        arrays.check_resident(path, sum(16 * math.prod(map(int, shape)) for shape in dense))
-        content = loadmat(file, variable_names=outer or None)
-    own = {name: _mat5_tree(value) for name, value in content.items() if name[:2] != "__"}
-    found = {name[1:]: variable for name, variable in struct(own).items()}
-    return found if found.keys() >= set(wanted) else _mat5(path, ())
-
-
-def _mat5_tree(value: Any) -> Tree:
-    if not isinstance(value, np.ndarray):
-        return {"": unreadable(SPARSE if hasattr(value, "nnz") else "not an array")}
-    if value.dtype.names:
-        fields = value.flat[0] if value.size == 1 else value
-        return struct({name: _mat5_tree(fields[name]) for name in value.dtype.names})
-    if value.dtype.hasobject:
-        return cell([_mat5_tree(entry) for entry in np.asarray(value).flat], value.shape)
-    return {"": Variable(value.shape, value.dtype, lambda: value, matlab=True)}

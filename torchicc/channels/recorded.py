@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchicc.channels.fading import Channel
+from torchicc.channels.fading import Channel, gain_range_db
 from torchicc.channels.notices import tell
 from torchicc.channels.stock import AXES, Layout, Stock
 from torchicc.checks import check_count, check_number, check_option
@@ -219,8 +219,7 @@ class Recorded(Channel):
     def _check_power(self, power: float, of_split: float, split: str) -> None:
         """Say so if the mean |h|² of the file, or of the split that is drawn from, is not 1."""
         kept = self.normalize == "none"
-        tiny = torch.finfo(self.like.dtype).tiny
-        if kept and power and not tiny < power < 1 / tiny:
+        if kept and power and abs(_decibels(power)) > gain_range_db(self.like.dtype):
             raise ValueError(
                 f"the gains in {self.path} have a mean power of {power:.3g}, which does not fit "
                 f"{self.like.dtype}; set normalize=mean"
