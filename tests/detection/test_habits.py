@@ -147,6 +147,8 @@ def test_sizes_that_cannot_fit_are_refused(backend, monkeypatch):
         y, h = one.expand(batch, antennas), one.expand(antennas, users)
         with pytest.raises(limits.TooLargeError):
             configure(detector, backend=backend)(y, h, 0.1)
+    with pytest.raises(limits.TooLargeError, match="table of points"):
+        GaBP().block(one, one, 0.1, one.expand(2**14, 2**14))
     with pytest.raises(limits.TooLargeError, match="demapping to 16384 points"):
         Demapper(qam(2**14))(one.expand(1, 10**6), 0.1)
     with pytest.raises(limits.TooLargeError, match=r"2\^40 points"):

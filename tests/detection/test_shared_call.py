@@ -67,6 +67,13 @@ def test_estimate_error_adds_to_the_noise(cls):
     torch.testing.assert_close(detector(y, h, 0.2, error_var=0.1).llr, detector(y, h, 0.5).llr)
 
 
+@pytest.mark.parametrize("gain", [1, 1e-12])
+def test_estimate_error_grows_with_the_energy_of_the_points(cls, gain):
+    y, h, points = gain * randn(4, 2), gain * randn(4, 3), 2 * qam(4).points[None]
+    found = cls().block(y, h, 0.2 * gain**2, points, error_var=0.1 * gain**2)
+    torch.testing.assert_close(found.llr, cls().block(y, h, 1.4 * gain**2, points).llr)
+
+
 def test_the_scale_of_the_gains_does_not_matter(cls):
     detector, y, h = cls(qam(16)), randn(4).cfloat(), randn(4, 2).cfloat()
     tiny = detector(1e-7 * y, 1e-7 * h, 0.3e-14).llr

@@ -1,5 +1,6 @@
 """The call that all detectors share."""
 
+import math
 from typing import Any, NamedTuple
 
 import torch
@@ -158,6 +159,7 @@ class Detector(Accelerated):
         real = not y.is_complex()
         if check_signal("points", points, "S", "V").is_complex() and real:
             raise TypeError("y must be a complex tensor, since points is; or give real points")
+        check_room("the table of points", 12 * math.prod(points.shape), y, "use fewer points")
         points = as_complex(points.to(y.dtype))
         points = points[None, None] if points.ndim == 2 else points
         users, slots, order = h.shape[-1], y.shape[-1], points.shape[-1]

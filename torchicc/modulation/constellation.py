@@ -176,7 +176,7 @@ def qam(order: int) -> Constellation:
 def pam(order: int) -> Constellation:
     """Real amplitudes with unit energy, labelled like one axis of square QAM.
 
-    >>> pam(4).points.real * 5**0.5
+    >>> (pam(4).points.real * 5**0.5).round()
     tensor([ 1.,  3., -1., -3.])
     """
     levels = _gray_levels(label_bits(_check_order(order)))

@@ -30,7 +30,7 @@ _ONE, _UNIT = 2.0**87, 2.0**-87
 class Graph(NamedTuple):
     """A `TannerGraph`, and the vectors of the words at hand."""
 
-    index: Buffer  # as in `TannerGraph`
+    places: Buffer  # `TannerGraph.index`
     shapes: Buffer  # the degree, q and width of each group
     q: int
     layered: bool
@@ -116,7 +116,7 @@ def sum_of_others(table: Buffer, degree: int, q: int, floor: float) -> None:
 @inline
 def sweep(graph: Graph, q: int, damping: Any, weight: Any, floor: float) -> None:
     """Update every check once."""
-    index, beliefs, messages, table = graph.index, graph.beliefs, graph.messages, graph.table
+    index, beliefs, messages, table = graph.places, graph.beliefs, graph.messages, graph.table
     seen = beliefs if graph.layered else graph.spare
     for entry in range(0 if graph.layered else beliefs.shape[0]):
         seen[entry] = beliefs[entry]
@@ -166,7 +166,7 @@ def is_codeword(graph: Graph, q: int) -> Any:
             total = zero(best)
             for j in range(degree):
                 for a in range(1, q):
-                    total += a * best[graph.index[check + (j * q + a) * width]]
+                    total += a * best[graph.places[check + (j * q + a) * width]]
                 total -= q * (total > q - 1)
             faults += total
         offset += degree * q * width
