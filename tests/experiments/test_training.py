@@ -10,6 +10,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torchicc
 from torchicc.experiments import evaluate, train
+from torchicc.experiments.training import BalancedLoss
 from torchicc.simulation import read_results, simulate
 
 STEPS = ("trainer.max_steps=4", "+trainer.accumulate_grad_batches=3")
@@ -110,3 +111,24 @@ def test_a_users_network_is_trained_ranked_and_traced(tiny, own, tmp_path):
     assert set(events.Tags()["histograms"]) == names
     first, second = (event.value for event in events.Scalars("weight_norms/net.0.weight"))
     assert first != second and events.Scalars("gradient_norms/net.0.bias")[0].value > 0
+
+
+def test_each_loss_has_its_weight():
+    losses = {name: torch.ones(2, requires_grad=True) for name in ("data", "function", "own")}
+    BalancedLoss(1, 0.2, 0.0, list(losses))(losses).backward()
+    assert [loss.grad.sum().item() for loss in losses.values()] == pytest.approx([0.8, 0.2, 0.8])
+
+
+def test_tuning_keeps_the_best_candidate(tiny, tmp_path, capsys):
+    grid = "+systems.lmmse.tune={estimate_error:[0.9,0.0,0.5]}"
+    budget = ["training.validation_blocks=512", "training.function_weight=0"]
+    evaluate(tiny("only=lmmse", grid, *budget), tmp_path)
+    assert "tuned estimate_error = 0.0" in capsys.readouterr().out
+
+
+def test_the_seed_also_decides_a_users_dropout(tiny, tmp_path):
+    for outside in (1, 2):
+        with torch.random.fork_rng([]):
+            torch.manual_seed(outside)
+            train(tiny(), tmp_path / str(outside))
+    assert results(tmp_path / "1") == results(tmp_path / "2")

@@ -11,7 +11,6 @@ from hydra.utils import get_object, instantiate
 
 from torchicc import checkpoints
 from torchicc.experiments.settings import Config
-from torchicc.limits import TooLargeError
 
 
 def from_config(description: Config, system: str) -> Any:
@@ -23,8 +22,8 @@ def from_config(description: Config, system: str) -> Any:
         cause = " ".join(str(error.__cause__ or error).split())
         if isinstance(error.__cause__, ImportError):
             cause += " Put the module in the working folder, or its folder on PYTHONPATH."
-        kind = TooLargeError if isinstance(error.__cause__, TooLargeError) else ValueError
-        raise kind(f"link{'.' + key if marker else ''} of system {system}: {cause}") from error
+        place = f"link.{key}" if marker else "link"
+        raise ValueError(f"{place} of system {system}: {cause}") from error
 
 
 def from_checkpoint(description: Config, system: str, trusted: Any) -> Any:
@@ -49,8 +48,6 @@ def from_checkpoint(description: Config, system: str, trusted: Any) -> Any:
 
     try:
         return checkpoints.build(prebuilt(description), allow)
-    except TooLargeError:
-        raise
     except (ValueError, TypeError, AttributeError, LookupError, RuntimeError) as error:
         cause = str(error).partition("; if you trust it")
         cure = "; if you trust it, name its class in the run's config" if cause[1] else ""
