@@ -105,7 +105,7 @@ CASES = {
     ),
     **{
         n: channel(getattr(channels, n))
-        for n in ("AWGN", "Rayleigh", "Kronecker", "Rician", "TimeVarying")
+        for n in ("AWGN", "Rayleigh", "RealGaussian", "Kronecker", "Rician", "TimeVarying")
     },
     "PathLoss": channel(lambda: channels.PathLoss([0, 3])),
     "Recorded": channel(lambda: channels.Recorded("h.npy")),

@@ -215,3 +215,11 @@ def test_files_of_format_version_2_open_whole():
     weights = link.detector.layers[0].weight
     assert weights.dtype == torch.float64 and weights.flatten().tolist() == list(range(20))
     assert not weights.requires_grad and outcome(link)["ber"].shape == (40,)
+
+
+def test_many_parts_share_one_budget(monkeypatch):
+    monkeypatch.setattr(torchicc.recipes, "_MOST_BYTES", 2**20)
+    cubic = {"_target_": "torchicc.lattices.Cubic", "n": 200}
+    assert torchicc.checkpoints.build(cubic).dimension == 200
+    with pytest.raises(ValueError, match="its stages take more than 1 MiB"):
+        torchicc.checkpoints.build([cubic] * 9)

@@ -19,7 +19,8 @@ import torch
 from torch import Tensor, nn
 
 from torchicc.checks import as_tensor
-from torchicc.stage import Stage
+from torchicc.limits import TooLargeError
+from torchicc.stage import Stage, is_ours
 
 Allowed = Iterable[Callable[..., Any]]
 
@@ -33,7 +34,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
 }
 _KINDS = ("_target_", "_module_", "_function_")
 _BOOKKEEPING = {*vars(nn.Module()), "_compiled_call_impl", "_flat_weights", "_flat_weight_refs"}
-_MOST_NODES, _MOST_VALUES, _DEEPEST = 10_000, 2**22, 64
+_MOST_NODES, _MOST_VALUES, _DEEPEST, _MOST_BYTES = 10_000, 2**22, 64, 2**30
 
 
 def uncompiled(module: nn.Module) -> nn.Module:
@@ -131,20 +132,29 @@ def check_size(value: Any, name: str) -> None:
 
 def build(config: Any, allow: Allowed = ()) -> Any:
     """Make what `config` describes, from torchicc's public stages, torch's layers and `allow`."""
-    allow = tuple(allow)
+    return _build(config, tuple(allow), [])
+
+
+def _build(config: Any, allow: tuple[Any, ...], sizes: list[int]) -> Any:
+    """`sizes` holds the bytes of each stage so far: many small nodes can add up to a large one."""
     if type(config) in (list, tuple):
-        return type(config)(build(entry, allow) for entry in config)
+        return type(config)(_build(entry, allow, sizes) for entry in config)
     if not isinstance(config, dict):
         return config
     kind = next((kind for kind in _KINDS if kind in config), None)
     found = None if kind is None else _resolve(kind, config[kind], allow)
-    entries = {key: build(value, allow) for key, value in config.items() if key != kind}
+    entries = {key: _build(value, allow, sizes) for key, value in config.items() if key != kind}
     if found is None or kind == "_function_":
         return entries if found is None else found
     if kind == "_module_":
         return _assemble(found, **entries)
     assigned, positional = entries.pop("_assigned_", {}), entries.pop("_args_", ())
     made = found(*positional, **entries)
+    if isinstance(made, nn.Module) and is_ours(found):
+        held = (*vars(made).values(), *made.buffers(False), *made.parameters(False))
+        sizes.append(sum(t.numel() * t.itemsize for t in held if isinstance(t, Tensor)))
+        if sum(sizes) > _MOST_BYTES:
+            raise TooLargeError(f"its stages take more than {_MOST_BYTES >> 20} MiB")
     for name, value in assigned.items():
         if not isinstance(made, Stage) or name not in made.argument_names():
             raise ValueError(f"{found.__name__} has no setting {name!r:.40}")

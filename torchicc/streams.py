@@ -22,6 +22,8 @@ def stream(seed: int, purpose: str, rank: int = 0, step: int = 0) -> torch.Gener
     >>> bool(torch.rand(1, generator=first) == torch.rand(1, generator=second))
     False
     """
+    if torch.compiler.is_compiling():  # hashing and NumPy are nothing for a graph
+        return torch.compiler.disable(stream)(seed, purpose, rank, step)
     key = repr((check_count("seed", seed, 0), purpose, int(rank), int(step))).encode()
     words = np.frombuffer(hashlib.shake_128(key).digest(4 * 624), dtype="<u4")
     generator = torch.Generator("cpu").manual_seed(int(words[0]))

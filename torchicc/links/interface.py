@@ -9,7 +9,6 @@ from torchicc.checks import as_tensor, has_values
 from torchicc.links.scoring import Outcome as Outcome
 from torchicc.links.scoring import score_bits as score_bits
 
-METRICS = ("ber", "ser", "bler", "mse", "throughput")
 LOWEST_SNR_DB = -300.0  # the noise variance still fits single precision
 TRUE_POWER = "transmit power per user / noise variance"
 

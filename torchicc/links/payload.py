@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -46,9 +46,9 @@ def to_bits(data: bytes | Sequence[bytes]) -> Tensor:
         return torch.from_numpy(np.unpackbits(np.frombuffer(data, np.uint8))).long()
     if isinstance(data, str) or not isinstance(data, Sequence) or not data:
         raise TypeError(f"data must be bytes or a list of them, got {data!r:.40}; encode any text")
-    rows = [to_bits(row) for row in data]
+    rows = [to_bits(cast(bytes, row)) for row in data]
     if len({row.shape for row in rows}) > 1:
-        lengths = [len(row) for row in data]
+        lengths = [row.shape[-1] // 8 for row in rows]
         raise ValueError(f"the byte strings must be equally long, got {lengths}; pad with ljust")
     return torch.stack(rows)
 
