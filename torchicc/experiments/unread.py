@@ -62,7 +62,7 @@ def warn_of_unused(
     keys = dict(_keys(cfg))
     learned = any(system.learned for system in systems.values())
     tuned = any(len(system.candidates) > 1 for system in systems.values())
-    idle = () if learned else _FOR_TRAINING
+    idle: tuple[str, ...] = () if learned else _FOR_TRAINING
     if config["action"] == "evaluate" and not tuned:
         idle = (*idle, "training")
     if unused := [key for key in keys if _under(key, *idle) and key != "trainer.precision"]:
