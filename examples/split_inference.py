@@ -59,9 +59,10 @@ class SplitClassifier(nn.Module):
         )
 
     def encode(self, quarters: Tensor) -> Tensor:
-        """Complex features `[DEVICES, B, FEATURES]`, of any size: the link scales them."""
+        """Complex features `[DEVICES, B, FEATURES]`, at one power, so that each uses all it has."""
         parts = torch.stack([net(quarters[:, k]) for k, net in enumerate(self.encoders)])
-        return torch.complex(*parts.chunk(2, -1))
+        power = 2 * parts.square().mean((1, 2), keepdim=True)
+        return torch.complex(*parts.chunk(2, -1)) / power.sqrt()
 
     def forward(
         self, quarters: Tensor, snr_db: float | None, generator: torch.Generator, split: str

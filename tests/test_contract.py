@@ -4,6 +4,9 @@ import importlib
 import inspect
 import io
 import pkgutil
+import runpy
+from pathlib import Path
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
@@ -208,6 +211,9 @@ CASES = {
         lambda: multicast.MulticastLink(5, 2, coarse=lattices.Cubic(3), trials=2), meta=False
     ),
 }
+KIT = SimpleNamespace(Case=Case, Inputs=Inputs, link=link, channel=channel, function=function)
+for topic in sorted(Path(__file__).with_name("contract").glob("*.py")):
+    CASES |= runpy.run_path(str(topic))["cases"](KIT)
 BASES = {"Accelerated", "Channel", "Detector", "Transmitter"}  # tested through their subclasses
 
 

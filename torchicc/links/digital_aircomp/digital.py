@@ -292,7 +292,7 @@ class DigitalAirComp(Summing):
         if self.signatures:
             parity = self._remove_signatures(parity, active)
         # A word that stopped would give its later iterations nothing to learn from.
-        early_stop = not (self.training and torch.is_grad_enabled())
+        early_stop = not (torch.is_grad_enabled() and is_learning(self))
         decoded = self.decoder(self.code, torch.cat((log_probs, parity), 1), early_stop=early_stop)
         return decoded.logits[:, :k], ~decoded.converged
 
