@@ -32,6 +32,8 @@ class Channel(Stage):
     `channel(shape, generator=..., split=...)` returns gains of `shape = (..., N, K)`.
     `split` matters only to a channel with a finite stock of matrices. A model whose mean |h|² is
     not 1 also implements `mean_gain`, and one with zero-mean Gaussian gains sets `gaussian`.
+    One that changes over a block sets `varies`, is drawn as `(..., T, N, K)` with one matrix for
+    each slot, and implements `correlate`.
 
     >>> Rayleigh()((100, 5, 2)).shape
     torch.Size([100, 5, 2])
@@ -40,6 +42,7 @@ class Channel(Stage):
     like: Tensor
     zero_mean = True
     gaussian = False
+    varies = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -85,6 +88,28 @@ class Channel(Stage):
     def mean_gain(self, num_users: int) -> Tensor:
         """The mean |h|² that the model gives each user, `[K]`."""
         return self.like.real.new_ones(num_users)
+
+    def slot_correlation(self, num_slots: int) -> Tensor:
+        """E[h[t]·conj(h[s])]/E|h|² of one gain in the slots t and s, as a complex `[T, T]`.
+
+        It is Hermitian, and may be singular: block fading gives all ones.
+        """
+        num_slots = check_count("num_slots", num_slots)
+        check_memory(f"A correlation of {num_slots} slots", 64 * num_slots**2, "lower num_slots")
+        dtype = torch.promote_types(self.like.dtype, torch.complex64)
+        return self.correlate(num_slots).to(dtype).to(self.like.device)
+
+    def correlate(self, num_slots: int) -> Tensor:
+        """The `slot_correlation` in any dtype and on any device."""
+        if self.varies:
+            raise TypeError(f"{type(self).__name__} varies, so it must implement correlate(slots)")
+        return self.like.new_ones(num_slots, num_slots)
+
+    def _fixed_share(self) -> float:
+        """|E h|²/E|h|², the correlation that is left between independent draws."""
+        if not self.zero_mean:
+            tell(logging.WARNING, f"slot_correlation leaves out the mean of {type(self).__name__}.")
+        return 0.0
 
     def draw(self, shape: tuple[int, ...], generator: torch.Generator | None, split: str) -> Tensor:
         """Gains of `shape`, with the precision and device of `self.like`."""
@@ -133,6 +158,9 @@ class AWGN(Channel):
     """
 
     zero_mean = False
+
+    def _fixed_share(self) -> float:
+        return 1.0
 
     def draw(self, shape: tuple[int, ...], generator: torch.Generator | None, split: str) -> Tensor:
         n, k = (torch.arange(size, device=self.like.device) for size in shape[-2:])
@@ -249,10 +277,14 @@ class PathLoss(Channel):
     def __init__(self, loss_db: Sequence[float], channel: Channel | None = None) -> None:
         super().__init__()
         self.loss_db = check_numbers("loss_db", loss_db)
-        if isinstance(channel, TimeVarying):
-            raise ValueError("channel cannot be TimeVarying; use TimeVarying(PathLoss(...))")
         self.channel = _inner(channel)
-        self.zero_mean = self.channel.zero_mean
+        self.zero_mean, self.varies = self.channel.zero_mean, self.channel.varies
+
+    def correlate(self, num_slots: int) -> Tensor:
+        return self.channel.slot_correlation(num_slots)
+
+    def _fixed_share(self) -> float:
+        return self.channel._fixed_share()
 
     def _attenuation(self, num_users: int) -> Tensor:
         if len(self.loss_db) not in (1, num_users):
@@ -293,8 +325,10 @@ class TimeVarying(Channel):
     Every slot has the law of `channel`, and E[h[t]·conj(h[s])] falls as ρ^|t − s| with
     ρ = `correlation`. Gaussian gains follow h[t] = ρ·h[t − 1] + sqrt(1 − ρ²)·(a fresh draw). So
     does Rician scatter, while the phase of the line of sight walks at random. Any other channel
-    keeps its matrix with probability ρ. This must be a link's outermost channel.
+    keeps its matrix with probability ρ.
     """
+
+    varies = True
 
     def __init__(self, channel: Channel | None = None, *, correlation: float = 0.0) -> None:
         super().__init__()
@@ -302,10 +336,19 @@ class TimeVarying(Channel):
         self.correlation = check_number("correlation", correlation, 0.0, 1.0)
         if correlation > 0:
             _check_zero_mean(self.channel)
-            if isinstance(channel, TimeVarying):
+            if self.channel.varies:
                 raise ValueError(
-                    "channel cannot be TimeVarying itself; use one, with one correlation"
+                    "channel cannot be TimeVarying itself, or vary in another way; use one "
+                    "channel that varies, with one correlation"
                 )
+
+    def correlate(self, num_slots: int) -> Tensor:
+        if self.channel.varies:
+            return self.channel.slot_correlation(num_slots)
+        slot = torch.arange(num_slots, dtype=torch.float64, device="cpu")
+        return (self.correlation or self.channel._fixed_share()) ** (
+            (slot[:, None] - slot).abs().clamp_max(num_slots if self.correlation else 1)
+        )
 
     def mean_gain(self, num_users: int) -> Tensor:
         return self.channel.mean_gain(num_users)

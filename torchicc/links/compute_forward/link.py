@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchicc.channels import Channel, Rayleigh, TimeVarying, estimate_channel, noise_variance
+from torchicc.channels import Channel, Rayleigh, estimate_channel, noise_variance
 from torchicc.checks import (
     as_tensor,
     batch_shape,
@@ -110,7 +110,7 @@ class ComputeForwardLink(Stage):
             raise TypeError(f"code must be a SignalCode or a LatticeCode, got {code!r:.40}")
         if not self.code.space.ring.is_complex:
             raise ValueError("code must be over a complex ring, as the link's channel is complex")
-        if not isinstance(self.channel, Channel) or isinstance(self.channel, TimeVarying):
+        if not isinstance(self.channel, Channel) or self.channel.varies:
             raise TypeError(
                 f"channel must be a Channel that is constant over a round, "
                 f"got {type(channel).__name__}"

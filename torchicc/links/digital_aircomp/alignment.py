@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchicc.channels import Channel, TimeVarying
+from torchicc.channels import Channel
 from torchicc.checks import check_count, check_number, check_option, has_values
 from torchicc.links.digital_aircomp.inversion import inversion_power, mean_cost
 from torchicc.stage import Stage
@@ -52,7 +52,7 @@ class AlignedChannel(Stage):
         super().__init__()
         if check_count("dimension", dimension) > 2:
             raise ValueError(f"dimension must be 1 or 2, got {dimension}")
-        if isinstance(fading, TimeVarying) or not isinstance(fading, Channel | None):
+        if fading is not None and (not isinstance(fading, Channel) or fading.varies):
             raise TypeError(
                 "fading must be None or a channel that is constant over a block, such as "
                 f"Rayleigh(); got {type(fading).__name__}"
