@@ -1,7 +1,8 @@
 """Channel codes: LDPC over prime fields, and signal codes."""
 
 from torchicc.coding.alist import read_alist, write_alist
-from torchicc.coding.ldpc import LDPC, BeliefPropagation, Decoded
+from torchicc.coding.choice import as_code
+from torchicc.coding.ldpc import LDPC, BeliefPropagation, Decoded, DecodedBits
 from torchicc.coding.signal import MAlgorithm, SignalCode, StackDecoder
 from torchicc.coding.wifi import wifi_ldpc
 
@@ -9,9 +10,11 @@ __all__ = [
     "LDPC",
     "BeliefPropagation",
     "Decoded",
+    "DecodedBits",
     "MAlgorithm",
     "SignalCode",
     "StackDecoder",
+    "as_code",
     "read_alist",
     "wifi_ldpc",
     "write_alist",

@@ -47,6 +47,22 @@ class Decoded(NamedTuple):
     """The iterations that the word took, `[...]`."""
 
 
+@exportable
+class DecodedBits(NamedTuple):
+    """What belief propagation makes of the LLRs of each binary word."""
+
+    symbols: Tensor
+    """The most likely value of each bit, `[..., n]`. The first k are the message."""
+    converged: Tensor
+    """Whether `symbols` is a codeword that no tie had to be broken for, `[...]`."""
+    llr: Tensor
+    """Posterior LLRs, log P(1)/P(0), `[..., n]`."""
+    extrinsic: Tensor
+    """What the checks add to the clipped input, `[..., n]`: the prior for a detector."""
+    iterations: Tensor
+    """The iterations that the word took, `[...]`."""
+
+
 def _check_order(q: int) -> int:
     if not is_prime(check_count("q", q, 2)) or q > _LARGEST_Q:
         raise ValueError(f"q must be a prime below 2^15, got {q}")
@@ -71,6 +87,8 @@ class LDPC(Accelerated):
     parity_check: Tensor
     columns: Tensor
     _parity: Tensor
+    sent: Tensor
+    _source: str | None = None  # the file that the code was read from
 
     def __init__(self, parity_check: Matrix, q: int = 2) -> None:
         super().__init__()
@@ -103,6 +121,8 @@ class LDPC(Accelerated):
         self.register_buffer("parity_check", matrix, persistent=False)
         self.register_buffer("columns", form.columns, persistent=False)
         self.register_buffer("_parity", form.parity.int(), persistent=False)
+        self.register_buffer("sent", torch.arange(self.n), persistent=False)
+        self.num_sent, self.rate = self.n, self.k / self.n
         self._flooding, self._layered = (TannerGraph(matrix, self.q, name) for name in SCHEDULES)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -157,17 +177,28 @@ class LDPC(Accelerated):
         parity = self._parity.to(message.device, torch.int64)
         return torch.cat((message, PrimeField(self.q).matmul(message, parity)), -1)
 
+    def puncture(self, word: Tensor, dim: int = -1) -> Tensor:
+        """The `num_sent` entries that are sent, of the n along `dim`."""
+        return word.index_select(dim, self.sent.to(word.device))
+
+    def depuncture(self, received: Tensor, dim: int = -1) -> Tensor:
+        """LLRs or log probabilities of all n symbols, with zeros for those that were not sent."""
+        shape = list(received.shape)
+        shape[dim] = self.n
+        return received.new_zeros(shape).index_copy(dim, self.sent.to(received.device), received)
+
     def decode(
         self,
-        log_probs: Tensor,
+        log_probs: Tensor | None = None,
         iterations: int = 20,
         *,
+        llr: Tensor | None = None,
         schedule: str = "flooding",
         early_stop: bool = True,
         damping: float | Tensor = 1.0,
         weight: float | Tensor = 1.0,
         clip: float | Tensor = propagation.RANGE,
-    ) -> Decoded:
+    ) -> Any:
         """Sum-product belief propagation. `logits` is differentiable in all tensor arguments.
 
         Args:
@@ -183,6 +214,10 @@ class LDPC(Accelerated):
             clip: The most that a finite `log_probs` counts below the symbol's best, in nats, up
                 to 69. Less helps against overconfident input.
         """
+        if (llr is None) == (log_probs is None):
+            raise TypeError("decode takes either log_probs or llr=")
+        if llr is not None:
+            log_probs = torch.stack((torch.zeros_like(llr), llr), -1)
         log_probs = self._check_log_probs(log_probs)
         layered = check_option("schedule", schedule, SCHEDULES) == "layered"
         graph = self._layered if layered else self._flooding
@@ -212,9 +247,15 @@ class LDPC(Accelerated):
                 for part in chunks(words.shape[0], len(graph.index), words.device)
             ]
             found = [torch.cat(pieces) for pieces in zip(*parts, strict=True)]
-        return Decoded(*(x.view(log_probs.shape[:-2] + x.shape[1:]) for x in found))
+        out = Decoded(*(x.view(log_probs.shape[:-2] + x.shape[1:]) for x in found))
+        if llr is None:
+            return out
+        posterior = out.logits[..., 1] - out.logits[..., 0]
+        start = llr.clamp(-settings[2], settings[2])
+        start = torch.where(llr.isinf(), -propagation.RULED_OUT * llr.detach().sign(), start)
+        return DecodedBits(out.symbols, out.converged, posterior, posterior - start, out.iterations)
 
-    def _check_log_probs(self, log_probs: Tensor) -> Tensor:
+    def _check_log_probs(self, log_probs: Any) -> Tensor:
         kind = log_probs.dtype if isinstance(log_probs, Tensor) else type(log_probs).__name__
         if kind not in (torch.float32, torch.float64):
             raise TypeError(f"log_probs must be a float32 or float64 tensor, got {kind}")
@@ -287,10 +328,18 @@ class BeliefPropagation(Stage):
             )
         )
 
-    def forward(self, code: LDPC, log_probs: Tensor, *, early_stop: bool = True) -> Decoded:
+    def forward(
+        self,
+        code: LDPC,
+        log_probs: Tensor | None = None,
+        *,
+        llr: Tensor | None = None,
+        early_stop: bool = True,
+    ) -> Any:
         return check_stage("code", code, LDPC).decode(
             log_probs,
             self.iterations,
+            llr=llr,
             schedule=self.schedule,
             early_stop=early_stop,
             damping=self.damping(),

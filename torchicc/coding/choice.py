@@ -1,0 +1,36 @@
+"""The code that a link's `code` argument names."""
+
+import os
+from numbers import Integral
+
+from torchicc.coding.alist import read_alist
+from torchicc.coding.ldpc import LDPC
+from torchicc.coding.wifi import wifi_ldpc
+from torchicc.files import check_open
+
+
+def as_code(code: LDPC | int | str | os.PathLike[str], q: int | None = 2) -> LDPC:
+    """An `LDPC` as it is, the rate-1/2 802.11n code of a length, or the code in a file.
+
+    Args:
+        q: The field that the code must have. None takes the code's or the file's own, or 2.
+
+    >>> as_code(648, q=3).k
+    324
+    """
+    if isinstance(code, str | os.PathLike):
+        check_open(code)
+        found = read_alist(code, q)
+        found._source = os.fspath(code)
+        return found
+    if isinstance(code, Integral) or (isinstance(code, float) and code.is_integer()):
+        return wifi_ldpc(code if isinstance(code, int) else int(code), 2 if q is None else q)
+    if not isinstance(code, LDPC):
+        kind = f"the class {code.__name__}; call it" if isinstance(code, type) else None
+        raise TypeError(
+            "code must be a LDPC, the length of an 802.11n code or the name of a file, "
+            f"got {kind or type(code).__name__}"
+        )
+    if q not in (None, code.q):
+        raise ValueError(f"q={q} must be that of the code, which has q={code.q}")
+    return code
