@@ -6,13 +6,14 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchicc.aircomp import Nomographic, Streams
 from torchicc.channels import Channel, noise_variance
 from torchicc.checks import as_tensor, batch_shape, check_stage, has_values
 from torchicc.detection import GaBP
 from torchicc.limits import check_memory
+from torchicc.links.icc import precoding
 from torchicc.links.icc.receivers import TwoStageReceiver
 from torchicc.links.icc.roles import as_streams, check_block_values, check_range, data_users
 from torchicc.links.icc.transmitters import Superposition
@@ -65,11 +66,12 @@ class AnalogLink(Uplink):
         function: What is computed of the users' values, or its name; `Sum` by default.
         value_range: Draw real values uniformly from [low, high]. By default they are CN(0, 1).
         known_data: Give the combiner the true data. This bounds the MSE, and reports no `ber`.
+        precoder: Aligns the computing layer, such as `JointMMSE`: each s is sent times a
+            coefficient of size at most 1, so the SNR is that of a power limit.
 
     The other arguments are those of `ICCLink`.
     """
 
-    snr_axis = TRUE_POWER
     _wrapped = ("function",)
 
     def __init__(
@@ -85,6 +87,7 @@ class AnalogLink(Uplink):
         function: Nomographic | Streams | str | None = None,
         value_range: Sequence[float] | None = None,
         known_data: bool = False,
+        precoder: nn.Module | None = None,
     ) -> None:
         super().__init__(num_users, num_antennas, num_slots, channel, estimate_error)
         self.transmitter = Superposition(split=0.1) if transmitter is None else transmitter
@@ -95,6 +98,12 @@ class AnalogLink(Uplink):
         self.function = as_streams(function, self.transmitter.roles, num_users)
         self.value_range, self.known_data = check_range(value_range), known_data
         self.transmitter.check_users(num_users)
+        self.precoder = precoding.check_precoder(precoder)
+
+    @property
+    def snr_axis(self) -> str:
+        """What `snr_db` is the ratio of."""
+        return TRUE_POWER if self.precoder is None else precoding.POWER_LIMIT
 
     @property
     def bits_per_block(self) -> int:
@@ -134,12 +143,34 @@ class AnalogLink(Uplink):
         """The bits `[B, K, T·b]` that were drawn."""
         return symbols_to_bits(draw.data, self.transmitter.order)
 
-    def transmit(self, bits: Tensor, values: Tensor, *, scale: Scale = None) -> Tensor:
+    def precode(
+        self, h: Tensor, noise_var: float | Tensor, *, per_slot: bool = False, scale: Scale = None
+    ) -> Tensor:
+        """The precoder's `coefficients [..., 1 or more, K]`, for `transmit` and `receive`."""
+        if self.precoder is None:
+            raise ValueError("this link has no precoder; build it with precoder=JointMMSE()")
+        silence = as_tensor("h", h).new_zeros(self.num_antennas, self.num_slots) * 1j
+        _, h, noise = self.observe(silence, h, noise_var, per_slot)
+        weights = self._weights(self._source(scale)).to(noise)
+        error = self.estimate_error * self.channel.mean_gain(self.num_users)
+        noise = noise * len(weights) / self.num_slots  # a value is held over its slots
+        amplitude = self.transmitter.amplitudes()[1]
+        return precoding.design(self.precoder, h, noise, error, amplitude, weights)
+
+    def transmit(
+        self,
+        bits: Tensor,
+        values: Tensor,
+        *,
+        scale: Scale = None,
+        coefficients: Tensor | None = None,
+    ) -> Tensor:
         """The signals `[..., K, T]` for `bits [..., K, T·b]` and `values [..., K]`.
 
         The values are standardised as if they followed the link's source, and only then is the
         power 1. For others, give `scale`: the root mean square of what the function's ψ makes of
-        them, as one number or `[K, D]`. The receiver needs the same `scale`.
+        them, as one number or `[K, D]`. The receiver needs the same `scale`, and the same
+        `coefficients`, which come from `precode`.
         """
         values = check_values(values, self.transmitter.grid)
         check_block_values(values, self.function, self.value_range if scale is None else None)
@@ -148,6 +179,8 @@ class AnalogLink(Uplink):
         d = self._data_points(bits)
         batch_shape(bits=d.shape[:-2], values=values.shape[:-1])
         data, computing = (amplitude[:, None] for amplitude in self.transmitter.amplitudes())
+        if (b := self._coefficients(coefficients, source)) is not None:
+            computing = computing * precoding.for_slots(b, self.num_slots).mT
         return data * d + computing * s.repeat_interleave(self.num_slots // s.shape[-1], -1)
 
     def receive(
@@ -159,17 +192,19 @@ class AnalogLink(Uplink):
         per_slot: bool = False,
         scale: Scale = None,
         bits: Tensor | None = None,
+        coefficients: Tensor | None = None,
     ) -> Received:
         """The LLRs `[..., K, T·b]` and the function `[..., F]`, as in `ICCLink.receive`.
 
         Args:
-            scale: What `transmit` was given.
+            scale: What `transmit` was given, like `coefficients`.
             bits: Data that are known, for instance from a decoder. They are cancelled exactly.
         """
         if self.known_data and bits is None:
             raise ValueError("a link with known_data=True needs the data: give bits=")
         source = self._source(scale)
-        llr, sums = self._separate(self.observe(y, h, noise_var, per_slot), source, bits)
+        seen, b = self.observe(y, h, noise_var, per_slot), self._coefficients(coefficients, source)
+        llr, sums = self._separate(seen, source, bits, b if b is None else b.to(seen.y))
         return Received(llr, self.function.post(self._feasible(sums, source)))
 
     def send(
@@ -195,9 +230,8 @@ class AnalogLink(Uplink):
 
         def step(bits: Tensor, part: slice, draw: AnalogDraw) -> tuple[Tensor, Tensor, Tensor]:
             own = rows[frames.entries[part]] if len(rows) else draw.values
-            x = self.transmit(bits, own, scale=scale)
-            seen = self.propagate(x, draw.propagation)
-            return x, *self._separate(seen, source, bits if self.known_data else None)
+            x, seen, b = self._over_the_air(bits, own, draw.propagation, scale)
+            return x, *self._separate(seen, source, bits if self.known_data else None, b)
 
         llr, sums, power = frames.deliver(step, snr_db, generator, split)
         function = self.function.post(sums if features.is_complex() else sums.real)
@@ -207,8 +241,9 @@ class AnalogLink(Uplink):
         """The data LLRs `[B, K, T, bits]` and the function estimate `[B, F]` of the blocks."""
         self._check_power(draw.values)
         bits = self.bits_of(draw)
-        seen = self.propagate(self.transmit(bits, draw.values), draw.propagation)
-        out = self.receive(*seen, per_slot=True, bits=bits if self.known_data else None)
+        _, seen, b = self._over_the_air(bits, draw.values, draw.propagation, None)
+        known = bits if self.known_data else None
+        out = self.receive(*seen, per_slot=True, bits=known, coefficients=b)
         return out.llr.unflatten(-1, (self.num_slots, -1)), out.function
 
     def forward(self, draw: AnalogDraw) -> Outcome:
@@ -217,6 +252,29 @@ class AnalogLink(Uplink):
         data = score_llr(llr[:, users].flatten(2), self.bits_of(draw)[:, users], learning)
         function = score_function(estimate, self.function(draw.values), learning)
         return function if self.known_data else joined(data, function)
+
+    def _over_the_air(
+        self, bits: Tensor, values: Tensor, draw: Propagation, scale: Scale
+    ) -> tuple[Tensor, Observation, Tensor | None]:
+        """Precode, transmit and propagate: x, what the receiver sees, and the coefficients."""
+        if self.precoder is None:
+            x = self.transmit(bits, values, scale=scale)
+            return x, self.propagate(x, draw), None
+        b = self.precode(draw.estimate, draw.noise_var, per_slot=True, scale=scale)
+        x = self.transmit(bits, values, scale=scale, coefficients=b)
+        gain = self.channel.mean_gain(self.num_users)
+        power = precoding.mean_power(self.transmitter.amplitudes(), b, gain)
+        return x, self.propagate(x, draw, power), b
+
+    def _coefficients(self, given: Tensor | None, source: Source) -> Tensor | None:
+        if given is None and self.precoder is None:
+            return None
+        sizes = *source.mean.shape, self.num_slots
+        return precoding.check_coefficients(given, *sizes)
+
+    def _weights(self, source: Source) -> Tensor:
+        """The weight `[D, K, Q]` of each standardised value in each stream's sum."""
+        return source.deviation.T[..., None] * self.function.membership(source.deviation).T
 
     def _data_points(self, bits: Tensor) -> Tensor:
         data = bits_to_symbols(bits, self.transmitter.order, self.num_users, self.num_slots)
@@ -252,15 +310,17 @@ class AnalogLink(Uplink):
         return (members.T @ strongest).clamp_min(torch.finfo(own.dtype).tiny)
 
     def _separate(
-        self, seen: Observation, source: Source, bits: Tensor | None
+        self, seen: Observation, source: Source, bits: Tensor | None, coefficients: Tensor | None
     ) -> tuple[Tensor, Tensor]:
         """Detect the data, cancel them, and combine the rest: the LLRs and sums `[..., Q, D]`."""
-        out, components = self.receiver.detect(seen, self.transmitter), source.mean.shape[-1]
+        components = source.mean.shape[-1]
+        precoded = [] if coefficients is None else [coefficients]
+        out = self.receiver.detect(seen, self.transmitter, *precoded)
         mean, variance = out.mean, out.variance
         if bits is not None:
             mean, variance = self._data_points(bits).mT.to(mean), torch.zeros_like(variance)
         members = self.function.membership(source.deviation)  # [Q, K]
-        weights = (source.deviation.T[..., None] * members.T).to(variance)  # [D, K, Q]
+        weights = self._weights(source).to(variance)
         unit = weights.detach().amax(1, keepdim=True)
         sums = self.receiver.combine(
             _by_component(seen, components),
@@ -268,6 +328,7 @@ class AnalogLink(Uplink):
             mean.unflatten(-2, (components, -1)),
             variance.unflatten(-2, (components, -1)),
             weights / unit,
+            *(precoding.for_components(b, components) for b in precoded),
         )[0]
         sums = members.to(source.mean) @ source.mean + (sums * unit[:, 0]).mT
         return out.llr.transpose(-3, -2).flatten(-2), sums

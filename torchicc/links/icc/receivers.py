@@ -14,6 +14,7 @@ from torchicc.detection.linear import regularized_inverse
 from torchicc.execution import chunks
 from torchicc.limits import check_memory
 from torchicc.links.demodulation import check_call, check_detector, detect
+from torchicc.links.icc.precoding import for_slots, whitened
 from torchicc.links.icc.transmitters import DirtyPaper, Superposition, Transmitter
 from torchicc.links.uplink import Observation
 from torchicc.modulation.constellation import label_bits
@@ -191,9 +192,18 @@ class TwoStageReceiver(Stage):
                 raise ValueError(f"detector must have the data's constellation, qam({order})")
         return transmitter
 
-    def detect(self, seen: Observation, transmitter: Superposition) -> Detection:
-        """The data, slot by slot; each field is `[..., T, K, ...]`."""
+    def detect(
+        self, seen: Observation, transmitter: Superposition, coefficients: Tensor | None = None
+    ) -> Detection:
+        """The data, slot by slot; each field is `[..., T, K, ...]`.
+
+        A computing layer that is precoded with `coefficients` counts with its full covariance.
+        """
         data, computing = self.check_transmitter(transmitter).amplitudes()
+        if coefficients is not None:
+            layer = seen.h * (computing * for_slots(coefficients, seen.y.shape[-1]))[..., None, :]
+            y, h = whitened(seen.y.mT, seen.h * data, layer, seen.noise_var)
+            return detect(self.detector, transmitter.constellation, y, h, 1.0)
         noise = seen.noise_var[..., None, None] + (energy(seen.h) * computing.square()).sum(-1)
         whiten = noise.clamp_min(1e-24).rsqrt()
         y, h = seen.y.mT * whiten, seen.h * whiten[..., None] * data
@@ -206,26 +216,30 @@ class TwoStageReceiver(Stage):
         mean: Tensor,
         variance: Tensor,
         weights: Tensor,
+        coefficients: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
         """Estimates of Σ_k weights[k, q]·s_k and the variance that they explain, both `[..., Q]`.
 
         Each s has unit power and is held over the slots. `mean` and `variance`, `[..., T, K]`,
-        describe the data.
+        describe the data, and `coefficients [..., T or 1, K]` the precoding of s.
         """
         data, computing = transmitter.amplitudes()
         slots, users = mean.shape[-2:]
         residual = seen.y.mT - apply(seen.h, data * mean)
         leftover, weights = data.square() * variance, computing[:, None] * weights.conj()
-        if seen.h.shape[-3] == 1:  # the mean over the slots is sufficient
+        layer = seen.h if coefficients is None else seen.h * coefficients[..., None, :]
+        if layer.shape[-3] == 1:  # the mean over the slots is sufficient
             h, r, noise = seen.h[..., 0, :, :], residual.mean(-2), seen.noise_var / slots
-            power = computing.square() + leftover.mean(-2) / slots
+            if coefficients is not None:
+                weights = weights * coefficients.mT
+                computing = computing * coefficients[..., 0, :]
+            power = energy(computing) + leftover.mean(-2) / slots
         else:  # slots act as further antennas, and each slot's data error as further users
             entries = seen.h[..., 0, :, :].numel() * slots * (slots + 1)
             check_memory(f"a combiner over {slots} changing slots", 32 * entries, "use fewer")
             identity = torch.eye(slots, device=mean.device)[:, None, :, None]
-            h = torch.cat((seen.h, (seen.h[..., None, :] * identity).flatten(-2)), -1).flatten(
-                -3, -2
-            )
+            errors = (seen.h.expand_as(layer)[..., None, :] * identity).flatten(-2)
+            h = torch.cat((layer, errors), -1).flatten(-3, -2)
             r, noise = residual.flatten(-2), seen.noise_var
             own = computing.square().expand(*leftover.shape[:-2], users)
             power = torch.cat((own, leftover.flatten(-2)), -1)

@@ -1,0 +1,90 @@
+"""A precoded computing layer: user k sends its value times a coefficient b_k with |b_k| ≤ 1.
+
+Coefficients are `[..., S, K]`. They hold for the block (S = 1), for the slots of one of the
+function's D components (S = D), or for one slot (S = T).
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchicc.checks import as_tensor, has_values
+from torchicc.links.demodulation import check_call
+from torchicc.planes import apply, as_complex, energy, resolution
+
+POWER_LIMIT = "power limit per user / noise variance"
+
+
+def check_precoder(precoder: Any) -> Any:
+    """Return None, or a module that is called like a `torchicc.aircomp.Precoder`."""
+    if precoder is not None:
+        check_call("precoder", precoder, "h", "noise_var", weights=None, error_var=0.0)
+    return precoder
+
+
+def design(
+    precoder: Any, h: Tensor, noise: Tensor, error: Tensor, amplitude: Tensor, weights: Tensor
+) -> Tensor:
+    """The coefficients for `h [..., T or 1, N, K]` and the sums with `weights [D, K, Q]`.
+
+    `error [K]` is the variance of the error in `h`, and `amplitude [K or 1]` that of the layer.
+    Each of the Q streams is aligned on its own.
+    """
+    weights = weights.mT.repeat_interleave(max(h.shape[-3] // len(weights), 1), 0)
+    out = precoder(
+        (as_complex(h) * amplitude)[..., None, :, :],
+        noise[..., None, None],
+        weights=weights,
+        error_var=error * amplitude.square(),
+    )
+    return (getattr(out, "coefficients", out) * (weights > 0)).sum(-2)
+
+
+def check_coefficients(coefficients: Any, users: int, components: int, slots: int) -> Tensor:
+    """Return complex coefficients that fit a block and keep the power limit."""
+    if coefficients is None:
+        raise ValueError("this link has a precoder: give coefficients=link.precode(h, noise_var)")
+    b = as_tensor("coefficients", coefficients)
+    if b.shape[-2:] not in [(rows, users) for rows in (1, components, slots)]:
+        raise ValueError(
+            f"coefficients must be [..., 1, {users}], or [..., {slots}, {users}] with a row for "
+            f"each slot; got {list(b.shape)}"
+        )
+    if has_values(b) and (bad := ~(b.abs() <= 1 + 1e-4)).any():
+        raise ValueError(
+            f"coefficients must have a size of at most 1, which is the power limit of each block; "
+            f"got {b[bad][0].abs().item():.4g}"
+        )
+    return b * (1 + 0j)
+
+
+def for_slots(coefficients: Tensor, slots: int) -> Tensor:
+    """The coefficients as `[..., T or 1, K]`."""
+    rows = coefficients.shape[-2]
+    return coefficients if rows == 1 else coefficients.repeat_interleave(slots // rows, -2)
+
+
+def for_components(coefficients: Tensor, components: int) -> Tensor:
+    """The coefficients as `[..., D or 1, T/D or 1, K]`."""
+    return coefficients.unflatten(-2, (min(coefficients.shape[-2], components), -1))
+
+
+def mean_power(amplitudes: tuple[Tensor, Tensor], coefficients: Tensor, gain: Tensor) -> Tensor:
+    """The power `[...]` that the users send, in the mean that their path `gain [K]` weights."""
+    data, computing = amplitudes
+    power = data.square() + computing.square() * energy(coefficients).mean(-2)
+    return (power * gain).sum(-1) / gain.sum()
+
+
+def whitened(y: Tensor, h: Tensor, layer: Tensor, noise_var: Tensor) -> tuple[Tensor, Tensor]:
+    """`y [..., T, N]` and `h`, such that the noise plus `layer`·s has the covariance I.
+
+    `h` and `layer` are `[..., T or 1, N, K]`, and s is white with unit power.
+    """
+    floor = resolution(y.dtype) * energy(layer.detach()).sum((-2, -1)) + 1e-24
+    identity = torch.eye(y.shape[-1], dtype=y.dtype, device=y.device)
+    noise = torch.maximum(noise_var[..., None], floor)[..., None, None] * identity
+    factor = torch.linalg.cholesky_ex(layer @ layer.mH + noise)[0]
+    inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
+    return apply(inverse, y), inverse @ h
