@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchicc.detection.clipping import Clipper
 from torchicc.detection.denoisers import Belief, Denoiser, Moments, prior_moments
 from torchicc.detection.detector import Detector
 from torchicc.detection.front_ends import FRONT_ENDS
@@ -78,10 +79,11 @@ class AMP(GaBP):
         nodes = Nodes(y, real_matrix(problem.h), energy(problem.h), problem.noise[:, None, None])
         shape = 2, 1, problem.h.shape[-1], *y.shape[1::-1]
         mean, variance = _flat(Moments(*(m.expand(shape) for m in prior_moments(denoiser, y))))
-        state = State(mean.contiguous(), variance.contiguous(), torch.zeros_like(y))
+        clip = Clipper(self.gradient_clip or 0.0, 0)
+        state = State(*clip(mean.contiguous(), variance.contiguous(), torch.zeros_like(y)))
         *updates, last = self._settings_for(denoiser).to(y)
         for settings in updates:
-            state = self.iterate(amp_iteration, nodes, denoiser, state, settings)
+            state = State(*clip(*self.iterate(amp_iteration, nodes, denoiser, state, settings)))
         return node_belief(nodes, state, last[3])[0].scaled(last[2])
 
     footprint = Detector.footprint

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchicc.checks import check_count, check_numbers, check_option
+from torchicc.checks import check_count, check_number, check_numbers, check_option
+from torchicc.detection.clipping import Clipper
 from torchicc.detection.denoisers import Belief, BlockDenoiser, Denoiser, prior_moments
 from torchicc.detection.detector import Detector
 from torchicc.detection.front_ends import FRONT_ENDS
@@ -88,6 +89,10 @@ class GaBP(Detector):
             It tempers the beliefs at high SNR alone, where early errors would lock.
         front_end: A rotation made once per channel matrix, at a cost of O(N·K²). `qr` removes
             the error floor of a few users, and `svd` that of correlated antennas.
+        gradient_clip: If given, a block's gradient may grow to at most this many times its
+            size at the last iteration on its way back through the others. Without it, the few
+            blocks that do not converge swamp the gradient of tens of iterations. The outputs
+            do not change.
         tied: Share each setting among the iterations.
         trainable: Whether the settings get gradients.
     """
@@ -102,12 +107,16 @@ class GaBP(Detector):
         belief_scale: float | Sequence[float] = 1.0,
         variance_floor: float | Sequence[float] | None = None,
         front_end: str = "none",
+        gradient_clip: float | None = None,
         tied: bool = False,
         trainable: bool = True,
     ) -> None:
         super().__init__(constellation)
         self.iterations = check_count("iterations", iterations)
         self.front_end = check_option("front_end", front_end, FRONT_ENDS)
+        if gradient_clip is not None:
+            gradient_clip = check_number("gradient_clip", gradient_clip, 1, 1e6)
+        self.gradient_clip = gradient_clip
         if variance_damping is None:
             variance_damping = [min(value, 1.0) for value in check_numbers("damping", damping)]
         setting = functools.partial(Bounded, size=iterations, tied=tied, trainable=trainable)
@@ -149,9 +158,11 @@ class GaBP(Detector):
         mean = start.mean.expand(2, *edges).contiguous()
         variance = start.variance.sum(0).expand(edges).contiguous()
         *updates, last = self._settings_for(denoiser).to(h)
+        clip = Clipper(self.gradient_clip or 0.0, -1)
+        state = clip(mean, variance)
         for settings in updates:
-            mean, variance = self.iterate(gabp_iteration, graph, denoiser, mean, variance, settings)
-        return self.iterate(consensus, graph, mean, variance, last)
+            state = clip(*self.iterate(gabp_iteration, graph, denoiser, *state, settings))
+        return self.iterate(consensus, graph, *state, last)
 
     def footprint(self, problem: Problem, denoiser: Denoiser) -> int:
         (_, slots, antennas), users = problem.y.shape, problem.h.shape[-1]
