@@ -8,9 +8,10 @@ link:
   p: 2
   q: null  # the smallest prime that Lemma 1 allows: 3 here
   digits: 6
-  code: 1296
+  code: 1296  # or a parity-check file
   signatures: false  # the paper's transmitter
   center: false
+  digit_scale: null  # the paper's equal spacing; or auto, or a number
   decoder:
     _target_: torchicc.coding.BeliefPropagation
     iterations: 20
@@ -34,7 +35,7 @@ evaluation:
 
 systems:
   uncoded:
-    link: {coded: false, decoder: null}
+    link: {coded: false, decoder: null, digit_scale: null}
   paper:
     link: {demodulator: paper}
   wrapped:

@@ -1,6 +1,6 @@
 """Digital AirComp: digits, an LDPC code over F_q, a cubic lattice, and one decoder for the sum."""
 
-import math
+import os
 import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,20 +8,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchicc.aircomp.digits import FixedPoint, field_order, from_digits, to_digits
-from torchicc.checks import check_count, check_integers, check_option, check_stage, has_values
-from torchicc.coding import LDPC, BeliefPropagation, wifi_ldpc
+from torchicc.aircomp.digits import field_order, from_digits, to_digits
+from torchicc.checks import check_count, check_integers, check_option, has_values
+from torchicc.coding import LDPC, BeliefPropagation
 from torchicc.execution import chunks
-from torchicc.limits import TooLargeError, check_memory
+from torchicc.limits import check_memory
 from torchicc.links.digital_aircomp.alignment import AlignedChannel, Alignment
 from torchicc.links.digital_aircomp.modem import LatticeModem
-from torchicc.links.digital_aircomp.sums import SumDraw, Summing, strongest_power
+from torchicc.links.digital_aircomp.parts import check_code, check_decoder, check_scale
+from torchicc.links.digital_aircomp.power import Powers, probe
+from torchicc.links.digital_aircomp.reals import block_power, quantizer, real_sum
+from torchicc.links.digital_aircomp.sums import SumDraw, Summing
 from torchicc.links.scoring import Outcome, is_learning, score_blocks, score_function
-from torchicc.streams import integers, stream, uniform
+from torchicc.streams import integers, stream
 
-_MOST_WORK = 2**31  # n·q², to which one iteration on one block is proportional
-_PROBED_SYMBOLS, _PROBED_USERS = 2**16, 8
-_PROBE_ERROR = 0.02  # five standard errors of a power measured on that many symbols
+_GRAPH_BYTES = 200  # that the backward pass keeps of each belief in each iteration
 
 
 class DigitalSum(NamedTuple):
@@ -55,12 +56,15 @@ class DigitalAirComp(Summing):
 
     Args:
         p: The base of the digits.
-        q: The field, a prime above K·(p − 1). By default the code's, or else the smallest.
+        q: The field, a prime above K·(p − 1). By default an `LDPC`'s, or else the smallest.
         digits: Digits per value. A block holds k // digits values.
-        code: An `LDPC`, or the length of an 802.11n code.
+        code: An `LDPC`, the length of an 802.11n code, or a parity-check file. A binary file gets
+            seeded entries in F_q. Punctured codes are refused.
         coded: False sends the k digits of a block alone.
         demodulator: `unfolded`, `wrapped` or `paper`; see `LatticeModem`.
-        center: Give the points a mean of zero, which saves power.
+        center: Give the points a mean of zero, which saves power. `digit_scale` implies it.
+        digit_scale: How many times wider the digits are spaced than the parity, which the paper
+            fixes at 1. `auto` gives both the same power. It learns unless `trainable` is False.
         decoder: By default 20 flooding iterations of sum-product.
         channel: By default ideal inversion with D = 1.
         stochastic: Round real values at random, without bias.
@@ -84,10 +88,12 @@ class DigitalAirComp(Summing):
         q: int | None = None,
         *,
         digits: int = 6,
-        code: LDPC | int = 1296,
+        code: LDPC | int | str | os.PathLike[str] = 1296,
         coded: bool = True,
         demodulator: str = "unfolded",
         center: bool = False,
+        digit_scale: float | str | None = None,
+        trainable: bool = True,
         decoder: BeliefPropagation | None = None,
         channel: AlignedChannel | None = None,
         stochastic: bool = False,
@@ -97,11 +103,14 @@ class DigitalAirComp(Summing):
         super().__init__(num_users, channel)
         self.p, self.coded, self.stochastic, self.signatures = p, coded, stochastic, signatures
         self.q = field_order(num_users, p, code.q if isinstance(code, LDPC) and q is None else q)
+        self.digit_scale = check_scale(digit_scale, p, self.q, coded, trainable)
+        self.equal_spacing = self.digit_scale is None
+        center = center or digit_scale is not None
         self.digit_modem, self.parity_modem = (
             LatticeModem(num_users, self.q, alphabet, demodulator=demodulator, center=center)
             for alphabet in (p, self.q if coded else p)  # without a code there is no parity
         )
-        self.code = _check_code(code, self.q, coded)
+        self.code = check_code(code, self.q, coded)
         self.digits = check_count("digits", digits)
         if digits > self.code.k or (self.q - 1) * (p**digits - 1) // (p - 1) >= 2**63:
             raise ValueError(
@@ -111,18 +120,19 @@ class DigitalAirComp(Summing):
         self.block_length, self.values_per_block = self.code.n, self.code.k // digits
         self.metric = check_option("metric", metric, ("bler", "mse"))
         if metric == "mse":
-            self._quantizer()  # refuses more digits than a real value has
-        self.decoder = _check_decoder(decoder, coded)
+            quantizer(p, digits)  # refuses more digits than a real value has
+        self.decoder = check_decoder(decoder, coded)
         shape = num_users, (self.code.n - self.code.k) * bool(coded)
         words = integers(self.q, shape, torch.empty(0), generator=stream(0, "signatures"))
         self.register_buffer("_signatures", words, persistent=False)
-        self._custom_code = isinstance(code, LDPC)
-        self._powers: dict[tuple[bool, bool], float] = {}
+        self._custom_code = isinstance(code, LDPC | str | os.PathLike)
+        self._powers: dict[tuple[bool, bool], Powers] = {}
 
     @property
     def power(self) -> float:
         """The mean power of one user's real symbols, before scaling, if the digits are uniform."""
-        return self._power(real=False)
+        with torch.no_grad():
+            return float(self._power(real=False))
 
     def transmit(
         self, values: Tensor, *, real: bool | None = None, generator: torch.Generator | None = None
@@ -130,7 +140,7 @@ class DigitalAirComp(Summing):
         """The real signals `[..., K, n]` of `values [..., K, values_per_block]`.
 
         Without a code there are k symbols in place of n. Uniform values get unit power; `send`
-        measures the power instead. No gradient passes.
+        measures the power instead. A gradient passes to `digit_scale` alone.
 
         Args:
             real: Whether the values are reals in [−1, 1], and not integers in [0, p^digits).
@@ -172,6 +182,7 @@ class DigitalAirComp(Summing):
         y, noise_var, active = self._check_received(y, length, noise_var, active)
         learns = any(x.requires_grad for x in (y, noise_var, *self.parameters()))
         with torch.set_grad_enabled(learns and torch.is_grad_enabled()):  # lets words stop early
+            self._check_graph(noise_var.numel())
             out = self._receive(y, noise_var, active, real)
         if real and self.num_users * self.p**self.digits * torch.finfo(y.dtype).eps < 1:
             return out._replace(function=out.function.to(y.dtype))
@@ -188,11 +199,24 @@ class DigitalAirComp(Summing):
             warnings.warn("stochastic has no effect on integers; set metric=mse", stacklevel=2)
         return draw
 
+    def forward(self, draw: SumDraw | DitheredDraw) -> Outcome:
+        """Transmit, receive and score the blocks."""
+        self._check_graph(len(draw.values))
+        return super().forward(draw)
+
+    def _check_graph(self, blocks: int) -> None:
+        """Refuse a gradient of the scale through more blocks than the memory holds."""
+        learns = self.digit_scale is not None and self.digit_scale().requires_grad
+        if learns and not self.code.checkpointing:
+            size = _GRAPH_BYTES * blocks * self.decoder.iterations * self._footprint
+            cure = "use torch.no_grad() or trainable=False, or train on fewer blocks"
+            check_memory(f"the gradient of digit_scale through {blocks} blocks", size, cure)
+
     def _run(self, draw: SumDraw | DitheredDraw) -> Outcome:
         real, alignment = self.metric == "mse", draw.alignment
         rounded = draw.rounded if isinstance(draw, DitheredDraw) else self._round(draw.values, None)
         x = self._signal(rounded, real)
-        power = _block_power(x) if real else x.new_ones(len(x))
+        power = block_power(x) if real else x.new_ones(len(x))
         y, _ = self.channel(x, power, alignment)
         out = self._receive(y, power * alignment.noise_var, alignment.active, real)
         return self._score(out, draw, to_digits(rounded, self.p, self.digits))
@@ -209,16 +233,10 @@ class DigitalAirComp(Summing):
         miss = self.num_users / 20  # a little more than a block that just fails costs
         return Outcome({"mse": mse.to(dtype)}, losses, miss)
 
-    def _quantizer(self) -> FixedPoint:
-        if self.p**self.digits > FixedPoint.most_levels:
-            raise ValueError(
-                f"p^digits must be at most 2^48 for real values, got {self.p}^{self.digits}"
-            )
-        return FixedPoint(self.p**self.digits, stochastic=self.stochastic)
-
     def _round(self, values: Tensor, generator: torch.Generator | None) -> Tensor:
-        real = values.is_floating_point()
-        return self._quantizer()(values, generator=generator) if real else values
+        if values.is_floating_point():
+            values = quantizer(self.p, self.digits, self.stochastic)(values, generator=generator)
+        return values
 
     def _points(self, numbers: Tensor) -> Tensor:
         """The lattice points `[..., K, n]` of integers `[..., K, values]`."""
@@ -233,43 +251,52 @@ class DigitalAirComp(Summing):
         return torch.cat((points, self.parity_modem(parity)), -1)
 
     def _signal(self, rounded: Tensor, real: bool) -> Tensor:
-        return self._points(rounded).to(self._like.dtype) / math.sqrt(self._power(real))
+        points, k = self._points(rounded).to(self._like.dtype), self.code.k
+        if self.digit_scale is not None:
+            scale = self.digit_scale()[0].to(points.device)
+            points = torch.cat((scale * points[..., :k], points[..., k:]), -1)
+        return points / self._power(real) ** 0.5
 
-    def _power(self, real: bool) -> float:
-        """The power of the points of uniform values.
+    def _power(self, real: bool) -> float | Tensor:
+        """The power of the points of uniform values, as a function of the digits' scale."""
+        powers, share = self._equal_powers(real), self.code.k / self.code.n
+        if self.digit_scale is None:
+            return powers.word
+        scale: Tensor = self.digit_scale()[0]
+        return share * scale.square() * powers.digits + (1 - share) * powers.parity
 
-        The closed form takes all symbols to be uniform. Where reals of few digits or the parity
-        of a short code are measurably not, the measured power counts.
-        """
+    def _equal_powers(self, real: bool) -> Powers:
         share = self.code.k / self.code.n if self.coded else 1.0
-        nominal = share * self.digit_modem.power + (1 - share) * self.parity_modem.power
+        digits, parity = self.digit_modem.power, self.parity_modem.power
+        nominal = Powers(digits, parity, share * digits + (1 - share) * parity)
         if self._like.is_meta or not (real or self._custom_code):
             return nominal
         if (key := (real, self.signatures)) not in self._powers:
-            measured = self._probe_power(real)
-            self._powers[key] = nominal if abs(measured / nominal - 1) < _PROBE_ERROR else measured
+            sizes = self.num_users, self.code.k, self.p, self.digits
+            self._powers[key] = probe(nominal, self._points, sizes, real, self._like)
         return self._powers[key]
 
-    def _probe_power(self, real: bool) -> float:
-        blocks = _PROBED_SYMBOLS // self.code.k + 1
-        shape = blocks, min(self.num_users, _PROBED_USERS), self.values_per_block
-        generator = stream(0, "power")
-        if real:
-            values = 2 * uniform(shape, self._like.float(), generator=generator) - 1
-            numbers = FixedPoint(self.p**self.digits)(values)
-        else:
-            numbers = integers(self.p**self.digits, shape, self._like, generator=generator)
-        return strongest_power([self._points(numbers).square().mean(2)]).item()
+    def _rescale(
+        self, y: Tensor, noise_var: Tensor, senders: Tensor, real: bool
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The digits and the parity of `y`, each in its own lattice's units, with its variance."""
+        k, power, leak = self.code.k, self._power(real), self.channel.distortion * senders
+        y = power**0.5 * y
+        if self.digit_scale is None:
+            variance = power * (noise_var + leak)
+            return y[:, :k], variance, y[:, k:], variance
+        scale, own, noise = self.digit_scale()[0], self._equal_powers(real), power * noise_var
+        digits = y[:, :k] / scale, noise / scale.square() + leak * own.digits
+        return *digits, y[:, k:], noise + leak * own.parity
 
     def _receive(self, y: Tensor, noise_var: Tensor, active: Tensor, real: bool) -> DigitalSum:
         """Decode a few blocks at a time, which keeps their tensors in the cache."""
-        batch, power, senders = y.shape[:-1], self._power(real), active.sum(-1)
+        batch = y.shape[:-1]
         size = 2 * y.element_size() * batch.numel() * self.code.k * self.q
         check_memory("the posteriors", size, "receive fewer blocks at a time")
-        variance = power * (noise_var + self.channel.distortion * senders)
-        blocks = [x.reshape(batch.numel(), x.shape[-1]) for x in (y, variance[..., None], active)]
+        blocks = [x.reshape(batch.numel(), x.shape[-1]) for x in (y, noise_var[..., None], active)]
         parts = [
-            self._decode(math.sqrt(power) * blocks[0][part], blocks[1][part, 0], blocks[2][part])
+            self._decode(blocks[0][part], blocks[1][part, 0], blocks[2][part], real)
             for part in chunks(batch.numel(), self._footprint, y.device)
         ]
         logits, failed = (torch.cat(pieces) for pieces in zip(*parts, strict=True))
@@ -277,18 +304,21 @@ class DigitalAirComp(Summing):
         logits, failed = logits[:, : shape[-3] * shape[-2]].reshape(shape), failed.view(batch)
         digits = logits.max(-1).indices
         if real:
-            total = self._real_sum(digits, logits, failed | (not self.coded), senders)
+            total = real_sum(digits, logits, failed | (not self.coded), active.sum(-1), self.p)
         else:
             total = from_digits(digits, self.p)
         return DigitalSum(total, failed, ~failed & active.all(-1), digits, logits)
 
-    def _decode(self, y: Tensor, variance: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
+    def _decode(
+        self, y: Tensor, noise_var: Tensor, active: Tensor, real: bool
+    ) -> tuple[Tensor, Tensor]:
         """The log posteriors `[B, k, q]` of the sums of digits, and the failures `[B]`."""
         k, senders = self.code.k, active.sum(1)
-        log_probs = self.digit_modem.demodulate(y[:, :k], variance, senders)
+        seen = self._rescale(y, noise_var, senders, real)
+        log_probs = self.digit_modem.demodulate(*seen[:2], senders)
         if not self.coded:
             return log_probs.mT.log_softmax(1).mT, torch.zeros_like(senders, dtype=torch.bool)
-        parity = self.parity_modem.demodulate(y[:, k:], variance, senders)
+        parity = self.parity_modem.demodulate(*seen[2:], senders)
         if self.signatures:
             parity = self._remove_signatures(parity, active)
         # A word that stopped would give its later iterations nothing to learn from.
@@ -301,15 +331,6 @@ class DigitalAirComp(Summing):
         shift = (active[..., None] * self._signatures.to(active.device)).sum(1)
         symbols = torch.arange(self.q, device=active.device)
         return log_probs.gather(2, (shift[..., None] + symbols) % self.q)
-
-    def _real_sum(self, digits: Tensor, logits: Tensor, unsure: Tensor, senders: Tensor) -> Tensor:
-        """The sums of reals in double precision. Where a block is `unsure`, posterior means."""
-        symbols = torch.arange(self.q, dtype=logits.dtype, device=logits.device)
-        means = (logits.clamp_min(-60).exp() @ symbols).where(unsure[..., None, None], digits)
-        places = self.p ** torch.arange(self.digits - 1, -1, -1, device=logits.device)
-        quantizer, terms = self._quantizer(), senders[..., None]
-        total = (means.double() @ places.double()).minimum(terms * quantizer.largest)
-        return quantizer.dequantize(total, terms, dtype=torch.float64)
 
     def _add(
         self, y: Tensor, noise_var: Tensor, active: Tensor, real: bool
@@ -333,35 +354,3 @@ class DigitalAirComp(Summing):
         if self.metric == "mse":
             return super()._draw_values(shape, generator)
         return integers(self.p**self.digits, shape, self._like, generator=generator)
-
-
-def _block_power(x: Tensor) -> Tensor:
-    """The measured power `[B]`, for rounded reals, whose digits are not quite uniform."""
-    power = x.square().mean((1, 2))
-    return power.where(power > 0, 1.0)
-
-
-def _check_code(code: object, q: int, coded: bool) -> LDPC:
-    """The given code over F_q, or the 802.11n code of the given length."""
-    if isinstance(code, torch.nn.Module | type):
-        code = check_stage("code", code, LDPC)
-    length = code.n if isinstance(code, LDPC) else check_count("code", code)
-    if coded and length * q**2 > _MOST_WORK:
-        raise TooLargeError(
-            f"a code of length n={length} over F_{q} is too slow to decode: n·q² must be at most "
-            "2^31; use a shorter code, a smaller p with more digits, or coded=False"
-        )
-    if not isinstance(code, LDPC):
-        return wifi_ldpc(length, q)
-    if code.q != q:
-        raise ValueError(f"q={q} must be that of the code, which has q={code.q}")
-    return code
-
-
-def _check_decoder(decoder: object, coded: bool) -> BeliefPropagation:
-    if decoder is None:
-        return BeliefPropagation(trainable=False)
-    checked = check_stage("decoder", decoder, BeliefPropagation)
-    if not coded:
-        warnings.warn("decoder has no effect with coded=False; leave it out", stacklevel=2)
-    return checked
