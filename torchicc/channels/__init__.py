@@ -12,17 +12,25 @@ from torchicc.channels.fading import (
 )
 from torchicc.channels.impairments import add_noise, estimate_channel, noise_variance
 from torchicc.channels.recorded import Recorded
+from torchicc.channels.selective import Jakes, TappedDelayLine
+from torchicc.channels.sequences import RecordedSequence
+from torchicc.channels.standard import TDL, UMi
 
 __all__ = [
     "AWGN",
+    "TDL",
     "Channel",
+    "Jakes",
     "Kronecker",
     "PathLoss",
     "Rayleigh",
     "RealGaussian",
     "Recorded",
+    "RecordedSequence",
     "Rician",
+    "TappedDelayLine",
     "TimeVarying",
+    "UMi",
     "add_noise",
     "estimate_channel",
     "noise_variance",

@@ -138,10 +138,18 @@ class Channel(Stage):
         return fresh.take_along_dim(latest[..., None, None], -3)
 
 
+def check_slots(shape: tuple[int, ...]) -> int:
+    """The T of a channel that varies."""
+    if len(shape) < 3:
+        raise ValueError(f"shape must be (..., T, N, K), got {shape}")
+    return shape[-3]
+
+
 def _check_zero_mean(channel: Channel) -> None:
     if not channel.zero_mean:
         raise ValueError(
             f"correlation must be 0 for {type(channel).__name__}, whose mean would add up"
+            + "; RecordedSequence keeps a file's order" * hasattr(channel, "path")
         )
 
 
@@ -278,7 +286,11 @@ class PathLoss(Channel):
         super().__init__()
         self.loss_db = check_numbers("loss_db", loss_db)
         self.channel = _inner(channel)
-        self.zero_mean, self.varies = self.channel.zero_mean, self.channel.varies
+        self.zero_mean = self.channel.zero_mean
+
+    @property
+    def varies(self) -> bool:  # type: ignore[override]
+        return self.channel.varies
 
     def correlate(self, num_slots: int) -> Tensor:
         return self.channel.slot_correlation(num_slots)
@@ -335,27 +347,27 @@ class TimeVarying(Channel):
         self.channel = _inner(channel)
         self.correlation = check_number("correlation", correlation, 0.0, 1.0)
         if correlation > 0:
-            _check_zero_mean(self.channel)
             if self.channel.varies:
                 raise ValueError(
                     "channel cannot be TimeVarying itself, or vary in another way; use one "
                     "channel that varies, with one correlation"
                 )
+            _check_zero_mean(self.channel)
 
     def correlate(self, num_slots: int) -> Tensor:
         if self.channel.varies:
             return self.channel.slot_correlation(num_slots)
         slot = torch.arange(num_slots, dtype=torch.float64, device="cpu")
-        return (self.correlation or self.channel._fixed_share()) ** (
-            (slot[:, None] - slot).abs().clamp_max(num_slots if self.correlation else 1)
-        )
+        lag = (slot[:, None] - slot).abs()
+        if self.correlation == 0:
+            return self.channel._fixed_share() ** lag.sign()
+        return self.correlation**lag
 
     def mean_gain(self, num_users: int) -> Tensor:
         return self.channel.mean_gain(num_users)
 
     def draw(self, shape: tuple[int, ...], generator: torch.Generator | None, split: str) -> Tensor:
-        if len(shape) < 3:
-            raise ValueError(f"shape must be (..., T, N, K), got {shape}")
+        check_slots(shape)
         if self.correlation == 0:
             return self.channel(shape, generator=generator, split=split)
         return self.channel._evolve(shape, self.correlation, generator, split)

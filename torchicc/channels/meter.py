@@ -41,3 +41,10 @@ class GainMeter:
                 f"and estimate_error assume {stated[user]:.2g}, which is {shift:+.1f} dB off. "
                 "Scale its gains, or let its mean_gain(num_users) return their true power.",
             )
+
+
+def sample_correlation(h: Tensor) -> Tensor:
+    """The correlation `[T, T]` between the slots of `h [B, T, N, K]`, with a diagonal of ones."""
+    rows = h.to(torch.complex128).transpose(0, 1).flatten(1)
+    rows = rows / torch.linalg.vector_norm(rows, dim=1, keepdim=True).clamp_min(1e-300)
+    return (rows @ rows.mH).fill_diagonal_(1)

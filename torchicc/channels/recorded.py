@@ -18,12 +18,12 @@ from torchicc.channels.notices import tell
 from torchicc.channels.stock import AXES, Layout, Stock
 from torchicc.checks import check_count, check_number, check_option
 from torchicc.limits import check_memory
-from torchicc.streams import integers
+from torchicc.streams import integers, stream
 
 USERS = ("all", "first", "random", "positions")
 _SHARED_BYTES = 2**23  # the links of an experiment share one copy of a larger file
 _TOLERATED_DB = 1.0
-_HOST = torch.empty(0, device="cpu")  # the file is indexed there, whatever the default device
+HOST = torch.empty(0, device="cpu")  # the file is indexed there, whatever the default device
 
 
 class Recorded(Channel):
@@ -82,6 +82,13 @@ class Recorded(Channel):
             raise ValueError("with variable_axis=count, name further matrices extra in axes")
         if "extra" in (self.axes or ()) and "count" not in (*(self.axes or ()), variable_axis):
             raise ValueError(f"axes needs count beside extra; got {axes}")
+        if "slot" in (self.axes or ()) and not self.varies:
+            raise ValueError(
+                "the axis slot needs RecordedSequence (channel=recorded_sequence); name it extra "
+                "to draw its matrices one by one"
+            )
+        if "slot" in (self.axes or ()) and "count" not in (*(self.axes or ()), variable_axis):
+            raise ValueError("axes needs count beside slot; name the axis of one sequence count")
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in super().__getstate__().items() if key != "_opened"}
@@ -116,37 +123,57 @@ class Recorded(Channel):
         power = float(self._power(stock, range(len(stock)), users).mean())
         numbers = self._split(stock)[split]
         self._check_power(power, float(self._power(stock, numbers, users).mean()), split)
-        gains = self._pick(stock, numbers, math.prod(shape[:-2]), users, generator)
+        gains = self._pick(stock, numbers, shape, generator)
         if self.normalize == "mean":
             gains = gains / math.sqrt(power)
         elif self.normalize == "matrix":
-            level = (gains.real**2 + gains.imag**2).mean((1, 2), keepdims=True)
-            gains = gains / np.sqrt(np.where(level > 0, level, 1))
+            gains = unit_power(gains, (1, 2))
         dtype = torch.promote_types(self.like.dtype, torch.complex64)
         h = torch.from_numpy(np.ascontiguousarray(gains))
         return h.to(dtype).to(self.like.device).view(shape)
 
     def _pick(
-        self, stock: Stock, numbers: range, size: int, users: int, generator: torch.Generator | None
+        self,
+        stock: Stock,
+        numbers: range,
+        shape: tuple[int, ...],
+        generator: torch.Generator | None,
     ) -> np.ndarray:
-        """`size` matrices of so many `users`, from the stock's entries with these `numbers`."""
+        """The matrices `[B, N, K]` that fill `shape`, from the entries with these `numbers`."""
+        size, users = math.prod(shape[:-2]), shape[-1]
         if self.users == "positions":
             extras = math.prod(stock.pool[1:])  # the users of a matrix have the same subcarrier
-            if (positions := len(numbers) // extras) < users:
-                raise ValueError(
-                    f"users=positions needs {users} positions in each split, but one has "
-                    f"{positions}; change test_fraction, or name their axis count: {stock.holds}"
-                )
-            picks = extras * _distinct(positions, size, users, generator)
-            picks += integers(extras, [size, 1], _HOST, generator=generator).numpy()
+            picks = extras * distinct(
+                self._positions(stock, numbers, users), size, users, generator
+            )
+            picks += integers(extras, [size, 1], HOST, generator=generator).numpy()
             vectors = stock[numbers.start + picks.ravel()]
             return vectors.reshape(size, users, stock.size[0]).swapaxes(1, 2)
-        picks = integers(len(numbers), [size], _HOST, generator=generator).numpy()
+        picks = integers(len(numbers), [size], HOST, generator=generator).numpy()
         gains = stock[numbers.start + picks]
         if self.users == "random":
-            columns = _distinct(stock.size[1], size, users, generator)
+            columns = distinct(stock.size[1], size, users, generator)
             return np.take_along_axis(gains, columns[:, None], 2)
         return gains[..., :users]
+
+    def _positions(self, stock: Stock, numbers: range, users: int) -> int:
+        if (positions := len(numbers) // math.prod(stock.pool[1:])) < users:
+            raise ValueError(
+                f"users=positions needs {users} positions in each split, but one has "
+                f"{positions}; change test_fraction, or name their axis count: {stock.holds}"
+            )
+        return positions
+
+    def _fixed_share(self) -> float:
+        stock = self._open()
+        numbers = self._split(stock)["train"]
+        size = max(2, 2**18 // math.prod(stock.stored))
+        picks = integers(len(numbers), [size], HOST, generator=stream(0, "mean")).numpy()
+        gains = stock[numbers.start + picks]
+        gains = unit_power(gains, (1, 2)) if self.normalize == "matrix" else gains
+        mixed = self.users == "random"
+        gains = unit_power(gains, (0, 1, 2) if mixed else (0, 1))
+        return float((abs(gains.mean((0, 2) if mixed else 0)) ** 2).mean())
 
     def _power(self, stock: Stock, numbers: range, users: int) -> np.ndarray:
         """Each user's mean |h|² over these `numbers`, before `normalize=mean` divides it."""
@@ -240,20 +267,26 @@ class Recorded(Channel):
             )
 
 
+def unit_power(gains: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
+    """`gains` with a mean |h|² of 1 along `axes`, unless they are all zero."""
+    level = (gains.real**2 + gains.imag**2).mean(axes, keepdims=True)
+    return gains / np.sqrt(np.where(level > 0, level, 1))
+
+
 def _decibels(power: float) -> float:
     return 10 * math.log10(power) if power else -math.inf
 
 
-def _distinct(high: int, rows: int, size: int, generator: torch.Generator | None) -> np.ndarray:
+def distinct(high: int, rows: int, size: int, generator: torch.Generator | None) -> np.ndarray:
     """`[rows, size]` integers in [0, high), uniform over the rows that repeat none."""
     if high <= size**2:
         check_memory(
             f"Choosing among {high} users {rows} times", 16 * rows * high, "lower batch_size"
         )
-        return integers(2**62, [rows, high], _HOST, generator=generator).numpy().argsort()[:, :size]
+        return integers(2**62, [rows, high], HOST, generator=generator).numpy().argsort()[:, :size]
     picks, again = np.empty((rows, size), np.int64), np.arange(rows)
     while len(again):  # more than half of the rows succeed in each round
-        picks[again] = integers(high, [len(again), size], _HOST, generator=generator).numpy()
+        picks[again] = integers(high, [len(again), size], HOST, generator=generator).numpy()
         again = again[(np.diff(np.sort(picks[again])) == 0).any(1)]
     return picks
 
@@ -295,5 +328,5 @@ def _check_axes(axes: object) -> tuple[str, ...] | None:
         raise TypeError(f"axes must be a list such as [antenna,user,count], got {axes!r}")
     names = tuple(check_option("each of axes", axis, AXES) for axis in axes)
     if names.count("count") > 1 or names.count("part") > 1:
-        raise ValueError(f"axes may repeat only antenna, user and extra; got {list(names)}")
+        raise ValueError(f"axes may repeat only antenna, user, extra and slot; got {list(names)}")
     return names

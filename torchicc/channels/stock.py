@@ -13,7 +13,8 @@ from torchicc.channels.arrays import Chunked, Variable, complex_fields
 from torchicc.channels.notices import tell
 from torchicc.limits import TooLargeError, check_memory
 
-AXES = ("count", "antenna", "user", "part", "extra")
+AXES = ("count", "antenna", "user", "part", "extra", "slot")
+_POOLED = ("count", "extra", "slot")
 _PLAIN = ("count", "antenna", "user")
 _SIONNA = "; Sionna's OFDM channel is axes=[count,antenna,antenna,user,user,extra,extra]"
 _PAIRS = (("real", "imag"), ("re", "im"), ("r", "i"))
@@ -34,7 +35,7 @@ class Layout(NamedTuple):
 
 
 class Stock:
-    """The matrices of one file, numbered along `count` first and then along any `extra` axes."""
+    """The matrices of one file, numbered along `count`, then any `extra` and `slot` axes."""
 
     def __init__(self, path: Path, layout: Layout) -> None:
         self.path, self.layout = path, layout
@@ -47,10 +48,11 @@ class Stock:
             self.size = self._matrix_size()
             with arrays.reading(path):
                 self.arrays = [part.open() for part in parts]
-        self.pooled = [i for a in ("count", "extra") for i, b in enumerate(self.axes) if a == b]
+        self.pooled = [i for a in _POOLED for i, b in enumerate(self.axes) if a == b]
         self.pool = tuple(self.shape[axis] for axis in self.pooled)
         self.large = math.prod(self.shape) * parts[0].dtype.itemsize > arrays.RESIDENT_BYTES
         self._powers: dict[tuple[object, ...], np.ndarray] = {}
+        self.correlations: dict[tuple[object, ...], np.ndarray] = {}
         if any(isinstance(array, Chunked) for array in self.arrays):
             tell(
                 logging.WARNING,
@@ -107,7 +109,7 @@ class Stock:
         )
         index = np.array(np.unravel_index(numbers, self.pool or (1,)))
         parts = [_take(array, self.pooled, index) for array in self.arrays]
-        left = [axis for axis in self.axes if axis not in ("count", "extra")]
+        left = [axis for axis in self.axes if axis not in _POOLED]
         order = [0, *(1 + i for name in AXES for i, axis in enumerate(left) if axis == name)]
         parts = [part.transpose(order) for part in parts]
         if fields := complex_fields(parts[0].dtype):

@@ -1,0 +1,2 @@
+_target_: torchicc.channels.Jakes
+doppler: 0.01  # the largest Doppler shift times the duration of a slot

@@ -1,0 +1,98 @@
+"""A channel that replays the user's own matrices in their order."""
+
+import logging
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchicc.channels.fading import check_slots
+from torchicc.channels.meter import sample_correlation
+from torchicc.channels.notices import tell
+from torchicc.channels.recorded import HOST, Recorded, distinct, unit_power
+from torchicc.channels.stock import Stock
+from torchicc.streams import integers, stream
+
+_SURVEYED = 2**21  # gains on which a correlation is measured
+
+
+class RecordedSequence(Recorded):
+    """A `Recorded` channel whose block of T slots is a window of T consecutive matrices.
+
+    If `axes` names an axis `slot`, each entry of `count` is a sequence along it, and training and
+    test share no sequence. Repeated `slot` axes, such as OFDM symbols and subcarriers, are merged
+    with the last one running fastest, and a window starts at a whole step of the first.
+
+    Without `slot`, the axis `count` is time. No window crosses from training into test.
+    """
+
+    varies = True
+
+    def _pick(
+        self,
+        stock: Stock,
+        numbers: range,
+        shape: tuple[int, ...],
+        generator: torch.Generator | None,
+    ) -> np.ndarray:
+        slots, size, users = check_slots(shape), math.prod(shape[:-3]), shape[-1]
+        windows = self._windows(stock, numbers, size, slots, generator)
+        if self.users == "positions":
+            if "slot" not in stock.axes:
+                raise ValueError("users=positions needs an axis slot beside the positions in count")
+            stride = math.prod(stock.pool[1:])  # the users share their extra indices and window
+            positions = distinct(self._positions(stock, numbers, users), size, users, generator)
+            picks = numbers.start + stride * positions[:, None] + windows[..., None] % stride
+            return stock[picks.ravel()].reshape(size * slots, users, stock.size[0]).swapaxes(1, 2)
+        gains = stock[windows.ravel()]
+        if self.users == "random":
+            columns = distinct(stock.size[1], size, users, generator).repeat(slots, 0)
+            return np.take_along_axis(gains, columns[:, None], 2)
+        return gains[..., :users]
+
+    def _windows(
+        self, stock: Stock, numbers: range, size: int, slots: int, generator: torch.Generator | None
+    ) -> np.ndarray:
+        """The numbers `[size, T]` of consecutive matrices, all of them among `numbers`."""
+        sizes = [n for axis, n in zip(stock.axes, stock.shape, strict=True) if axis == "slot"]
+        step = 1 if sizes else math.prod(stock.pool[1:])
+        length = math.prod(sizes) if sizes else len(numbers) // step
+        if slots > length:
+            raise ValueError(
+                f"a block has {slots} slots, but a sequence has only {length} matrices"
+                f"{' in one split' * (not sizes)}; lower num_slots, or check axes"
+                f"{' and test_fraction' * (not sizes)}: {stock.holds}"
+            )
+
+        def below(high: int) -> np.ndarray:
+            return integers(high, [size, 1], HOST, generator=generator).numpy()
+
+        if sizes:
+            row = math.prod(sizes[1:])
+            start = length * below(len(numbers) // length) + row * below(
+                (length - slots) // row + 1
+            )
+        else:
+            start = below(len(numbers) - max(slots - 1, 0) * step)
+        return numbers.start + start + step * np.arange(slots)
+
+    def correlate(self, num_slots: int) -> Tensor:
+        """Measured on windows of the training split, with the same weight for each user."""
+        stock = self._open()
+        numbers = self._split(stock)["train"]
+        if (key := (numbers, num_slots, self.normalize)) not in stock.correlations:
+            size = max(1, min(_SURVEYED // (num_slots * math.prod(stock.stored)), 8 * len(numbers)))
+            windows = self._windows(stock, numbers, size, num_slots, stream(0, "correlation"))
+            gains = stock[windows.ravel()]
+            if self.normalize == "matrix":
+                gains = unit_power(gains, (1, 2))
+            gains = unit_power(gains, (0, 1)).reshape(size, num_slots, *stock.size)
+            if (seen := len(np.unique(windows[:, 0])) * math.prod(stock.size)) < 4 * num_slots:
+                tell(
+                    logging.WARNING,
+                    f"The correlation of {num_slots} slots rests on only {seen} sequences of gains "
+                    f"in {self.path}, so an estimator will trust it too much. Record more.",
+                )
+            stock.correlations[key] = sample_correlation(torch.from_numpy(gains)).numpy()
+        return torch.from_numpy(stock.correlations[key].copy())
