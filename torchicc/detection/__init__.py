@@ -6,6 +6,7 @@ from torchicc.detection.detector import BlockDetection, Detection, Detector
 from torchicc.detection.ep import EP
 from torchicc.detection.exhaustive import MaximumLikelihood
 from torchicc.detection.gabp import GaBP
+from torchicc.detection.kbest import KBest
 from torchicc.detection.linear import LMMSE
 
 __all__ = [
@@ -17,5 +18,6 @@ __all__ = [
     "Detection",
     "Detector",
     "GaBP",
+    "KBest",
     "MaximumLikelihood",
 ]

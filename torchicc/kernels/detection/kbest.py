@@ -1,0 +1,243 @@
+"""The twin of `KBest.solve`, one vector at a time.
+
+Each vector sorts and prunes in its own way, so the loops run along its list, where LLVM
+vectorises them, and not along the batch.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchicc.kernels.runtime import inline, kernel, run_parallel, step
+from torchicc.limits import check_memory
+
+Array = np.ndarray
+
+
+@inline
+def entry(array: Array, b: int, t: int) -> Array:
+    """`array[b, t]`, where an axis of size 1 broadcasts."""
+    return array[min(b, array.shape[0] - 1), min(t, array.shape[1] - 1)]
+
+
+@step
+def augment(y: Array, h: Array, noise: Any, mean: Array, weight: Array, system: Array) -> None:
+    """The columns of [A | b], as the rows of `system [K + 1, N + K]`."""
+    (antennas, users), scale = h.shape, 1 / math.sqrt(noise)
+    system[:] = 0
+    for n in range(antennas):
+        system[users, n] = y[n] * scale
+        for user in range(users):
+            system[user, n] = h[n, user] * scale
+    for user in range(users):
+        system[user, antennas + user] = weight[user]
+        system[users, antennas + user] = weight[user] * mean[user]
+
+
+@inline
+def inner(a: Array, b: Array) -> Any:
+    total = a[0].conjugate() * b[0]
+    for n in range(1, len(a)):
+        total += a[n].conjugate() * b[n]
+    return total
+
+
+@inline
+def energy(a: Array) -> float:
+    total = 0.0
+    for n in range(len(a)):
+        total += a[n].real * a[n].real + a[n].imag * a[n].imag
+    return total
+
+
+@step
+def sorted_qr(system: Array, r: Array, sequence: Array) -> None:
+    """Fill `r [K + 1, K]`, each user's column of R and then Qᴴb, and the users' `sequence`."""
+    users = len(sequence) - 1
+    for i in range(users + 1):
+        sequence[i] = i
+    for i in range(users):
+        weakest, least = i, math.inf
+        for j in range(i, users):
+            power = energy(system[sequence[j]])
+            if power < least:
+                weakest, least = j, power
+        sequence[i], sequence[weakest] = sequence[weakest], sequence[i]
+        column, scale = system[sequence[i]], r.dtype.type(1 / math.sqrt(least))
+        r[sequence[i], i] = math.sqrt(least)
+        for n in range(len(column)):
+            column[n] *= scale
+        for j in range(i + 1, users + 1):
+            other = system[sequence[j]]
+            r[sequence[j], i] = share = inner(column, other)
+            for n in range(len(column)):
+                other[n] -= share * column[n]
+
+
+@inline
+def count_up_to(keys: Array, limit: int) -> int:
+    number = keys.dtype.type
+    bound, count = number(limit), number(0)
+    for j in range(len(keys)):
+        count = number(count + number(keys[j] <= bound))
+    return count
+
+
+@inline
+def extremes(keys: Array) -> tuple[Any, Any]:
+    low = high = keys[0]
+    for j in range(len(keys)):
+        low, high = min(low, keys[j]), max(high, keys[j])
+    return low, high
+
+
+@step
+def select(keys: Array, k: int, kept: Array) -> None:
+    """The places of the k least `keys`, by bisection on their value, which needs no sorting."""
+    low, high = extremes(keys)
+    count = len(keys)
+    while count > k and low < high:  # `count` keys are at most `high`, and under k below `low`
+        middle = (low >> 1) + (high >> 1) + (low & high & 1)
+        found = count_up_to(keys, middle)
+        if found >= k:
+            high, count = middle, found
+        else:
+            low = middle + 1
+    size = np.uint64(0)
+    if count > k:  # some are tied for the last places
+        for j in range(len(keys)):
+            kept[size] = j
+            size += np.uint64(keys[j] < high)
+        for j in range(len(keys)):
+            if keys[j] == high and size < k:
+                kept[size] = j
+                size += np.uint64(1)
+    else:
+        for j in range(len(keys)):
+            kept[size] = j
+            size += np.uint64(keys[j] <= high)
+
+
+@inline
+def branch(metric: Array, re: Array, im: Array, sent: Any, cost: Any, children: Array) -> None:
+    """The metric of each survivor's child with one point, whose image under R is `sent`."""
+    for j in range(len(children)):
+        a, b = re[j] - sent.real, im[j] - sent.imag
+        children[j] = metric[j] + (a * a + b * b) + cost
+
+
+@step
+def tree_search(
+    r: Array, sequence: Array, points: Array, cost: Array, lag: Array, room: tuple[Array, ...]
+) -> int:
+    """Fill `lag [K, V]` and the tree in `room`, and return the length of the last list.
+
+    `keys` is `children` read as integers, which numbers of one sign share their order with.
+    """
+    metric, residuals, children, keys, kept, parents, symbols = room
+    (users, order), k, length = points.shape, len(metric), 1
+    metric[0] = 0
+    for i in range(users):
+        residuals[users % 2, i, 0, 0] = r[users, i].real
+        residuals[users % 2, i, 1, 0] = r[users, i].imag
+    for i in range(users - 1, -1, -1):
+        user, old, new = sequence[i], residuals[(i + 1) % 2], residuals[i % 2]
+        x, column, parent, symbol = points[user], r[user], parents[i], symbols[i]
+        for v in range(order):
+            part = slice(v * length, (v + 1) * length)
+            branch(metric, old[i, 0], old[i, 1], column[i] * x[v], cost[user, v], children[part])
+            keys[-1] = extremes(keys[part])[0]
+            lag[user, v] = children[-1]
+        before, length = np.uint32(length), min(k, order * length)
+        select(keys[: order * before], length, kept)
+        for j in range(length):
+            metric[j], symbol[j], parent[j] = children[kept[j]], kept[j] // before, kept[j] % before
+        for row in range(i):
+            gain, re, im = column[row], old[row, 0], old[row, 1]
+            new_re, new_im = new[row, 0], new[row, 1]
+            for j in range(length):
+                sent = gain * x[symbol[j]]
+                new_re[j], new_im[j] = re[parent[j]] - sent.real, im[parent[j]] - sent.imag
+    return length
+
+
+@step
+def list_logits(
+    metric: Array, sequence: Array, room: tuple[Array, ...], mass: Array, logits: Array
+) -> None:
+    """Turn the lags in `logits [K, V]` into logits, following the survivors up the tree."""
+    node, parents, symbols = room[4:]
+    best, worst = metric.min(), metric.max()
+    for j in range(len(metric)):
+        node[j] = j
+    for i in range(len(logits)):
+        least, parent, symbol = logits[sequence[i]], parents[i], symbols[i]
+        leader = least.min()
+        for v in range(len(least)):
+            least[v], mass[v] = max(least[v] - leader, worst - best), 0
+        for j in range(len(metric)):
+            least[symbol[node[j]]] = min(least[symbol[node[j]]], metric[j] - best)
+        for j in range(len(metric)):
+            v, node[j] = symbol[node[j]], parent[node[j]]
+            gap = least[v] - (metric[j] - best)
+            if gap > -40:
+                mass[v] += math.exp(gap)
+        for v in range(len(least)):
+            least[v] = math.log(mass[v]) - least[v] if mass[v] > 1 else -least[v]
+
+
+@kernel(fastmath={"reassoc", "contract", "nsz"}, _nrt=False)  # no reference counts on slices
+def _search(
+    start: int,
+    stop: int,
+    problem: tuple[Array, ...],
+    prior: tuple[Array, ...],
+    factors: tuple[Array, ...],
+    room: tuple[Array, ...],
+    logits: Array,
+) -> None:
+    (y, h, noise), (points, cost, mean, weight) = problem, prior
+    system, r, sequence, mass = factors
+    for index in range(start, stop):
+        b, t = divmod(index, y.shape[1])
+        augment(y[b, t], entry(h, b, t), noise[b], entry(mean, b, t), entry(weight, b, t), system)
+        sorted_qr(system, r, sequence)
+        out = logits[index]
+        length = tree_search(r, sequence, entry(points, b, t), entry(cost, b, t), out, room)
+        list_logits(room[0][:length], sequence, room, mass, out)
+
+
+def search(problem: tuple[Tensor, ...], symbols: tuple[Tensor, ...], k: int) -> Tensor:
+    """Unnormalised logits `[B·T, K, V]`."""
+    seen, prior = (
+        tuple(x.contiguous().numpy(force=True) for x in part) for part in (problem, symbols)
+    )
+    (count, slots, antennas), (users, order) = seen[0].shape, prior[0].shape[2:]
+    plane, real = seen[0].dtype, seen[2].dtype
+    entries = k * (order + 6 * users) + 2 * users * (antennas + 2 * users)
+    size = entries * real.itemsize * torch.get_num_threads()
+    check_memory(f"a list of {k} vectors", size if k * order < 2**31 else math.inf, "lower k")
+    logits = problem[2].new_empty(count * slots, users, order)
+
+    def work(start: int, stop: int) -> None:
+        system, r = (
+            np.empty((users + 1, antennas + users), plane),
+            np.empty((users + 1, users), plane),
+        )
+        factors = system, r, np.empty(users + 1, np.int64), np.empty(order, real)
+        children = np.empty(k * order + 1, real)  # the last one turns a key into its number
+        room = (
+            np.empty(k, real),
+            np.empty((2, users, 2, k), real),
+            children,
+            children.view(f"i{real.itemsize}"),
+            np.empty(k + 1, np.uint32),
+            *np.empty((2, users, k), np.uint32),
+        )
+        _search(start, stop, seen, prior, factors, room, logits.numpy())
+
+    run_parallel(work, count * slots)
+    return logits
