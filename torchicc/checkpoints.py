@@ -3,7 +3,7 @@
 import os
 import warnings
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,7 @@ from torchicc.files import atomic, closed
 from torchicc.limits import check_memory
 from torchicc.recipes import Allowed, check_size, describe, is_call_only, uncompiled
 from torchicc.recipes import build as _build
-from torchicc.stage import difference
+from torchicc.stage import difference, is_from_file
 
 __all__ = ["load", "pretrained", "save"]
 
@@ -53,7 +53,17 @@ def save(
     `notes` are plain values too, such as the command that trained it. `torchicc.save` needs no
     config.
     """
-    _write(path, _content(uncompiled(link), dict(config), notes))
+    link = uncompiled(link)
+    _write(path, _content(link, _with_files(dict(config), link), notes))
+
+
+def _with_files(config: Any, module: nn.Module | None) -> Any:
+    """`config` with the content of each stage that was read from a file in the file's place."""
+    if module is not None and is_from_file(module):
+        return describe(module)[0]
+    if module is None or not isinstance(config, dict):
+        return config
+    return {key: _with_files(value, module._modules.get(key)) for key, value in config.items()}
 
 
 def _content(link: nn.Module, config: dict[str, Any], notes: dict[str, Any]) -> dict[str, Any]:
@@ -139,10 +149,10 @@ def _unpack(path: str | os.PathLike[str]) -> Any:
         ) from error
 
 
-def build(config: Any, allow: Allowed = ()) -> Any:
-    """Make what a checkpoint's `config` describes. No other file is read meanwhile."""
+def build(config: Any, allow: Allowed = (), files: Collection[str] = ()) -> Any:
+    """Make what a checkpoint's `config` describes, reading none but the user's own `files`."""
     try:
-        with closed(), torch.random.fork_rng([]):
+        with closed(files), torch.random.fork_rng([]):
             return _build(config, allow)
     except ValueError:
         raise
@@ -169,7 +179,8 @@ def _rebuild(
     if isinstance(assigned := config.get("_assigned_"), dict):
         config["_assigned_"] = {k: v for k, v in assigned.items() if k not in overrides}
     try:
-        link = check_stage("what it describes", build(config, allow), nn.Module)
+        files = [os.fspath(v) for v in overrides.values() if isinstance(v, str | os.PathLike)]
+        link = check_stage("what it describes", build(config, allow, files), nn.Module)
     except (ValueError, TypeError) as error:
         mistake = overrides and isinstance(error.__cause__, TypeError)
         raise (TypeError if mistake else ValueError)(f"{source}: {error}") from error

@@ -3,25 +3,27 @@
 import contextlib
 import contextvars
 import os
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 
-_CLOSED = contextvars.ContextVar("closed", default=False)
+_READABLE: contextvars.ContextVar[Collection[str] | None] = contextvars.ContextVar(
+    "readable", default=None
+)
 
 
 @contextlib.contextmanager
-def closed() -> Iterator[None]:
-    """While a checkpoint is built, the paths that it names are not read."""
-    token = _CLOSED.set(True)
+def closed(but: Collection[str] = ()) -> Iterator[None]:
+    """While a checkpoint is built, no file is read `but` those that the user named."""
+    token = _READABLE.set(but)
     try:
         yield
     finally:
-        _CLOSED.reset(token)
+        _READABLE.reset(token)
 
 
 def check_open(path: str | os.PathLike[str]) -> None:
     """A constructor calls this before it reads `path`."""
-    if _CLOSED.get():
+    if (readable := _READABLE.get()) is not None and os.fspath(path) not in readable:
         raise ValueError(f"a checkpoint may not read another file, but names {path}")
 
 

@@ -74,7 +74,7 @@ class Stage(nn.Module):
             if not is_ours(type(self)) or part is None or hasattr(part, "raw"):
                 continue  # a user's class may wrap what it is given, as `Bounded` does
             default = given is None and made_by is type(self) and name not in self._wrapped
-            if name in assigned or default:
+            if name in assigned or default or is_from_file(part):
                 arguments[name] = part
                 assigned.pop(name, None)
         return Recipe(made_by, arguments, assigned)
@@ -112,6 +112,11 @@ def brief(value: Any) -> str:
         return f"{value:.4g}"
     named = type(value) if isinstance(value, nn.Module) else value
     return getattr(named, "__name__", None) or repr(value)
+
+
+def is_from_file(part: Any) -> bool:
+    """Whether a stage was read from a file. A checkpoint then holds its content, not the path."""
+    return isinstance(getattr(part, "_source", None), str) and is_ours(type(part))
 
 
 def is_ours(item: Any) -> bool:
