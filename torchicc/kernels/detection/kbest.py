@@ -18,9 +18,9 @@ Array = np.ndarray
 
 
 @inline
-def entry(array: Array, b: int, t: int) -> Array:
-    """`array[b, t]`, where an axis of size 1 broadcasts."""
-    return array[min(b, array.shape[0] - 1), min(t, array.shape[1] - 1)]
+def place(array: Array, b: int, t: int) -> tuple[int, int]:
+    """The index (b, t), where an axis of size 1 broadcasts."""
+    return min(b, array.shape[0] - 1), min(t, array.shape[1] - 1)
 
 
 @step
@@ -170,12 +170,12 @@ def list_logits(
 ) -> None:
     """Turn the lags in `logits [K, V]` into logits, following the survivors up the tree."""
     node, parents, symbols = room[4:]
-    best, worst = metric.min(), metric.max()
+    best, worst = extremes(metric)
     for j in range(len(metric)):
         node[j] = j
     for i in range(len(logits)):
         least, parent, symbol = logits[sequence[i]], parents[i], symbols[i]
-        leader = least.min()
+        leader = extremes(least)[0]
         for v in range(len(least)):
             least[v], mass[v] = max(least[v] - leader, worst - best), 0
         for j in range(len(metric)):
@@ -203,10 +203,11 @@ def _search(
     system, r, sequence, mass = factors
     for index in range(start, stop):
         b, t = divmod(index, y.shape[1])
-        augment(y[b, t], entry(h, b, t), noise[b], entry(mean, b, t), entry(weight, b, t), system)
+        at = place(points, b, t)
+        augment(y[b, t], h[place(h, b, t)], noise[b], mean[at], weight[at], system)
         sorted_qr(system, r, sequence)
         out = logits[index]
-        length = tree_search(r, sequence, entry(points, b, t), entry(cost, b, t), out, room)
+        length = tree_search(r, sequence, points[at], cost[at], out, room)
         list_logits(room[0][:length], sequence, room, mass, out)
 
 
