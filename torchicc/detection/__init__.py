@@ -1,9 +1,12 @@
-"""Multi-user detectors for y = Hx + w. All take the same call."""
+"""Multi-user detectors for y = Hx + w. All take the same call. Estimators find H from pilots."""
 
 from torchicc.detection.amp import AMP
+from torchicc.detection.bilinear import BilinearGaBP, JointDetection
+from torchicc.detection.data_aided import DataAidedEstimator
 from torchicc.detection.denoisers import Belief
 from torchicc.detection.detector import BlockDetection, Detection, Detector
 from torchicc.detection.ep import EP
+from torchicc.detection.estimators import ChannelEstimate, LMMSEEstimator, LSEstimator
 from torchicc.detection.exhaustive import MaximumLikelihood
 from torchicc.detection.gabp import GaBP
 from torchicc.detection.kbest import KBest
@@ -14,10 +17,16 @@ __all__ = [
     "EP",
     "LMMSE",
     "Belief",
+    "BilinearGaBP",
     "BlockDetection",
+    "ChannelEstimate",
+    "DataAidedEstimator",
     "Detection",
     "Detector",
     "GaBP",
+    "JointDetection",
     "KBest",
+    "LMMSEEstimator",
+    "LSEstimator",
     "MaximumLikelihood",
 ]

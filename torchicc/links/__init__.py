@@ -7,6 +7,8 @@ from torchicc.links.icc.transmitters import DirtyPaper, FreeTable, Superposition
 from torchicc.links.interface import Link, Outcome
 from torchicc.links.mimo import MIMOLink
 from torchicc.links.payload import Delivered, Received, to_bits, to_bytes
+from torchicc.links.pilots import Pilots, learnable_pilots, pilot_sequences
+from torchicc.links.turbo import Turbo
 from torchicc.links.uplink import Observation
 
 __all__ = [
@@ -21,10 +23,14 @@ __all__ = [
     "Observation",
     "Outcome",
     "PaperReceiver",
+    "Pilots",
     "Received",
     "Superposition",
     "Transmitter",
+    "Turbo",
     "TwoStageReceiver",
+    "learnable_pilots",
+    "pilot_sequences",
     "to_bits",
     "to_bytes",
 ]

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchicc.checks import batch_shape, has_values
-from torchicc.detection import Detection, Detector
+from torchicc.detection import BilinearGaBP, Detection, Detector
 from torchicc.modulation import Constellation, symbol_logits
 from torchicc.planes import energy
 from torchicc.stage import is_ours
@@ -25,9 +25,24 @@ def check_call(name: str, stage: Any, *arguments: str, **options: Any) -> None:
         raise TypeError(f"{name} must be a module that takes ({listed}), got {found}") from None
 
 
+def takes_prior(stage: Any) -> bool:
+    """Whether a detector or a receiver has the argument `prior`."""
+    return "prior" in inspect.signature(getattr(stage, "forward", stage)).parameters
+
+
+def by_user(llr: Tensor) -> Tensor:
+    """From `[..., T, K, b]` to `[..., K, T·b]`."""
+    return llr.transpose(-3, -2).flatten(-2)
+
+
+def by_slot(llr: Tensor, num_slots: int) -> Tensor:
+    """The inverse of `by_user`."""
+    return llr.unflatten(-1, (num_slots, -1)).transpose(-3, -2)
+
+
 def check_detector(detector: Any) -> Any:
     """Return a `Detector`, or a user's module that is called like one."""
-    if is_ours(type(detector)) and not isinstance(detector, Detector):
+    if is_ours(type(detector)) and not isinstance(detector, Detector | BilinearGaBP):
         raise TypeError(
             "detector must be a Detector, or your own module (y, h, noise_var) -> llr; "
             f"got {type(detector).__name__}"
@@ -37,27 +52,43 @@ def check_detector(detector: Any) -> Any:
 
 
 def detect(
-    detector: Any, constellation: Constellation, y: Tensor, h: Tensor, noise_var: float | Tensor
+    detector: Any,
+    constellation: Constellation,
+    y: Tensor,
+    h: Tensor,
+    noise_var: float | Tensor,
+    prior: Tensor | None = None,
 ) -> Detection:
     """What `detector` makes of `y [..., N]` and `h [..., N, K]`.
 
     A plain module gets one flat batch: `y [B, N]`, `h [B, N, K]` and `noise_var [B]`. Its LLRs
-    are taken as those of independent bits.
+    are taken as those of independent bits. It gets `prior [B, K, bits]` if it has that argument,
+    and its LLRs then include it. Otherwise the prior is added to them.
     """
     if isinstance(detector, Detector):
-        return detector(y, h, noise_var)
+        return detector(y, h, noise_var, **({} if prior is None else {"prior": prior}))
     noise = torch.as_tensor(noise_var).to(y.real)
     batch = batch_shape(y=y.shape[:-1], h=h.shape[:-2], noise_var=noise.shape)
     count, (antennas, users), width = batch.numel(), h.shape[-2:], constellation.num_bits
+    given = {}
+    if prior is not None and takes_prior(detector):
+        given, prior = {"prior": prior.expand(*batch, -1, -1).reshape(count, users, width)}, None
     out = detector(
         y.expand(*batch, -1).reshape(count, antennas),
         h.expand(*batch, -1, -1).reshape(count, antennas, users),
         noise.expand(batch).reshape(count),
+        **given,
     )
-    if isinstance(out, Detection):
+    if isinstance(out, Detection) and prior is None:
         return Detection(*(field.reshape(*batch, *field.shape[1:]) for field in out))
     llr = _check_llr(getattr(out, "llr", out), count, users, width).reshape(*batch, users, width)
-    logits, points = symbol_logits(llr := llr.to(noise.dtype)), constellation.points_like(y)
+    llr = llr.to(noise.dtype)
+    return as_detection(llr if prior is None else llr + prior, constellation.points_like(y))
+
+
+def as_detection(llr: Tensor, points: Tensor, logits: Tensor | None = None) -> Detection:
+    """The posterior over `points`, for independent bits unless the symbols' `logits` are given."""
+    logits = symbol_logits(llr) if logits is None else logits
     mean = (logits.exp() * points).sum(-1)
     variance = (logits.exp() * energy(points - mean[..., None])).sum(-1)
     return Detection(llr, logits, mean, variance, llr)

@@ -1,19 +1,24 @@
 """Plain multi-user detection, without computing."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torchicc.channels import Channel, noise_variance
 from torchicc.checks import check_stage
-from torchicc.detection import Detection, Detector, GaBP
-from torchicc.links.demodulation import check_detector, detect
+from torchicc.detection import BilinearGaBP, ChannelEstimate, Detection, Detector, GaBP
+from torchicc.detection.data_aided import Symbols
+from torchicc.detection.sounding import Sounding
+from torchicc.links.demodulation import by_slot, by_user, check_detector, detect, takes_prior
 from torchicc.links.interface import check_snr
-from torchicc.links.payload import Delivered, Frames, Received, bits_to_symbols, symbols_to_bits
-from torchicc.links.scoring import Outcome, is_learning, score_bits
-from torchicc.links.uplink import Observation, Propagation, Uplink
-from torchicc.modulation import Constellation, qam
+from torchicc.links.payload import Delivered, Frames, Received
+from torchicc.links.pilots import Pilots
+from torchicc.links.reception import Observation, Pass, Soft, table_moments
+from torchicc.links.scoring import Outcome, is_learning, joined, score_bits
+from torchicc.links.turbo import Turbo
+from torchicc.links.uplink import Code, Propagation, Uplink
+from torchicc.modulation import Constellation, qam, symbol_logits
 from torchicc.planes import energy
 from torchicc.streams import integers
 
@@ -25,8 +30,41 @@ class MIMODraw(NamedTuple):
     data: Tensor  # indices, [B, K, T]
 
 
+class MIMODemodulator(NamedTuple):
+    """The detail of a detection is the symbols' logits, `[..., T, K, points]`."""
+
+    detector: Any
+    constellation: Constellation
+    x: Tensor | None  # the true symbols, which only the bound looks at
+
+    def detect(self, seen: Observation, prior: Tensor | None) -> Soft:
+        y, h, noise_var = seen.y.mT, seen.h, seen.noise_var[..., None]
+        prior = None if prior is None else by_slot(prior, y.shape[-2])
+        if self.x is None:
+            out = detect(self.detector, self.constellation, y, h, noise_var, prior)
+            return Soft(by_user(out.llr), out.logits)
+        own = h.mT * (self.x if h.is_complex() else self.x.real).mT[..., None]  # [B, T, K, N]
+        alone = (y - own.sum(-2))[..., None, :] + own  # each user becomes a problem of its own
+        problem = alone, h.mT[..., None], noise_var[..., None]
+        prior = None if prior is None else prior[..., None, :]
+        out = detect(self.detector, self.constellation, *problem, prior)
+        out = Detection(*(field.squeeze(3) for field in out))
+        return Soft(by_user(out.llr), out.logits)
+
+    def jointly(self, seen: Sounding, prior: Tensor | None) -> tuple[Soft, ChannelEstimate]:
+        prior = None if prior is None else prior.unflatten(-1, (seen.data.shape[-1], -1))
+        out = self.detector(*seen[:3], gain=seen.gain, correlation=seen.correlation, prior=prior)
+        soft = Soft(out.llr.flatten(-2), out.logits.transpose(-3, -2))
+        return soft, ChannelEstimate(out.channel, out.error_var)
+
+    def symbols(self, seen: Observation, soft: Soft) -> Symbols:
+        weights = symbol_logits(soft.llr.unflatten(-1, (seen.y.shape[-1], -1))).exp()
+        points = self.constellation.points_like(seen.y)
+        return table_moments(weights, points if seen.y.is_complex() else points.real)
+
+
 class MIMOLink(Uplink):
-    """Each user sends one symbol per slot. Reports `ber` and `ser`.
+    """Each user sends one symbol per slot. Reports `ber`, and `ser` or with a code `bler`.
 
     `snr_db` is the receive SNR per antenna, as is usual in this field: `noise_var` = K/SNR.
     Under path loss, the sum of the users' mean gains stands for K.
@@ -55,6 +93,12 @@ class MIMOLink(Uplink):
         channel: Channel | None = None,
         estimate_error: float = 0.0,
         known_interference: bool = False,
+        num_pilots: int = 0,
+        pilots: Pilots | None = None,
+        estimator: nn.Module | None = None,
+        known_channel: bool = False,
+        code: Code = None,
+        turbo: Turbo | None = None,
     ) -> None:
         super().__init__(num_users, num_antennas, num_slots, channel, estimate_error)
         if constellation is not None:
@@ -67,10 +111,15 @@ class MIMOLink(Uplink):
         if isinstance(own, Constellation):
             if constellation is not None and not _same_points(own, constellation):
                 raise ValueError("constellation differs from the detector's; give only that one")
-        elif isinstance(detector, Detector):
+        elif isinstance(detector, Detector | BilinearGaBP):
             raise ValueError("detector must have a constellation")
         else:
             self.mapper = qam(4) if constellation is None else constellation
+        self._compose(
+            num_pilots, pilots, estimator, known_channel, code, turbo, takes_prior(detector)
+        )
+        if known_interference and num_pilots and not known_channel:
+            raise ValueError("known_interference with pilots needs known_channel=True")
 
     @property
     def constellation(self) -> Constellation:
@@ -90,9 +139,8 @@ class MIMOLink(Uplink):
         return 1.0 if self.constellation.normalize else energy(self.constellation.points).mean()
 
     @property
-    def bits_per_block(self) -> int:
-        """T·b, the bits that one user sends in a block."""
-        return self.num_slots * self.constellation.num_bits
+    def bits_per_symbol(self) -> int:
+        return self.constellation.num_bits
 
     def draw(
         self, snr_db: Tensor, *, generator: torch.Generator | None = None, split: str = "test"
@@ -107,25 +155,25 @@ class MIMOLink(Uplink):
             propagation, integers(self.constellation.order, shape, like, generator=generator)
         )
 
-    def bits_of(self, draw: MIMODraw) -> Tensor:
-        """The bits `[B, K, T·b]` that were drawn."""
-        return symbols_to_bits(draw.data, self.constellation.order)
-
     def transmit(self, bits: Tensor) -> Tensor:
-        """The complex symbols `[..., K, T]` of `bits [..., K, T·b]`."""
-        order = self.constellation.order
-        return self.constellation.points[
-            bits_to_symbols(bits, order, self.num_users, self.num_slots)
-        ]
+        """The complex symbols `[..., K, P + T]` of `bits [..., K, bits_per_block]`."""
+        return self._frame(self.constellation.points[self._data(bits)])
 
     def receive(
-        self, y: Tensor, h: Tensor, noise_var: float | Tensor, *, per_slot: bool = False
+        self,
+        y: Tensor,
+        h: Tensor | None = None,
+        noise_var: float | Tensor | None = None,
+        *,
+        per_slot: bool = False,
+        gain: float | Tensor | None = None,
     ) -> Received:
-        """The LLRs `[..., K, T·b]` from `y [..., N, T]`, as in `ICCLink.receive`."""
+        """The bits' LLRs from `y [..., N, P + T]`, as in `ICCLink.receive`."""
         if self.known_interference:
             raise ValueError("known_interference needs the true symbols, which receive lacks")
-        llr = _by_user(self._detect(self.observe(y, h, noise_var, per_slot)).llr)
-        return Received(llr, llr.new_empty(*llr.shape[:-2], 0))
+        demodulator = MIMODemodulator(self.detector, self.constellation, None)
+        llr, last = self._recover(demodulator, (y, h, noise_var), per_slot, gain)
+        return Received(llr, llr.new_empty(*llr.shape[:-2], 0), last.channel)
 
     def send(
         self,
@@ -138,36 +186,30 @@ class MIMOLink(Uplink):
         """Send `bits [K, any]` through the link's channel, as in `ICCLink.send`."""
 
         def step(bits: Tensor, part: slice, draw: MIMODraw) -> tuple[Tensor, Tensor, Tensor]:
-            x = self.transmit(bits)
-            llr = _by_user(self._detect(self.propagate(x, draw.propagation, self.power), x).llr)
+            x, llr, _ = self._transceive(bits, draw)
             return x, llr, llr.new_empty(len(llr))
 
         return Delivered(*Frames(self, bits, 0).deliver(step, snr_db, generator, split))
 
     def forward(self, draw: MIMODraw) -> Outcome:
-        x = self.transmit(self.bits_of(draw))
-        out = self._detect(self.propagate(x, draw.propagation, self.power), x)
-        outcome = score_bits(out.llr, draw.data.mT, is_learning(self))
-        wrong = out.logits.argmax(-1) != draw.data.mT
-        outcome.metrics["ser"] = wrong.flatten(1).mean(1, dtype=out.llr.dtype)
-        return outcome
+        _, llr, last = self._transceive(bits := self.bits_of(draw), draw)
+        if self.code is None:
+            outcome = score_bits(by_slot(llr, self.num_slots), draw.data.mT, is_learning(self))
+            wrong = last.soft.detail.argmax(-1) != draw.data.mT
+            outcome.metrics["ser"] = wrong.flatten(1).mean(1, dtype=llr.dtype)
+        else:
+            outcome = self._score_data(llr, bits)
+        return joined(outcome, self._score_channel(last.channel, draw.propagation))
 
-    def _detect(self, seen: Observation, x: Tensor | None = None) -> Detection:
-        """The posterior of each symbol, `[..., T, K, ...]`. Only the bound looks at `x`."""
-        y, h, noise_var = seen.y.mT, seen.h, seen.noise_var[..., None]
-        if x is None or not self.known_interference:
-            return detect(self.detector, self.constellation, y, h, noise_var)
-        own = h.mT * (x if h.is_complex() else x.real).mT[..., None]  # [B, T, K, N]
-        alone = (y - own.sum(-2))[..., None, :] + own  # each user becomes a problem of its own
-        out = detect(
-            self.detector, self.constellation, alone, h.mT[..., None], noise_var[..., None]
-        )
-        return Detection(*(field.squeeze(3) for field in out))
+    def _symbol_power(self) -> float | Tensor:
+        return self.power
 
-
-def _by_user(llr: Tensor) -> Tensor:
-    """From `[..., T, K, b]` to `[..., K, T·b]`."""
-    return llr.transpose(-3, -2).flatten(-2)
+    def _transceive(self, bits: Tensor, draw: MIMODraw) -> tuple[Tensor, Tensor, Pass]:
+        """What is sent, the bits' LLRs and the receiver's last pass."""
+        x = self.transmit(bits)
+        true = self.constellation.points[self._data(bits)] if self.known_interference else None
+        demodulator = MIMODemodulator(self.detector, self.constellation, true)
+        return x, *self._recover(demodulator, self._heard(x, draw.propagation, self.power))
 
 
 def _same_points(a: Constellation, b: Constellation) -> bool:

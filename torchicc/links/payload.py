@@ -23,6 +23,8 @@ class Received(NamedTuple):
     """log P(1)/P(0) of each bit, in the shape of the bits that were sent."""
     function: Tensor
     """The estimate of the function, `[..., F]`. A link that computes nothing has F = 0."""
+    channel: Tensor
+    """The gains of the data slots as the receiver took them, `[..., T or 1, N, K]`."""
 
 
 class Delivered(NamedTuple):

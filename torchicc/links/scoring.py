@@ -62,6 +62,19 @@ def score_blocks(wrong: Tensor, dtype: torch.dtype, metric: str = "bler") -> Out
     return Outcome({metric: (~failed if metric == "throughput" else failed).to(dtype)}, {})
 
 
+def score_words(llr: Tensor, bits: Tensor, length: int) -> Outcome:
+    """`bler`: the share of the users' messages of `length` bits that hold an error."""
+    wrong = ((llr > 0) != bits.bool()) | llr.isnan()
+    failed = wrong.unflatten(-1, (-1, length)).any(-1)
+    return Outcome({"bler": failed.flatten(1).mean(1, dtype=llr.dtype)}, {})
+
+
+def score_channel(estimate: Tensor, h: Tensor, gain: Tensor) -> Outcome:
+    """`channel_nmse` of `estimate [B, ..., K]`: its squared error over the mean `gain [K]`."""
+    error = energy((estimate.detach() - h.detach()) * gain.mean().rsqrt())
+    return Outcome({"channel_nmse": error.flatten(1).mean(1)}, {})
+
+
 def score_function(
     estimate: Tensor, exact: Tensor, training: bool, *, miss: float = 0.0, floor: Tensor | float = 0
 ) -> Outcome:

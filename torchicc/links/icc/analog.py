@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -14,37 +14,34 @@ from torchicc.checks import as_tensor, batch_shape, check_stage, has_values
 from torchicc.detection import GaBP
 from torchicc.limits import check_memory
 from torchicc.links.icc import precoding
-from torchicc.links.icc.receivers import TwoStageReceiver
+from torchicc.links.icc.demodulators import AnalogDemodulator
+from torchicc.links.icc.receivers import TwoStageReceiver, listens
 from torchicc.links.icc.roles import as_streams, check_block_values, check_range, data_users
+from torchicc.links.icc.source import (
+    PROBES,
+    Scale,
+    Source,
+    quantiles,
+    standardization,
+    strongest_user,
+)
 from torchicc.links.icc.transmitters import Superposition
 from torchicc.links.interface import TRUE_POWER, check_snr
 from torchicc.links.payload import (
     Delivered,
     Frames,
     Received,
-    bits_to_symbols,
     check_values,
     in_shape,
     per_user,
-    symbols_to_bits,
 )
-from torchicc.links.scoring import Outcome, is_learning, joined, score_function, score_llr
-from torchicc.links.uplink import Observation, Propagation, Uplink
+from torchicc.links.pilots import Pilots
+from torchicc.links.scoring import Outcome, is_learning, joined, score_function
+from torchicc.links.turbo import Turbo
+from torchicc.links.uplink import Code, Propagation, Uplink
 from torchicc.modulation import qam
 from torchicc.planes import energy
 from torchicc.streams import integers, normal, uniform
-
-_PROBES = 2048
-
-Scale = float | Tensor | None
-
-
-class Source(NamedTuple):
-    """The law of what each user's pre-processing gives."""
-
-    mean: Tensor  # [K, D]
-    deviation: Tensor  # [K, D]
-    ends: Tensor | None  # the least and the largest of real ones, [2, K, D]
 
 
 class AnalogDraw(NamedTuple):
@@ -88,17 +85,31 @@ class AnalogLink(Uplink):
         value_range: Sequence[float] | None = None,
         known_data: bool = False,
         precoder: nn.Module | None = None,
+        num_pilots: int = 0,
+        pilots: Pilots | None = None,
+        estimator: nn.Module | None = None,
+        known_channel: bool = False,
+        code: Code = None,
+        turbo: Turbo | None = None,
     ) -> None:
         super().__init__(num_users, num_antennas, num_slots, channel, estimate_error)
         self.transmitter = Superposition(split=0.1) if transmitter is None else transmitter
         order = check_stage("transmitter", self.transmitter, Superposition).order
         self.receiver = TwoStageReceiver(GaBP(qam(order))) if receiver is None else receiver
         check_stage("receiver", self.receiver, TwoStageReceiver).check_transmitter(self.transmitter)
-        check_memory(f"the moments of {num_users} users", 256 * _PROBES * num_users, "use fewer")
+        check_memory(f"the moments of {num_users} users", 256 * PROBES * num_users, "use fewer")
         self.function = as_streams(function, self.transmitter.roles, num_users)
         self.value_range, self.known_data = check_range(value_range), known_data
         self.transmitter.check_users(num_users)
         self.precoder = precoding.check_precoder(precoder)
+        self._compose(
+            num_pilots, pilots, estimator, known_channel, code, turbo, listens(self.receiver)
+        )
+        if precoder is not None and num_pilots:
+            raise ValueError(
+                "a precoder needs the channel before a block is sent, which its own pilots cannot "
+                "give; in place of num_pilots, model the users' knowledge with estimate_error"
+            )
 
     @property
     def snr_axis(self) -> str:
@@ -106,9 +117,8 @@ class AnalogLink(Uplink):
         return TRUE_POWER if self.precoder is None else precoding.POWER_LIMIT
 
     @property
-    def bits_per_block(self) -> int:
-        """T·b, the bits that one user sends in a block."""
-        return self.num_slots * self.transmitter.constellation.num_bits
+    def bits_per_symbol(self) -> int:
+        return self.transmitter.constellation.num_bits
 
     def draw(
         self, snr_db: Tensor, *, generator: torch.Generator | None = None, split: str = "test"
@@ -129,19 +139,7 @@ class AnalogLink(Uplink):
 
     def probes(self) -> Tensor:
         """Equally likely values that stand for the source when its moments are taken."""
-        like = self.transmitter.grid
-        steps = torch.arange(_PROBES, dtype=like.dtype, device=like.device)
-        quantile = (steps + 0.5) / _PROBES
-        if self.value_range is not None:
-            low, high = self.value_range
-            return low + (high - low) * quantile
-        power = -quantile.log()
-        turns = steps[:8, None] / 8
-        return ((power / power.mean()).sqrt() * torch.exp(2j * math.pi * turns)).flatten()
-
-    def bits_of(self, draw: AnalogDraw) -> Tensor:
-        """The bits `[B, K, T·b]` that were drawn."""
-        return symbols_to_bits(draw.data, self.transmitter.order)
+        return quantiles(self.value_range, self.transmitter.grid)
 
     def precode(
         self, h: Tensor, noise_var: float | Tensor, *, per_slot: bool = False, scale: Scale = None
@@ -165,7 +163,7 @@ class AnalogLink(Uplink):
         scale: Scale = None,
         coefficients: Tensor | None = None,
     ) -> Tensor:
-        """The signals `[..., K, T]` for `bits [..., K, T·b]` and `values [..., K]`.
+        """The signals `[..., K, P + T]` for `bits [..., K, bits_per_block]` and `values [..., K]`.
 
         The values are standardised as if they followed the link's source, and only then is the
         power 1. For others, give `scale`: the root mean square of what the function's ψ makes of
@@ -181,31 +179,33 @@ class AnalogLink(Uplink):
         data, computing = (amplitude[:, None] for amplitude in self.transmitter.amplitudes())
         if (b := self._coefficients(coefficients, source)) is not None:
             computing = computing * precoding.for_slots(b, self.num_slots).mT
-        return data * d + computing * s.repeat_interleave(self.num_slots // s.shape[-1], -1)
+        held = s.repeat_interleave(self.num_slots // s.shape[-1], -1)
+        return self._frame(data * d + computing * held)
 
     def receive(
         self,
         y: Tensor,
-        h: Tensor,
-        noise_var: float | Tensor,
+        h: Tensor | None = None,
+        noise_var: float | Tensor | None = None,
         *,
         per_slot: bool = False,
         scale: Scale = None,
         bits: Tensor | None = None,
         coefficients: Tensor | None = None,
+        gain: float | Tensor | None = None,
     ) -> Received:
-        """The LLRs `[..., K, T·b]` and the function `[..., F]`, as in `ICCLink.receive`.
+        """The bits' LLRs and the function `[..., F]`, as in `ICCLink.receive`.
 
         Args:
             scale: What `transmit` was given, like `coefficients`.
-            bits: Data that are known, for instance from a decoder. They are cancelled exactly.
+            bits: Data that are known. They are cancelled exactly.
         """
         if self.known_data and bits is None:
             raise ValueError("a link with known_data=True needs the data: give bits=")
         source = self._source(scale)
-        seen, b = self.observe(y, h, noise_var, per_slot), self._coefficients(coefficients, source)
-        llr, sums = self._separate(seen, source, bits, b if b is None else b.to(seen.y))
-        return Received(llr, self.function.post(self._feasible(sums, source)))
+        b = self._coefficients(coefficients, source)
+        llr, sums, channel = self._separate((y, h, noise_var), source, bits, b, per_slot, gain)
+        return Received(llr, self.function.post(self._feasible(sums, source)), channel)
 
     def send(
         self,
@@ -225,41 +225,50 @@ class AnalogLink(Uplink):
         values = check_values(per_user("values", values, self.num_users), self.transmitter.grid)
         rows = values.reshape(self.num_users, -1).T
         frames, features = Frames(self, bits, len(rows)), self.function.pre(rows)
-        scale = self._scale(features[frames.entries]) if len(rows) else None
+        scale = strongest_user(self.function, features[frames.entries]) if len(rows) else None
         source = self._source(scale)
 
         def step(bits: Tensor, part: slice, draw: AnalogDraw) -> tuple[Tensor, Tensor, Tensor]:
             own = rows[frames.entries[part]] if len(rows) else draw.values
-            x, seen, b = self._over_the_air(bits, own, draw.propagation, scale)
-            return x, *self._separate(seen, source, bits if self.known_data else None, b)
+            x, heard, b = self._over_the_air(bits, own, draw.propagation, scale)
+            llr, sums, _ = self._separate(heard, source, bits if self.known_data else None, b)
+            return x, llr, sums
 
         llr, sums, power = frames.deliver(step, snr_db, generator, split)
         function = self.function.post(sums if features.is_complex() else sums.real)
         return Delivered(llr, in_shape(function, values), power)
 
     def transceive(self, draw: AnalogDraw) -> tuple[Tensor, Tensor]:
-        """The data LLRs `[B, K, T, bits]` and the function estimate `[B, F]` of the blocks."""
-        self._check_power(draw.values)
-        bits = self.bits_of(draw)
-        _, seen, b = self._over_the_air(bits, draw.values, draw.propagation, None)
-        known = bits if self.known_data else None
-        out = self.receive(*seen, per_slot=True, bits=known, coefficients=b)
-        return out.llr.unflatten(-1, (self.num_slots, -1)), out.function
+        """The data LLRs `[B, K, T, bits]` and the function estimate `[B, F]` of the blocks.
+
+        With a code, the LLRs are those of the W messages, `[B, K, W, k]`.
+        """
+        out = self._run(draw)
+        width = self.bits_per_symbol if self.code is None else self.code.k
+        return out.llr.unflatten(-1, (-1, width)), out.function
 
     def forward(self, draw: AnalogDraw) -> Outcome:
-        llr, estimate = self.transceive(draw)
-        users, learning = data_users(self.transmitter.roles), is_learning(self)
-        data = score_llr(llr[:, users].flatten(2), self.bits_of(draw)[:, users], learning)
-        function = score_function(estimate, self.function(draw.values), learning)
-        return function if self.known_data else joined(data, function)
+        out, users = self._run(draw), data_users(self.transmitter.roles)
+        return joined(
+            *([] if self.known_data else [self._score_data(out.llr, self.bits_of(draw), users)]),
+            score_function(out.function, self.function(draw.values), is_learning(self)),
+            self._score_channel(out.channel, draw.propagation),
+        )
+
+    def _run(self, draw: AnalogDraw) -> Received:
+        self._check_power(draw.values)
+        bits = self.bits_of(draw)
+        _, heard, b = self._over_the_air(bits, draw.values, draw.propagation, None)
+        known = bits if self.known_data else None
+        return self.receive(*heard, per_slot=True, bits=known, coefficients=b)
 
     def _over_the_air(
         self, bits: Tensor, values: Tensor, draw: Propagation, scale: Scale
-    ) -> tuple[Tensor, Observation, Tensor | None]:
+    ) -> tuple[Tensor, Any, Tensor | None]:
         """Precode, transmit and propagate: x, what the receiver sees, and the coefficients."""
         if self.precoder is None:
             x = self.transmit(bits, values, scale=scale)
-            return x, self.propagate(x, draw), None
+            return x, self._heard(x, draw), None
         b = self.precode(draw.estimate, draw.noise_var, per_slot=True, scale=scale)
         x = self.transmit(bits, values, scale=scale, coefficients=b)
         gain = self.channel.mean_gain(self.num_users)
@@ -277,61 +286,36 @@ class AnalogLink(Uplink):
         return source.deviation.T[..., None] * self.function.membership(source.deviation).T
 
     def _data_points(self, bits: Tensor) -> Tensor:
-        data = bits_to_symbols(bits, self.transmitter.order, self.num_users, self.num_slots)
-        return self.transmitter.constellation.points[data]
+        return self.transmitter.constellation.points[self._data(bits)]
 
     def _source(self, scale: Scale) -> Source:
-        """How the pre-processed values are standardised: by their law, or by `scale`."""
-        if scale is not None:
-            scale = as_tensor("scale", scale).to(self.transmitter.grid)
-            if has_values(scale) and not ((scale > 0) & scale.isfinite()).all():
-                raise ValueError(f"scale must be positive and finite, got {scale.min().item()}")
-        if scale is not None and scale.ndim == 2:
-            probes = scale.expand(1, self.num_users, -1)
-        else:
-            probes = self.function.pre(self.probes()[:, None].expand(-1, self.num_users))
-        if self.num_slots % probes.shape[-1]:
+        source = standardization(self.function, self.probes, scale, self.transmitter.grid)
+        if self.num_slots % (components := source.mean.shape[-1]):
             raise ValueError(
-                f"num_slots must be a multiple of the function's {probes.shape[-1]} components, "
+                f"num_slots must be a multiple of the function's {components} components, "
                 f"got {self.num_slots}"
             )
-        if scale is not None:
-            deviation = scale.expand(probes.shape[1:])
-            return Source(torch.zeros_like(deviation), deviation, None)
-        mean = probes.mean(0)
-        ends = None if probes.is_complex() else torch.stack(tuple(probes.detach().aminmax(dim=0)))
-        return Source(mean, root_mean_square(probes - mean), ends)
-
-    def _scale(self, features: Tensor) -> Tensor:
-        """For `features [n, K, D]`, the deviation `[K, D]` of each stream's strongest user."""
-        own = root_mean_square(features)
-        members = self.function.membership(own)
-        strongest = (members[..., None] * own).amax(1)
-        return (members.T @ strongest).clamp_min(torch.finfo(own.dtype).tiny)
+        return source
 
     def _separate(
-        self, seen: Observation, source: Source, bits: Tensor | None, coefficients: Tensor | None
-    ) -> tuple[Tensor, Tensor]:
-        """Detect the data, cancel them, and combine the rest: the LLRs and sums `[..., Q, D]`."""
-        components = source.mean.shape[-1]
-        precoded = [] if coefficients is None else [coefficients]
-        out = self.receiver.detect(seen, self.transmitter, *precoded)
-        mean, variance = out.mean, out.variance
+        self, heard: Any, source: Source, bits: Tensor | None, b: Tensor | None, *view: Any
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Recover the data, cancel them, combine the rest: LLRs, sums `[..., Q, D]` and channel."""
+        stack = bool(self.num_pilots or self.code)
+        demodulator = AnalogDemodulator(
+            self.receiver, self.transmitter, source.mean.shape[-1], b, stack
+        )
+        llr, last = self._recover(demodulator, heard, *view, known=bits)
+        seen, mean, variance = last.seen, last.soft.detail.mean, last.soft.detail.variance
         if bits is not None:
             mean, variance = self._data_points(bits).mT.to(mean), torch.zeros_like(variance)
+        if heard[1] is None:
+            seen = demodulator.with_lasting_error(seen, heard[2], self.channel)
         members = self.function.membership(source.deviation)  # [Q, K]
         weights = self._weights(source).to(variance)
         unit = weights.detach().amax(1, keepdim=True)
-        sums = self.receiver.combine(
-            _by_component(seen, components),
-            self.transmitter,
-            mean.unflatten(-2, (components, -1)),
-            variance.unflatten(-2, (components, -1)),
-            weights / unit,
-            *(precoding.for_components(b, components) for b in precoded),
-        )[0]
-        sums = members.to(source.mean) @ source.mean + (sums * unit[:, 0]).mT
-        return out.llr.transpose(-3, -2).flatten(-2), sums
+        sums = demodulator.combine(seen, mean, variance, weights / unit)[0]
+        return llr, members.to(source.mean) @ source.mean + (sums * unit[:, 0]).mT, last.channel
 
     def _feasible(self, sums: Tensor, source: Source) -> Tensor:
         """Cut real sums to the range that the users can reach, which keeps φ in its domain."""
@@ -350,18 +334,3 @@ class AnalogLink(Uplink):
                     "use send, which scales them",
                     stacklevel=4,
                 )
-
-
-def root_mean_square(features: Tensor) -> Tensor:
-    """Over the first axis, without overflow or underflow, and never quite zero."""
-    tiny = torch.finfo(features.dtype).tiny
-    planes = torch.view_as_real(features) if features.is_complex() else features[..., None]
-    peak = planes.detach().abs().amax((0, -1)).clamp_min(tiny**0.75)
-    return peak * energy(features / peak).mean(0).clamp_min(1e-12).sqrt()
-
-
-def _by_component(seen: Observation, components: int) -> Observation:
-    """Make each component's slots a block of its own: a new last batch dimension D."""
-    h = seen.h.unflatten(-3, (1 if seen.h.shape[-3] == 1 else components, -1))
-    y = seen.y.unflatten(-1, (components, -1)).transpose(-3, -2)
-    return Observation(y, h, seen.noise_var[..., None])

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -10,9 +10,10 @@ from torch import Tensor, nn
 from torchicc.aircomp import Nomographic, Streams, Sum, WeightedSum
 from torchicc.channels import Channel, noise_variance
 from torchicc.checks import batch_shape, check_count, check_stage, has_values
-from torchicc.detection import EP, Detector
+from torchicc.detection import EP, BilinearGaBP, Detector
 from torchicc.links.demodulation import check_call
-from torchicc.links.icc.receivers import BlockReceiver, Estimate, PaperReceiver
+from torchicc.links.icc.demodulators import DiscreteDemodulator
+from torchicc.links.icc.receivers import BlockReceiver, Estimate, PaperReceiver, listens
 from torchicc.links.icc.roles import as_streams, check_block_values, check_range, data_users
 from torchicc.links.icc.rounding import fit_levels, nearest, soft_rounding
 from torchicc.links.icc.transmitters import MOST_SYMBOLS, DirtyPaper, Transmitter
@@ -21,14 +22,14 @@ from torchicc.links.payload import (
     Delivered,
     Frames,
     Received,
-    bits_to_symbols,
     check_values,
     in_shape,
     per_user,
-    symbols_to_bits,
 )
-from torchicc.links.scoring import Outcome, is_learning, joined, score_function, score_llr
-from torchicc.links.uplink import Observation, Propagation, Uplink
+from torchicc.links.pilots import Pilots
+from torchicc.links.scoring import Outcome, is_learning, joined, score_function
+from torchicc.links.turbo import Turbo
+from torchicc.links.uplink import Code, Propagation, Uplink
 from torchicc.planes import energy, resolution
 from torchicc.streams import integers, seed_from, stream, uniform
 
@@ -56,6 +57,14 @@ class ICCLink(Uplink):
         function: What is computed of the users' values, or its name; `Sum` by default.
         value_range: Let the computing symbols stand for M evenly spaced real values from low to
             high. By default a symbol's value is the complex symbol itself.
+        num_pilots: P slots of pilots beside the T of data. The receiver then estimates the
+            channel, and the link reports `channel_nmse`.
+        pilots: Their sequences, power and places; `Pilots` by default.
+        estimator: `LMMSEEstimator` by default. `BilinearGaBP` as the detector needs none.
+        known_channel: Send the pilots, but hand the receiver the true channel. This is a bound.
+        code: A binary `LDPC`, an 802.11n length or a file's name. Each user sends whole words in
+            a block, and the link reports `bler` for each word.
+        turbo: How the detector and the decoder take turns; `Turbo` by default.
 
     >>> link = ICCLink()
     >>> link(link.draw(torch.full((3,), 60.0), generator=stream(0, "test"))).metrics["ber"]
@@ -76,6 +85,12 @@ class ICCLink(Uplink):
         estimate_error: float = 0.0,
         function: Nomographic | Streams | str | None = None,
         value_range: Sequence[float] | None = None,
+        num_pilots: int = 0,
+        pilots: Pilots | None = None,
+        estimator: nn.Module | None = None,
+        known_channel: bool = False,
+        code: Code = None,
+        turbo: Turbo | None = None,
     ) -> None:
         super().__init__(num_users, num_antennas, num_slots, channel, estimate_error)
         self.transmitter = DirtyPaper() if transmitter is None else transmitter
@@ -85,6 +100,9 @@ class ICCLink(Uplink):
         self.function = as_streams(function, self.transmitter.roles, num_users)
         self.value_range = check_range(value_range)
         self.transmitter.check_users(num_users)
+        self._compose(
+            num_pilots, pilots, estimator, known_channel, code, turbo, listens(self.receiver)
+        )
         if value_range is not None and has_values(self.values) and not self.values.diff().all():
             raise ValueError(
                 f"value_range {list(value_range)} is too narrow for {self.values.dtype} to tell "
@@ -106,9 +124,8 @@ class ICCLink(Uplink):
         return torch.linspace(*self.value_range, len(grid), dtype=grid.dtype, device=grid.device)
 
     @property
-    def bits_per_block(self) -> int:
-        """T·b, the bits that one user sends in a block."""
-        return self.num_slots * (self.transmitter.order.bit_length() - 1)
+    def bits_per_symbol(self) -> int:
+        return self.transmitter.order.bit_length() - 1
 
     def draw(
         self, snr_db: Tensor, *, generator: torch.Generator | None = None, split: str = "test"
@@ -127,52 +144,41 @@ class ICCLink(Uplink):
             uniform((*shape, 2), like, generator=generator) if self.transmitter.dithered else None,
         )
 
-    def bits_of(self, draw: ICCDraw) -> Tensor:
-        """The bits `[B, K, T·b]` that were drawn."""
-        return symbols_to_bits(draw.data, self.transmitter.order)
-
     def transmit(self, bits: Tensor, values: Tensor, dither: Tensor | None = None) -> Tensor:
-        """The signals `[..., K, T]` for `bits [..., K, T·b]` and `values [..., K]`.
+        """The signals `[..., K, P + T]` for `bits [..., K, bits_per_block]` and `values [..., K]`.
 
         Each value is rounded to the nearest of `self.values`, and passes the gradient of a soft
         rounding (straight-through). A dithered transmitter needs `dither [..., K, T, 2]`.
         """
-        transmitter, values = self.transmitter, check_values(values, self.transmitter.grid)
-        check_block_values(values, self.function, self.value_range)
-        data = bits_to_symbols(bits, transmitter.order, self.num_users, self.num_slots)
-        batch_shape(bits=data.shape[:-2], values=values.shape[:-1])
-        x: Tensor = transmitter(nearest(values, self.values), data, dither)
-        if not values.requires_grad:
-            return x
-        order, table = transmitter.order, transmitter.points(dither).detach()
-        columns = data.expand(x.shape)[..., None, None].expand(*x.shape, order, 1)
-        options = table.expand(*x.shape, order, order).gather(-1, columns)[..., 0]
-        return x + (soft_rounding(values, self.values)[..., None, :] * options).sum(-1)
+        return self._frame(self._modulate(bits, values, dither))
 
     def receive(
         self,
         y: Tensor,
-        h: Tensor,
-        noise_var: float | Tensor,
+        h: Tensor | None = None,
+        noise_var: float | Tensor | None = None,
         *,
         per_slot: bool = False,
         dither: Tensor | None = None,
         generator: torch.Generator | None = None,
+        gain: float | Tensor | None = None,
     ) -> Received:
-        """The LLRs `[..., K, T·b]` and the function `[..., F]`. Batch dimensions broadcast.
+        """The bits' LLRs and the function `[..., F]`. Batch dimensions broadcast.
 
         Args:
-            y: `[..., N, T]` complex.
-            h: The channel as the receiver knows it: `[..., N, K]`, or `[..., T, N, K]` if
-                `per_slot`.
+            y: `[..., N, P + T]` complex.
+            h: The channel as the receiver knows it: `[..., N, K]`, or `[..., P + T, N, K]` if
+                `per_slot`. Without it, a link with pilots estimates the channel.
             noise_var: Of all that disturbs y, errors in h included; a float or `[...]`.
             dither: The transmitter's.
             generator: For a receiver that breaks ties at random.
+            gain: For the estimator, the mean |h|² of your channel: a float, `[K]` or
+                `[..., N or 1, K]`. By default it is that of the link's channel.
         """
-        seen = self.observe(y, h, noise_var, per_slot)
-        estimate = self.receiver(seen, self.transmitter, dither, generator=generator)
-        sums = self._sums(estimate, self.values)
-        return Received(estimate.llr.flatten(-2), self.function.post(sums))
+        demodulator = DiscreteDemodulator(self.receiver, self.transmitter, dither, generator)
+        llr, last = self._recover(demodulator, (y, h, noise_var), per_slot, gain)
+        sums = self._sums(last.soft.detail, self.values)
+        return Received(llr, self.function.post(sums), last.channel)
 
     def send(
         self,
@@ -198,10 +204,9 @@ class ICCLink(Uplink):
 
         def step(bits: Tensor, part: slice, draw: ICCDraw) -> tuple[Tensor, Tensor, Tensor]:
             own = self.values[draw.computing if sent is None else sent[part]]
-            x = gain * self.transmit(bits, own, draw.dither)
-            seen = self._propagate(x, draw)
-            estimate = self._estimate(Observation(seen.y, gain * seen.h, seen.noise_var), draw)
-            return x, estimate.llr.flatten(-2), self._sums(estimate, levels)
+            x = self._frame(gain * self._modulate(bits, own, draw.dither))
+            llr, estimate = self._estimate(x, draw, gain)
+            return x, llr, self._sums(estimate, levels)
 
         llr, sums, power = frames.deliver(step, snr_db, generator, split)
         exact = self.function(levels[symbols] + (rows - rows.detach()))
@@ -210,24 +215,44 @@ class ICCLink(Uplink):
 
     def transceive(self, draw: ICCDraw) -> Estimate:
         """The receiver's own view of the blocks, with each user's computing symbol."""
-        x = self.transmitter(draw.computing, draw.data, draw.dither)
-        return self._estimate(self._propagate(x, draw), draw)
+        x = self.transmitter(draw.computing, self._data(self.bits_of(draw)), draw.dither)
+        return self._estimate(self._frame(x), draw)[1]
 
     def forward(self, draw: ICCDraw) -> Outcome:
         bits, ties = self.bits_of(draw), stream(draw.ties, "ties")
         x = self.transmit(bits, self.values[draw.computing], draw.dither)
-        seen = self._propagate(x, draw)
-        out = self.receive(*seen, per_slot=True, dither=draw.dither, generator=ties)
-        return self._score(out, bits, draw.computing)
+        heard = self._heard(x, draw.propagation, self._symbol_power())
+        out = self.receive(*heard, per_slot=True, dither=draw.dither, generator=ties)
+        return joined(
+            self._score_data(out.llr, bits, data_users(self.transmitter.roles)),
+            self._score_function(out.function, draw.computing),
+            self._score_channel(out.channel, draw.propagation),
+        )
 
-    def _propagate(self, x: Tensor, draw: ICCDraw) -> Observation:
-        unit = self.snr_axis == TRUE_POWER
-        power = 1.0 if unit else self.transmitter.symbol_power().mean()
-        return self.propagate(x, draw.propagation, power)
+    def _modulate(self, bits: Tensor, values: Tensor, dither: Tensor | None) -> Tensor:
+        """The data slots `[..., K, T]`."""
+        transmitter, values = self.transmitter, check_values(values, self.transmitter.grid)
+        check_block_values(values, self.function, self.value_range)
+        data = self._data(bits)
+        batch_shape(bits=data.shape[:-2], values=values.shape[:-1])
+        x: Tensor = transmitter(nearest(values, self.values), data, dither)
+        if not values.requires_grad:
+            return x
+        order, table = transmitter.order, transmitter.points(dither).detach()
+        columns = data.expand(x.shape)[..., None, None].expand(*x.shape, order, 1)
+        options = table.expand(*x.shape, order, order).gather(-1, columns)[..., 0]
+        return x + (soft_rounding(values, self.values)[..., None, :] * options).sum(-1)
 
-    def _estimate(self, seen: Observation, draw: ICCDraw) -> Estimate:
+    def _symbol_power(self) -> float | Tensor:
+        return 1.0 if self.snr_axis == TRUE_POWER else self.transmitter.symbol_power().mean()
+
+    def _estimate(self, x: Tensor, draw: ICCDraw, scale: Any = None) -> tuple[Tensor, Estimate]:
+        """The bits' LLRs and the receiver's view of `x`, whose data were scaled by `scale`."""
         ties = stream(draw.ties, "ties")
-        return self.receiver(seen, self.transmitter, draw.dither, generator=ties)
+        demodulator = DiscreteDemodulator(self.receiver, self.transmitter, draw.dither, ties)
+        heard = self._heard(x, draw.propagation, self._symbol_power())
+        llr, last = self._recover(demodulator, heard, scale=scale)
+        return llr, last.soft.detail
 
     def _terms(self, levels: Tensor) -> Tensor:
         """What each user's symbol adds to each stream's sums, `[K, S, Q, D]`."""
@@ -259,19 +284,15 @@ class ICCLink(Uplink):
         power = self.transmitter.symbol_power().expand(self.num_users, -1)
         return power.gather(1, symbols.T).mean(1) / power.mean(1)
 
-    def _score(self, out: Received, bits: Tensor, computing: Tensor) -> Outcome:
-        users, learning = data_users(self.transmitter.roles), is_learning(self)
-        terms = self._terms(self.values)
+    def _score_function(self, estimate: Tensor, computing: Tensor) -> Outcome:
+        terms, floats = self._terms(self.values), estimate.real.dtype
         exact = self.function.post(_add_up(nn.functional.one_hot(computing, terms.shape[1]), terms))
         if not math.isfinite(miss := self._miss(terms.detach())):
             raise ValueError(
-                f"the squared error of the function overflows {out.llr.dtype}; narrow value_range"
+                f"the squared error of the function overflows {floats}; narrow value_range"
             )
         floor = (energy(exact.detach()).mean(-1) + min(miss, 1.0)) * resolution(exact.dtype) ** 2
-        return joined(
-            score_llr(out.llr[:, users], bits[:, users], learning),
-            score_function(out.function, exact, learning, miss=miss, floor=floor),
-        )
+        return score_function(estimate, exact, is_learning(self), miss=miss, floor=floor)
 
     def _miss(self, terms: Tensor) -> float:
         """The largest squared error that one user's symbol can cause, the others at their mean."""
@@ -292,7 +313,7 @@ def _fitting(receiver: nn.Module | None, transmitter: Transmitter) -> nn.Module:
     if receiver is None:
         paper = isinstance(transmitter, DirtyPaper)
         return PaperReceiver() if paper else BlockReceiver(EP(iterations=4, damping=0.3))
-    if isinstance(receiver, Detector):
+    if isinstance(receiver, Detector | BilinearGaBP):
         raise TypeError("receiver must be a receiver, got a Detector; use BlockReceiver(detector)")
     check_call("receiver", receiver, "seen", "transmitter", "dither", generator=None)
     getattr(receiver, "check_transmitter", id)(transmitter)

@@ -1,24 +1,32 @@
 """Receivers of the ICC links: from an observation to data and computing symbols."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torchicc.aircomp import ClosedFormCombiner
 from torchicc.checks import check_count, check_stage, has_values
-from torchicc.detection import LMMSE, Detection, Detector
+from torchicc.detection import LMMSE, BilinearGaBP, ChannelEstimate, Detection, Detector
 from torchicc.detection.exhaustive import combinations
 from torchicc.detection.linear import regularized_inverse
+from torchicc.detection.sounding import Sounding
 from torchicc.execution import chunks
 from torchicc.limits import check_memory
-from torchicc.links.demodulation import check_call, check_detector, detect
+from torchicc.links.demodulation import (
+    as_detection,
+    check_call,
+    check_detector,
+    detect,
+    takes_prior,
+)
 from torchicc.links.icc.precoding import for_slots, whitened
 from torchicc.links.icc.transmitters import DirtyPaper, Superposition, Transmitter
-from torchicc.links.uplink import Observation
+from torchicc.links.reception import Observation, with_estimate
+from torchicc.modulation import symbol_logits
 from torchicc.modulation.constellation import label_bits
-from torchicc.planes import apply, energy
+from torchicc.planes import apply, energy, resolution
 from torchicc.stage import Stage
 from torchicc.streams import uniform
 
@@ -37,16 +45,24 @@ class Estimate(NamedTuple):
     of s. They serve for sums of the symbols themselves."""
 
 
+def listens(receiver: Any) -> bool:
+    """Whether a prior on the data bits reaches the receiver's detector."""
+    two_stage = isinstance(receiver, TwoStageReceiver)
+    return takes_prior(receiver) and (not two_stage or takes_prior(receiver.detector))
+
+
 class BlockReceiver(Stage):
     """Joint detection of the data and the computing symbols, for any transmitter.
 
     With `GaBP` or `EP` the cost is polynomial in K. With `MaximumLikelihood` it is exact MAP.
-    The function estimate is the posterior mean of the sums.
+    The function estimate is the posterior mean of the sums. With `BilinearGaBP` it finds the
+    channel too. Like the other receivers, it takes LLRs `prior [..., K, T, bits]` of the data.
     """
 
-    def __init__(self, detector: Detector) -> None:
+    def __init__(self, detector: Detector | BilinearGaBP) -> None:
         super().__init__()
-        self.detector = check_stage("detector", detector, Detector)
+        joint = isinstance(detector, BilinearGaBP)
+        self.detector: Any = detector if joint else check_stage("detector", detector, Detector)
 
     def forward(
         self,
@@ -55,9 +71,20 @@ class BlockReceiver(Stage):
         dither: Tensor | None = None,
         *,
         generator: torch.Generator | None = None,
+        prior: Tensor | None = None,
     ) -> Estimate:
-        out = self.detector.block(*seen, transmitter.points(dither), per_slot=True)
+        given = {} if prior is None else {"prior": prior}
+        out = self.detector.block(*seen, transmitter.points(dither), per_slot=True, **given)
         return Estimate(out.llr, out.computing_logits.softmax(-1))
+
+    def jointly(
+        self, seen: Sounding, transmitter: Transmitter, dither: Tensor | None, prior: Tensor | None
+    ) -> tuple[Estimate, ChannelEstimate]:
+        """The same from pilots, with `BilinearGaBP` as the detector."""
+        known = {"gain": seen.gain, "correlation": seen.correlation, "prior": prior}
+        out = self.detector.block(*seen[:3], transmitter.points(dither), **known)
+        estimate = Estimate(out.llr, out.computing_logits.softmax(-1))
+        return estimate, ChannelEstimate(out.channel, out.error_var)
 
 
 class PaperReceiver(Stage):
@@ -65,7 +92,8 @@ class PaperReceiver(Stage):
 
     It passes no gradient, and is matched to α = 1. Ties in (8), which are common, are broken at
     random with `generator`. The sign of each LLR is the paper's decision, and its size is the
-    posterior given the LMMSE estimate of that slot, so that a decoder can use it.
+    posterior given the LMMSE estimate of that slot, so that a decoder can use it. Given a `prior`,
+    as from a decoder, that posterior decides the data.
 
     Args:
         max_candidates: The largest M^K that estimator (8) attempts.
@@ -90,25 +118,32 @@ class PaperReceiver(Stage):
         dither: Tensor | None = None,
         *,
         generator: torch.Generator | None = None,
+        prior: Tensor | None = None,
     ) -> Estimate:
         transmitter = self.check_transmitter(transmitter)
         order, users = transmitter.order, seen.h.shape[-1]
         candidates = combinations(order, users, self.max_candidates, seen.h.device)
-        data = decode_cosets(equalize(seen, transmitter.gain()), transmitter, dither)
         table = transmitter.points(dither)
+        llr = self._slot_llr(seen, table, prior)
+        if prior is None:
+            data = decode_cosets(equalize(seen, transmitter.gain()), transmitter, dither)
+            sign = 2.0 * label_bits(order, data.device)[data].to(llr) - 1
+            llr = sign * (sign * llr).clamp_min(_DOUBTFUL)
+        else:
+            data = symbol_logits(llr).argmax(-1)
         points = table.expand(*data.shape, order, order)
         given_data = points.gather(-1, data[..., None, None].expand(*data.shape, order, 1))[..., 0]
         priority = uniform((*data.shape[:-1], order), seen.y, generator=generator)
         computing = nearest_block(seen, given_data, candidates, priority)
-        sign = 2.0 * label_bits(order, data.device)[data].to(priority) - 1
-        llr = sign * (sign * self._slot_llr(seen, table)).clamp_min(_DOUBTFUL)
         return Estimate(llr, nn.functional.one_hot(computing, order).to(priority))
 
-    def _slot_llr(self, seen: Observation, table: Tensor) -> Tensor:
+    def _slot_llr(self, seen: Observation, table: Tensor, prior: Tensor | None) -> Tensor:
         """LLRs `[..., K, T, bits]`, with each slot as a block of its own."""
         shared = table.ndim == 4 and table.shape[1] == 1
         table = table if shared else table.transpose(-4, -3)[..., None, :, :]
-        out = self.demapper.block(seen.y.mT[..., None], seen.h, seen.noise_var[..., None], table)
+        prior = None if prior is None else prior.transpose(-3, -2)[..., None, :]
+        y, noise_var = seen.y.mT[..., None], seen.noise_var[..., None]
+        out = self.demapper.block(y, seen.h, noise_var, table, prior=prior)
         return out.llr[..., 0, :].transpose(-3, -2)
 
 
@@ -193,9 +228,14 @@ class TwoStageReceiver(Stage):
         return transmitter
 
     def detect(
-        self, seen: Observation, transmitter: Superposition, coefficients: Tensor | None = None
+        self,
+        seen: Observation,
+        transmitter: Superposition,
+        coefficients: Tensor | None = None,
+        *,
+        prior: Tensor | None = None,
     ) -> Detection:
-        """The data, slot by slot; each field is `[..., T, K, ...]`.
+        """The data, slot by slot; each field is `[..., T, K, ...]`, and so is `prior`.
 
         A computing layer that is precoded with `coefficients` counts with its full covariance.
         """
@@ -203,11 +243,29 @@ class TwoStageReceiver(Stage):
         if coefficients is not None:
             layer = seen.h * (computing * for_slots(coefficients, seen.y.shape[-1]))[..., None, :]
             y, h = whitened(seen.y.mT, seen.h * data, layer, seen.noise_var)
-            return detect(self.detector, transmitter.constellation, y, h, 1.0)
+            return detect(self.detector, transmitter.constellation, y, h, 1.0, prior)
         noise = seen.noise_var[..., None, None] + (energy(seen.h) * computing.square()).sum(-1)
         whiten = noise.clamp_min(1e-24).rsqrt()
         y, h = seen.y.mT * whiten, seen.h * whiten[..., None] * data
-        return detect(self.detector, transmitter.constellation, y, h, 1.0)
+        return detect(self.detector, transmitter.constellation, y, h, 1.0, prior)
+
+    def detect_jointly(
+        self, seen: Sounding, transmitter: Superposition, prior: Tensor | None
+    ) -> tuple[Detection, ChannelEstimate]:
+        """The same from pilots, with `BilinearGaBP` as the detector and `prior [..., K, T, bits]`.
+
+        The computing signal adds to the noise of the data slots alone, so the pilots are scaled up.
+        """
+        data, computing = self.check_transmitter(transmitter).amplitudes()
+        clean = torch.maximum(seen.noise_var, resolution(seen.y.dtype) * seen.gain.mean((-2, -1)))
+        noise = clean + (seen.gain * computing.square()).sum(-1).mean(-1)
+        lift = (noise / clean.clamp_min(torch.finfo(clean.dtype).tiny)).sqrt()[..., None, None]
+        y = torch.cat((seen.y[..., : seen.pilots.shape[-1]] * lift, seen.data), -1)
+        known = {"gain": seen.gain * data.square(), "correlation": seen.correlation, "prior": prior}
+        out = self.detector(y, lift * seen.pilots / data[:, None], noise, **known)
+        llr, logits = out.llr.transpose(-3, -2), out.logits.transpose(-3, -2)
+        found = as_detection(llr, transmitter.constellation.points_like(y), logits)
+        return found, ChannelEstimate(out.channel / data, out.error_var / data.square())
 
     def combine(
         self,
@@ -217,11 +275,14 @@ class TwoStageReceiver(Stage):
         variance: Tensor,
         weights: Tensor,
         coefficients: Tensor | None = None,
+        *,
+        stack: bool = False,
     ) -> tuple[Tensor, Tensor]:
         """Estimates of Σ_k weights[k, q]·s_k and the variance that they explain, both `[..., Q]`.
 
         Each s has unit power and is held over the slots. `mean` and `variance`, `[..., T, K]`,
-        describe the data, and `coefficients [..., T or 1, K]` the precoding of s.
+        describe the data, and `coefficients [..., T or 1, K]` the precoding of s. On a changing
+        channel, `stack` whitens each slot first, so that the cost is linear in T.
         """
         data, computing = transmitter.amplitudes()
         slots, users = mean.shape[-2:]
@@ -234,6 +295,11 @@ class TwoStageReceiver(Stage):
                 weights = weights * coefficients.mT
                 computing = computing * coefficients[..., 0, :]
             power = energy(computing) + leftover.mean(-2) / slots
+        elif stack:  # slots act as further antennas
+            errors = seen.h * leftover.clamp_min(1e-20).sqrt()[..., None, :]
+            r, h = whitened(residual, layer, errors, seen.noise_var)
+            r, h, noise = r.flatten(-2), h.flatten(-3, -2), torch.ones_like(seen.noise_var)
+            power = computing.square().expand(users)
         else:  # slots act as further antennas, and each slot's data error as further users
             entries = seen.h[..., 0, :, :].numel() * slots * (slots + 1)
             check_memory(f"a combiner over {slots} changing slots", 32 * entries, "use fewer")
@@ -254,12 +320,33 @@ class TwoStageReceiver(Stage):
         dither: Tensor | None = None,
         *,
         generator: torch.Generator | None = None,
+        prior: Tensor | None = None,
     ) -> Estimate:
         transmitter = self.check_transmitter(transmitter)
-        out, users = self.detect(seen, transmitter), seen.h.shape[-1]
+        if prior is None:
+            return self._estimate(seen, transmitter, self.detect(seen, transmitter))
+        out = self.detect(seen, transmitter, prior=prior.transpose(-3, -2))
+        return self._estimate(seen, transmitter, out, stack=True)
+
+    def jointly(
+        self,
+        seen: Sounding,
+        transmitter: Superposition,
+        dither: Tensor | None,
+        prior: Tensor | None,
+    ) -> tuple[Estimate, ChannelEstimate]:
+        """The same from pilots, with `BilinearGaBP` as the detector."""
+        out, estimate = self.detect_jointly(seen, transmitter, prior)
+        view = with_estimate(seen, estimate, 1.0)[0]
+        return self._estimate(view, transmitter, out, stack=True), estimate
+
+    def _estimate(
+        self, seen: Observation, transmitter: Superposition, out: Detection, **stack: bool
+    ) -> Estimate:
+        users = seen.h.shape[-1]
         check_memory(f"combiners for {users} users", 64 * users**2, "use AnalogLink")
         each = torch.eye(users, dtype=out.variance.dtype, device=out.variance.device)
-        s, explained = self.combine(seen, transmitter, out.mean, out.variance, each)
+        s, explained = self.combine(seen, transmitter, out.mean, out.variance, each, **stack)
         alphabet = transmitter.constellation.points * (1 + 1j) / math.sqrt(2)
         match, explained = 2 * (s[..., None] * alphabet.conj()).real, explained[..., None]
         # The estimate is μ·s plus noise of variance μ(1 − μ), where μ is what it explains.

@@ -1,0 +1,111 @@
+"""One iteration of bilinear Gaussian belief propagation, on real planes with the batch last.
+
+After Ito, Takahashi, Ibi and Sampei, IEEE Trans. Commun. 72(2), 2024. Each edge (antenna, user,
+slot) holds a mean and a variance of the gain and of the symbol. The pilots enter exactly, as one
+Gaussian over the users for each antenna.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchicc.detection.denoisers import Belief, Denoiser
+from torchicc.detection.gabp import combine, damp, extrinsic
+from torchicc.planes import correlate, multiply
+
+SMALLEST_SLACK = 1e-4
+
+
+class Gaussian(NamedTuple):
+    """A complex quantity on each edge."""
+
+    mean: Tensor  # [2, N, K, T, B]
+    variance: Tensor  # [N, K, T, B]
+
+
+class Frame(NamedTuple):
+    """The data slots, and what the pilots and the prior say about the gains.
+
+    A gain is sqrt(gain)·basis[t]·g, with R real coefficients g for each antenna and user.
+    """
+
+    y: Tensor  # [2, N, 1, T, B]
+    noise: Tensor  # [B]
+    gain: Tensor  # [N or 1, K, 1, B]
+    power: Tensor  # the mean energy of a symbol, [1, K or 1, T or 1, B or 1]
+    basis: Tensor  # [T or 1, 2, R], where R = 2 for block fading
+    precision: Tensor  # of g, in double precision, [B, N or 1, K·R, K·R]
+    shift: Tensor  # precision times the mean of g, [B, N, K·R]
+    axes: int  # 2, or 1 for a real channel
+
+
+def cancel(frame: Frame, h: Gaussian, x: Gaussian, scale: Tensor) -> Gaussian:
+    """ỹ = y − Σ ĥ·x̂ over the other users, of variance ξ = σ² + Σ (|ĥ|²ψx + ψh·(|x̂|² + ψx))."""
+    own = multiply(h.mean, x.mean)
+    spread = h.mean.square().sum(0) * x.variance
+    spread = spread + h.variance * (x.mean.square().sum(0) + x.variance)
+    others = (spread.sum(1, keepdim=True) - spread).clamp_min(0)
+    return Gaussian(own + (frame.y - own.sum(2, keepdim=True)), frame.noise + scale * others)
+
+
+def symbol_messages(frame: Frame, rest: Gaussian, h: Gaussian, scale: Tensor) -> Belief:
+    """What each antenna says about a symbol: ĥ*·ỹ and |ĥ|², over ξ + Es·ψh."""
+    weight = frame.axes * scale / (rest.variance + frame.power * h.variance)
+    return Belief(correlate(h.mean, rest.mean) * weight, (h.mean.square().sum(0) * weight)[None])
+
+
+def gain_messages(frame: Frame, rest: Gaussian, x: Gaussian, scale: Tensor) -> Belief:
+    """What each slot says about a gain: x̂*·ỹ and |x̂|², over ξ + φ·ψx."""
+    weight = scale / (rest.variance + frame.gain * x.variance)
+    return Belief(correlate(x.mean, rest.mean) * weight, x.mean.square().sum(0) * weight)
+
+
+def gain_posterior(frame: Frame, messages: Belief) -> Gaussian:
+    """The gains given the pilots and the messages of all slots, with T = 1 for block fading."""
+    basis, deviation = frame.basis, frame.gain.sqrt()
+    if len(basis) == 1:
+        messages = Belief(*(field.sum(-2, keepdim=True) for field in messages))
+    outer, users = basis.mT @ basis, messages.precision.shape[1]
+    shift = torch.einsum("cnktb,tci->bnki", (deviation * messages.shift).to(basis), basis)
+    blocks = torch.einsum("nktb,tij->bnijk", (frame.gain * messages.precision).to(basis), outer)
+    precision = torch.diag_embed(blocks, dim1=2, dim2=4).flatten(-2).flatten(2, 3)
+    covariance = torch.linalg.inv_ex(frame.precision + precision)[0]
+    g = (covariance * (frame.shift + shift.flatten(-2))[..., None, :]).sum(-1)
+    own = covariance.unflatten(3, (users, -1)).unflatten(2, (users, -1)).diagonal(0, 2, 4)
+    mean = torch.einsum("bnki,tci->cnktb", g.unflatten(-1, (users, -1)), basis)
+    variance = torch.einsum("bnijk,tij->nktb", own, outer) / 2
+    mean, variance = (field.to(deviation).contiguous() for field in (mean, variance))
+    return Gaussian(deviation * mean, frame.gain * variance)
+
+
+def without_own_slot(node: Gaussian, messages: Belief) -> Gaussian:
+    """For each slot, the gain given the pilots and the other slots."""
+    inflation = (1 - node.variance * messages.precision).clamp_min(SMALLEST_SLACK).reciprocal()
+    return Gaussian(
+        (node.mean - node.variance * messages.shift) * inflation, node.variance * inflation
+    )
+
+
+def bilinear_iteration(
+    frame: Frame, denoiser: Denoiser, h: Gaussian, x: Gaussian, settings: Tensor
+) -> tuple[Gaussian, Gaussian, Gaussian]:
+    """Update the symbols, and then the gains with the new symbols. Also gives `gain_posterior`."""
+    damping, variance_damping, h_damping, h_variance_damping, *scales = settings.unbind()
+    interference_scale, belief_scale, channel_scale = scales
+    messages = symbol_messages(frame, cancel(frame, h, x, interference_scale), h, belief_scale)
+    total = combine(messages)
+    new = denoiser.moments(extrinsic(total, messages), total)
+    x = Gaussian(
+        damp(x.mean, new.mean, damping), damp(x.variance, new.variance.sum(0), variance_damping)
+    )
+    messages = gain_messages(frame, cancel(frame, h, x, interference_scale), x, channel_scale)
+    mean, variance = without_own_slot(node := gain_posterior(frame, messages), messages)
+    h = Gaussian(damp(h.mean, mean, h_damping), damp(h.variance, variance, h_variance_damping))
+    return h, x, node
+
+
+def consensus(frame: Frame, h: Gaussian, x: Gaussian, settings: Tensor) -> Belief:
+    """The last iteration, which stops at all antennas' belief about the symbols."""
+    *_, interference_scale, belief_scale, _ = settings.unbind()
+    return combine(symbol_messages(frame, cancel(frame, h, x, interference_scale), h, belief_scale))

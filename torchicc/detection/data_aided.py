@@ -1,0 +1,110 @@
+"""Channel estimation and detection in alternation, with soft symbols as further pilots."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchicc.checks import check_count
+from torchicc.detection.estimators import (
+    ChannelEstimate,
+    as_given,
+    error_as_noise,
+    interpolate,
+    leave_one_out,
+    regression,
+    wiener_filter,
+)
+from torchicc.detection.sounding import Sounding, sound
+from torchicc.parameters import Bounded
+from torchicc.stage import Stage
+
+Symbols = tuple[Tensor, Tensor]
+"""The mean and the variance of what each user sent in each data slot, both `[..., K, T]`."""
+
+
+class AidedEstimate(NamedTuple):
+    """A `ChannelEstimate`, and what a detector should be given with it."""
+
+    channel: Tensor
+    error_var: Tensor
+    problem: tuple[Tensor, Tensor, Tensor]
+    """The arguments of one more call of `detect`."""
+
+
+def reestimate(seen: Sounding, symbols: Symbols | None) -> tuple[ChannelEstimate, ChannelEstimate]:
+    """The LMMSE estimate from all slots, and for each data slot that from all the others."""
+    model = regression(seen) if symbols is None else regression(seen, *symbols)
+    whole = interpolate(model, w := wiener_filter(model))
+    return whole, whole if symbols is None else leave_one_out(
+        model, w, whole, seen.pilots.shape[-1]
+    )
+
+
+class DataAidedEstimator(Stage):
+    """LMMSE estimation in alternation with any detector, whose soft symbols serve as pilots.
+
+    Each slot is detected with the estimate from the pilots and the other slots. Given the
+    correlation between slots, the estimate tracks the channel. `error_scale` is one number or
+    `rounds` + 1 numbers, and the other settings are one number or `rounds`.
+
+    Args:
+        rounds: The number of new estimates after the first.
+        damping: The weight of the new soft symbols, in [0, 1].
+        symbol_scale: Multiplies the symbols' variances; above 1 it distrusts unsure slots.
+        error_scale: Multiplies the estimate's error variance on its way to the detector.
+        tied: Share each setting among the rounds.
+        trainable: Whether the settings get gradients.
+    """
+
+    def __init__(
+        self,
+        rounds: int = 4,
+        *,
+        damping: float | Sequence[float] = 1.0,
+        symbol_scale: float | Sequence[float] = 1.0,
+        error_scale: float | Sequence[float] = 1.0,
+        tied: bool = False,
+        trainable: bool = True,
+    ) -> None:
+        super().__init__()
+        self.rounds = check_count("rounds", rounds, 0, 1000)
+        setting = functools.partial(Bounded, size=rounds, tied=tied, trainable=trainable)
+        self.damping = setting("damping", damping, high=1)
+        self.symbol_scale = setting("symbol_scale", symbol_scale)
+        self.error_scale = setting("error_scale", error_scale, size=rounds + 1)
+
+    def forward(
+        self,
+        y: Tensor,
+        pilots: Tensor,
+        noise_var: float | Tensor,
+        detect: Callable[[Tensor, Tensor, Tensor], Symbols],
+        *,
+        gain: float | Tensor = 1.0,
+        correlation: Tensor | None = None,
+        power: float | Tensor = 1.0,
+        start: Symbols | None = None,
+    ) -> AidedEstimate:
+        """Estimate the gains, with the arguments of `LMMSEEstimator` and these.
+
+        Args:
+            detect: From `y [..., N, T]`, `h [..., T or 1, N, K]` and `noise_var [...]` to the
+                mean and the variance of the symbols, both `[..., K, T]`.
+            power: The mean energy of a symbol.
+            start: Such symbols for the first estimate, for instance from a decoder.
+        """
+        seen = sound(y, pilots, noise_var, gain, correlation)
+        first, *scales = self.error_scale().to(seen.noise_var)
+        whole, others = reestimate(seen, start)
+        problem = error_as_noise(seen, others.channel, first * others.error_var, power)
+        mean, variance = (0.0, power) if start is None else start
+        settings = zip(self.damping(), self.symbol_scale(), scales, strict=True)
+        for damping, symbol_scale, error_scale in settings:
+            new_mean, new_variance = detect(*problem)
+            mean = mean + damping * (new_mean - mean)
+            variance = variance + damping * (new_variance - variance)
+            whole, others = reestimate(seen, (mean, symbol_scale * variance))
+            problem = error_as_noise(seen, others.channel, error_scale * others.error_var, power)
+        return AidedEstimate(*as_given(seen, whole), problem)

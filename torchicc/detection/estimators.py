@@ -1,0 +1,221 @@
+"""Linear channel estimation: least squares (LS) and linear minimum mean squared error (LMMSE).
+
+Each antenna sees z = A·g + w, where w and the coefficients g of `slot_basis` are white. The small
+systems of equations are solved in double precision, since few pilots make them nearly singular.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchicc.checks import has_values
+from torchicc.detection.sounding import Sounding, floored_noise, slot_basis, sound
+from torchicc.execution import check_room, exportable
+from torchicc.planes import energy
+from torchicc.stage import Stage
+
+
+@exportable
+class ChannelEstimate(NamedTuple):
+    """The gains of the data slots: `[..., N, K]`, or `[..., T, N, K]` given a `correlation`."""
+
+    channel: Tensor
+    """The estimate."""
+    error_var: Tensor
+    """The variance of each entry's error."""
+
+
+class Regression(NamedTuple):
+    """z = A·g + w over L slots, for n groups of antennas that share their prior."""
+
+    z: Tensor  # [..., n, N/n, L]
+    a: Tensor  # [..., n, L, K, r]
+    deviation: Tensor  # of each gain, [..., 1, n, K]
+    basis: Tensor  # of the data slots, [T or 1, r]
+    pilot_basis: Tensor  # [P or 1, r]
+
+
+def regression(
+    seen: Sounding, mean: Tensor | None = None, variance: Tensor | None = None
+) -> Regression:
+    """The model of the pilot slots, and of the data slots if their symbols `[..., K, T]` are given.
+
+    What is unknown of a symbol counts as noise, so a slot has the variance σ² + Σ_k gain·variance.
+    """
+    basis, count = slot_basis(seen), seen.pilots.shape[-1]
+    gain, x = seen.gain.double(), seen.pilots.to(basis.dtype)
+    noise = floored_noise(seen, basis)[..., None, None]
+    if mean is not None and variance is not None:
+        x = torch.cat((x.expand(*mean.shape[:-1], -1), mean.to(x.dtype)), -1)
+        noise = noise + gain @ torch.nn.functional.pad(variance.double(), (count, 0))
+    slots, weight, deviation = x.shape[-1], noise.rsqrt(), gain.clamp_min(1e-300).sqrt()
+    entries = 16 * gain.numel() * basis.shape[1] * (seen.y.shape[-1] + basis.shape[1])
+    check_room("the channel estimator", entries, gain, "pass fewer blocks, slots or users")
+    a = (weight[..., None] * deviation[..., None, :]) * x.mT[..., None, :, :]
+    z = (seen.y[..., :slots] * weight).unflatten(-2, (gain.shape[-2], -1))
+    data = basis if seen.correlation is None else basis[count:]
+    return Regression(
+        z, a[..., None] * basis[:slots, None], deviation[..., None, :, :], data, basis[:count]
+    )
+
+
+def wiener_filter(model: Regression) -> Tensor:
+    """W = (AᴴA + I)⁻¹Aᴴ, `[..., n, K, r, L]`, solved in the smaller of its two dimensions."""
+    a = model.a.flatten(-2)
+    identity = torch.eye(min(a.shape[-2:]), dtype=a.dtype, device=a.device)
+    if a.shape[-1] <= a.shape[-2]:
+        w = torch.linalg.inv_ex(a.mH @ a + identity)[0] @ a.mH
+    else:
+        w = a.mH @ torch.linalg.inv_ex(a @ a.mH + identity)[0]
+    return w.unflatten(-2, model.a.shape[-2:])
+
+
+def coefficients(model: Regression, w: Tensor) -> Tensor:
+    """ĝ = W·z, `[..., n, N/n, K·r]`."""
+    return model.z @ w.flatten(-3, -2).mT
+
+
+def interpolate(model: Regression, w: Tensor) -> ChannelEstimate:
+    """The posterior of each data slot's gains, `[..., T or 1, N or n, K]`."""
+    g = coefficients(model, w).flatten(-3, -2).unflatten(-1, w.shape[-3:-1])
+    mean = torch.einsum("...nkj,tj->...tnk", g, model.basis)
+    explained = torch.einsum("...nkil,...nlkj->...nkij", w, model.a)
+    known = ((model.basis @ explained) * model.basis.conj()).real.sum(-1).movedim(-1, -3)
+    variance = (energy(model.basis).sum(-1)[:, None, None] - known).clamp_min(0)
+    return ChannelEstimate(model.deviation * mean, model.deviation.square() * variance)
+
+
+def leave_one_out(
+    model: Regression, w: Tensor, whole: ChannelEstimate, count: int
+) -> ChannelEstimate:
+    """For each data slot, the estimate from the `count` pilots and the other data slots.
+
+    A detector that is given `whole` would find its own decisions confirmed.
+    """
+    a, own = model.a[..., count:, :, :], w[..., count:].movedim(-1, -3)  # [..., n, T, K, r]
+    slack = (1 - (a * own).real.sum((-2, -1))).clamp_min(1e-14)  # 1 − the slot's leverage
+    residual = model.z[..., count:] - coefficients(model, w) @ a.flatten(-2).mT
+    surprise = (residual / slack[..., None, :]).flatten(-3, -2).mT  # [..., T, N]
+    pull = model.deviation * (own * model.basis[:, None]).sum(-1).transpose(-3, -2)
+    return ChannelEstimate(
+        whole.channel - pull * surprise[..., None],
+        whole.error_var + energy(pull) / slack.mT[..., None],
+    )
+
+
+def hold(model: Regression, w: Tensor) -> ChannelEstimate:
+    """One estimate w·z for all data slots, `w [..., n, K, L]`, with its error in each of them."""
+    mean = (model.z @ w.mT).flatten(-3, -2)[..., None, :, :]
+    response = torch.einsum("...nkl,...nlmj->...nkmj", w, model.a)
+    own = response.diagonal(dim1=-3, dim2=-2).mT  # [..., n, K, r]
+    drift = energy(model.basis[:, None, None] - own[..., None, :, :, :]).sum(-1)
+    rest = energy(response).sum((-2, -1)) - energy(own).sum(-1) + energy(w).sum(-1)
+    variance = (drift + rest[..., None, :, :]).clamp_min(0)
+    return ChannelEstimate(model.deviation * mean, model.deviation.square() * variance)
+
+
+def as_given(seen: Sounding, estimate: ChannelEstimate) -> ChannelEstimate:
+    """In the precision of `y`, with every antenna, and with slots only if the gains change."""
+    fields = estimate.channel.to(seen.y.dtype), estimate.error_var.to(seen.noise_var.dtype)
+    both = torch.broadcast_tensors(*fields)
+    return ChannelEstimate(*(x[..., 0, :, :] if seen.correlation is None else x for x in both))
+
+
+def error_as_noise(
+    seen: Sounding, h: Tensor, error_var: Tensor, power: float | Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """`y [..., N, T]`, `h [..., T or 1, N, K]` and `noise_var [...]` for a detector.
+
+    Symbols of mean energy `power` leak through the estimate's error. Slots and antennas are
+    weighted so that all have the same noise.
+    """
+    noise = (seen.noise_var[..., None, None] + (error_var * power).sum(-1)).to(seen.noise_var)
+    noise = noise.clamp_min(torch.finfo(noise.dtype).tiny)
+    level = noise.mean((-2, -1), keepdim=True)
+    weight = (level / noise).sqrt()
+    return seen.data * weight.mT, h.to(seen.y.dtype) * weight[..., None], level[..., 0, 0]
+
+
+class LMMSEEstimator(Stage):
+    """The linear MMSE estimate of the channel from the pilots, for any number of them.
+
+    For block fading it is Ĥ = Y·Xᴴ(X·Xᴴ + noise_var·gain⁻¹)⁻¹. Given the correlation between
+    slots, it interpolates between the pilots and predicts beyond them (Wiener filtering).
+
+    Args:
+        hold: Estimate the mean gain of the pilot slots, and keep it for all data slots.
+
+    >>> out = LMMSEEstimator()(torch.tensor([[1.0, 3.0]]), torch.ones(1, 2), 2.0)
+    >>> out.channel, out.error_var
+    (tensor([[1.]]), tensor([[0.5000]]))
+    """
+
+    def __init__(self, *, hold: bool = False) -> None:
+        super().__init__()
+        self.hold = hold
+
+    def forward(
+        self,
+        y: Tensor,
+        pilots: Tensor,
+        noise_var: float | Tensor,
+        *,
+        gain: float | Tensor = 1.0,
+        correlation: Tensor | None = None,
+    ) -> ChannelEstimate:
+        """Estimate the gains. Batch dimensions broadcast.
+
+        Args:
+            y: `[..., N, P + T]`, the pilots first. T may be 0.
+            pilots: What the users sent, `[K, P]` or `[..., K, P]`.
+            noise_var: A float or `[...]`. Zero is allowed.
+            gain: The prior variance of each gain: a float, `[K]` or `[..., N or 1, K]`.
+            correlation: E[h_t·conj(h_s)]/E|h|² in the order of `y`, `[P + T, P + T]`. It passes
+                no gradient. By default the channel is constant.
+        """
+        seen = sound(y, pilots, noise_var, gain, correlation)
+        w = wiener_filter(model := regression(seen))
+        if self.hold:
+            return as_given(seen, hold(model, model.pilot_basis.mean(0) @ w))
+        return as_given(seen, interpolate(model, w))
+
+
+class LSEstimator(Stage):
+    """The least-squares estimate Ĥ = Y·Xᴴ(X·Xᴴ)⁻¹, which needs at least as many pilots as users.
+
+    It is called like `LMMSEEstimator`. It uses no prior, so it holds its estimate over the block.
+    `gain` and `correlation` add the channel's drift to the error variance.
+    """
+
+    def check_pilots(self, num_users: int, num_pilots: int) -> None:
+        """Refuse fewer pilots than unknowns."""
+        if num_pilots < num_users:
+            raise ValueError(
+                f"LSEstimator needs a pilot for each of the {num_users} users, got {num_pilots}; "
+                "raise num_pilots, or use LMMSEEstimator"
+            )
+
+    def forward(
+        self,
+        y: Tensor,
+        pilots: Tensor,
+        noise_var: float | Tensor,
+        *,
+        gain: float | Tensor = 1.0,
+        correlation: Tensor | None = None,
+    ) -> ChannelEstimate:
+        seen = sound(y, pilots, noise_var, gain, correlation)
+        self.check_pilots(*seen.pilots.shape[-2:])
+        model = regression(seen)
+        x = seen.pilots.to(model.a.dtype)
+        if (
+            has_values(x)
+            and (torch.linalg.matrix_rank(seen.pilots.detach()) < seen.num_users).any()
+        ):
+            raise ValueError("pilots must be linearly independent; or use LMMSEEstimator")
+        inverse = (
+            torch.linalg.inv_ex(x.conj() @ x.mT)[0][..., None, :, :] @ x.conj()[..., None, :, :]
+        )
+        unit = floored_noise(seen, slot_basis(seen)).sqrt()[..., None, None, None]
+        return as_given(seen, hold(model, unit * inverse / model.deviation[..., 0, :, :, None]))

@@ -1,0 +1,120 @@
+"""How the ICC links take part in the shared `Reception`."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchicc.channels import Channel
+from torchicc.checks import check_variance
+from torchicc.detection import ChannelEstimate
+from torchicc.detection.data_aided import Symbols
+from torchicc.detection.sounding import Sounding
+from torchicc.links.demodulation import by_slot, by_user, takes_prior
+from torchicc.links.icc.precoding import for_components
+from torchicc.links.icc.receivers import TwoStageReceiver
+from torchicc.links.icc.transmitters import Superposition, Transmitter
+from torchicc.links.reception import Observation, Soft, table_moments
+from torchicc.modulation import symbol_logits
+from torchicc.planes import energy
+
+
+class DiscreteDemodulator(NamedTuple):
+    """For `ICCLink`. The detail of a detection is the receiver's `Estimate`."""
+
+    receiver: Any
+    transmitter: Transmitter
+    dither: Tensor | None
+    generator: torch.Generator | None
+
+    def detect(self, seen: Observation, prior: Tensor | None) -> Soft:
+        own = prior is not None and takes_prior(self.receiver)
+        given = {"prior": self._by_symbol(prior)} if own else {}
+        out = self.receiver(seen, self.transmitter, self.dither, generator=self.generator, **given)
+        llr = out.llr.flatten(-2)
+        return Soft(llr if own or prior is None else llr + prior, out)
+
+    def jointly(self, seen: Sounding, prior: Tensor | None) -> tuple[Soft, ChannelEstimate]:
+        given = self._by_symbol(prior)
+        out, estimate = self.receiver.jointly(seen, self.transmitter, self.dither, prior=given)
+        return Soft(out.llr.flatten(-2), out), estimate
+
+    def symbols(self, seen: Observation, soft: Soft) -> Symbols:
+        """The bits and the computing symbol are taken as independent."""
+        data = symbol_logits(self._by_symbol(soft.llr)).exp()
+        weights = soft.detail.computing[..., None, :, None] * data[..., None, :]
+        return table_moments(weights.flatten(-2), self.transmitter.points(self.dither).flatten(-2))
+
+    def _by_symbol(self, llr: Tensor | None) -> Any:
+        width = self.transmitter.order.bit_length() - 1
+        return None if llr is None else llr.unflatten(-1, (-1, width))
+
+
+class AnalogDemodulator(NamedTuple):
+    """For `AnalogLink`. The detail of a detection is the `Detection` of the data."""
+
+    receiver: TwoStageReceiver
+    transmitter: Superposition
+    components: int
+    coefficients: Tensor | None
+    stack: bool  # as in `TwoStageReceiver.combine`
+
+    def detect(self, seen: Observation, prior: Tensor | None) -> Soft:
+        precoded = [] if self.coefficients is None else [self.coefficients.to(seen.y)]
+        given = {} if prior is None else {"prior": by_slot(prior, seen.y.shape[-1])}
+        out = self.receiver.detect(seen, self.transmitter, *precoded, **given)
+        return Soft(by_user(out.llr), out)
+
+    def jointly(self, seen: Sounding, prior: Tensor | None) -> tuple[Soft, ChannelEstimate]:
+        given = None if prior is None else prior.unflatten(-1, (seen.data.shape[-1], -1))
+        out, estimate = self.receiver.detect_jointly(seen, self.transmitter, prior=given)
+        return Soft(by_user(out.llr), out), estimate
+
+    def symbols(self, seen: Observation, soft: Soft) -> Symbols:
+        """The soft data plus the linear estimate of each user's own value."""
+        slots, users = seen.y.shape[-1], seen.h.shape[-1]
+        weights = symbol_logits(by_slot(soft.llr, slots)).exp()
+        mean, variance = table_moments(weights, self.transmitter.constellation.points)
+        each = torch.eye(users, dtype=variance.dtype, device=variance.device)
+        s, explained = (
+            field.repeat_interleave(slots // self.components, -2)
+            for field in self.combine(seen, mean, variance, each)
+        )
+        data, computing = self.transmitter.amplitudes()
+        left = data.square() * variance + computing.square() * (1 - explained).clamp_min(0)
+        return (data * mean + computing * s).mT, left.mT
+
+    def with_lasting_error(
+        self, seen: Observation, noise_var: float | Tensor, channel: Channel
+    ) -> Observation:
+        """For the combiner: a held value leaks through the estimate's error alike in many slots.
+
+        That part of the leak does not average out over the slots in which the channel stays.
+        """
+        slots = seen.y.shape[-1] // self.components
+        lasting = energy(channel.slot_correlation(slots)).sum() / slots if channel.varies else slots
+        leak = (seen.noise_var - check_variance("noise_var", noise_var, seen.y)).clamp_min(0)
+        share = self.transmitter.amplitudes()[1].square().mean()
+        return seen._replace(noise_var=seen.noise_var + leak * share * (lasting - 1))
+
+    def combine(
+        self, seen: Observation, mean: Tensor, variance: Tensor, weights: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """`TwoStageReceiver.combine` on the slots of each component, `[..., D, Q]`."""
+        count, b = self.components, self.coefficients
+        return self.receiver.combine(
+            _by_component(seen, count),
+            self.transmitter,
+            mean.unflatten(-2, (count, -1)),
+            variance.unflatten(-2, (count, -1)),
+            weights,
+            *([] if b is None else [for_components(b.to(seen.y), count)]),
+            **({"stack": True} if self.stack else {}),
+        )
+
+
+def _by_component(seen: Observation, components: int) -> Observation:
+    """Make each component's slots a block of its own: a new last batch dimension D."""
+    h = seen.h.unflatten(-3, (1 if seen.h.shape[-3] == 1 else components, -1))
+    y = seen.y.unflatten(-1, (components, -1)).transpose(-3, -2)
+    return Observation(y, h, seen.noise_var[..., None])
