@@ -12,6 +12,8 @@ link:
   gain_db: 0.0                    # above the link's SNR: one number, or one per receiver
   power: mean                     # peak is the paper's constraint
   alpha: null                     # null is the MMSE scale; a number is learnable
+  decoder: lattice                # the paper's; ml searches the finite codebook
+  search: listed                  # G for the receivers above; any is for the worst of all
   matrix: null                    # G; null searches for one that suits all the receivers
   trials: null                    # candidates in that search; null chooses by the dimension
   seed: 0                         # of the code; the top-level seed sets the noise

@@ -1,5 +1,6 @@
 """Lattice multicast with coded side information (Natarajan, Hong and Viterbo, 2018)."""
 
+from torchicc.links.multicast.bounds import sphere_packing_bound
 from torchicc.links.multicast.code import MulticastCode
 from torchicc.links.multicast.design import (
     capacity,
@@ -9,6 +10,7 @@ from torchicc.links.multicast.design import (
 )
 from torchicc.links.multicast.link import MulticastLink
 from torchicc.links.multicast.receiver import MulticastReceiver
+from torchicc.links.multicast.universal import all_receivers
 from torchicc.links.packets import Delivery
 
 __all__ = [
@@ -16,8 +18,10 @@ __all__ = [
     "MulticastCode",
     "MulticastLink",
     "MulticastReceiver",
+    "all_receivers",
     "capacity",
     "largest_message_length",
     "smallest_prime",
+    "sphere_packing_bound",
     "threshold_db",
 ]

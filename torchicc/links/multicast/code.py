@@ -16,6 +16,7 @@ from torchicc.lattices.search import check_searchable
 from torchicc.limits import TooLargeError
 from torchicc.links.multicast.equations import Equations, identity
 from torchicc.links.multicast.selection import search_matrix
+from torchicc.links.multicast.universal import search_universal
 from torchicc.stage import Stage
 
 MAX_RECEIVERS = 1024
@@ -31,6 +32,8 @@ class MulticastCode(Stage):
         coarse: The shaping lattice, at any scale, whose dimension is n. `E8` by default.
         side_information: The matrix `[M, K]` of each receiver that G is chosen for. By default G
             is chosen for a receiver that knows nothing.
+        search: `listed` chooses G for those receivers. `any` chooses it for the worst of all the
+            receivers that there can be.
         matrix: G as `[K·ℓ, n]`, the transpose of the paper's, to use instead of searching.
         trials: How many random G are tried, from `seed`. The one whose worst subcode has the
             largest normalised minimum distance is kept. By default 2²³/n³, up to 16384.
@@ -50,6 +53,7 @@ class MulticastCode(Stage):
         *,
         coarse: Lattice | None = None,
         side_information: Sequence[Any] | None = None,
+        search: str = "listed",
         matrix: Any = None,
         trials: int | None = None,
         seed: int = 0,
@@ -70,7 +74,14 @@ class MulticastCode(Stage):
                 f"{self.n}, got {num_messages}·{message_length}"
             )
         shaping = Scaled(coarse, _gain(coarse, check_option("power", power, ("mean", "peak"))))
-        if matrix is None:
+        universal = check_option("search", search, ("listed", "any")) == "any"
+        if matrix is None and universal:
+            if side_information is not None:
+                warnings.warn("side_information has no effect with search='any'", stacklevel=3)
+            matrix = search_universal(
+                self.field, coarse, num_messages, message_length, trials, seed
+            )
+        elif matrix is None:
             known = [] if side_information is None else side_information
             check_receivers(known)
             free = [self.equations(rows).free(message_length) for rows in known]
@@ -81,7 +92,8 @@ class MulticastCode(Stage):
         elif (shape := list(as_symbols("matrix", matrix, p == 2).shape)) != [symbols, self.n]:
             raise ValueError(f"matrix must have shape [K·ℓ, n] = {[symbols, self.n]}, got {shape}")
         else:
-            _warn_unused(side_information=side_information, trials=trials, seed=seed or None)
+            given = {"side_information": side_information, "search": universal or None}
+            _warn_unused(**given, trials=trials, seed=seed or None)
         self.nested = ConstructionA(matrix, p, shaping)
         self.power = shaping.power
         """The true mean power of a dithered codeword, per dimension."""

@@ -46,6 +46,7 @@ class MulticastLink(Stage):
         gain_db: How far each receiver's SNR lies above the link's: one number, or one each.
         receiver: The index of the receiver to score. By default a block needs all to be right.
         alpha: The start of a learnable scale for each scored receiver. By default, MMSE scaling.
+        decoder: `lattice` or `ml`; see `MulticastReceiver`.
 
     >>> link = MulticastLink(receiver=2, trials=10).eval()
     >>> link(link.draw(torch.full((3,), 20.0), generator=stream(0, "test"))).metrics["bler"]
@@ -63,6 +64,8 @@ class MulticastLink(Stage):
         gain_db: float | Sequence[float] = 0.0,
         receiver: int | None = None,
         alpha: float | None = None,
+        decoder: str = "lattice",
+        search: str = "listed",
         matrix: Any = None,
         trials: int | None = None,
         seed: int = 0,
@@ -84,14 +87,16 @@ class MulticastLink(Stage):
             num_messages,
             message_length,
             coarse=coarse,
-            side_information=known if matrix is None else None,
+            side_information=known if matrix is None and search == "listed" else None,
+            search=search,
             matrix=matrix,
             trials=trials,
             seed=0 if ranks and matrix is not None else seed,
             power=power,
         )
         self._receivers = tuple(
-            MulticastReceiver(self.code, known[index], alpha=alpha) for index in self.scored
+            MulticastReceiver(self.code, known[index], alpha=alpha, decoder=decoder)
+            for index in self.scored
         )
         self.receivers = nn.ModuleList(self._receivers)
         self.snr_axis = f"{power} transmit power / noise variance"

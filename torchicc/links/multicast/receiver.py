@@ -6,11 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchicc.checks import batch_shape, check_variance
+from torchicc.checks import batch_shape, check_option, check_variance
 from torchicc.lattices import ConstructionA
 from torchicc.lattices.search import check_points
 from torchicc.limits import check_memory
 from torchicc.links.multicast.code import MulticastCode
+from torchicc.links.multicast.codebook import check_size, nearest_codeword
 from torchicc.parameters import Bounded
 from torchicc.planes import resolution
 from torchicc.stage import Stage
@@ -26,6 +27,8 @@ class MulticastReceiver(Stage):
     Args:
         side_information: S, `[M, K]` over F_p, or None. Rows may be redundant.
         alpha: A scale in [0, 2] to use, and if `trainable` to learn, instead of the MMSE one.
+        decoder: `lattice` is the paper's, which searches the whole lattice. `ml` finds the nearest
+            word of the finite codebook, which may have up to 2^20 words. `logits` ignores it.
 
     >>> code = MulticastCode(17, 2, side_information=[[[1, 1]]], trials=10)
     >>> receiver = MulticastReceiver(code, [[1, 1]])  # it knows w₁ + w₂
@@ -40,6 +43,7 @@ class MulticastReceiver(Stage):
         *,
         alpha: float | None = None,
         trainable: bool = True,
+        decoder: str = "lattice",
     ) -> None:
         super().__init__()
         if not isinstance(code, MulticastCode):
@@ -48,6 +52,11 @@ class MulticastReceiver(Stage):
         self._free = self._equations.free(code.message_length)
         matrix = code.field.matmul(self._free, code.matrix)
         self.subcode = ConstructionA(matrix, code.field.p, code.nested.coarse)
+        self.decoder = check_option("decoder", decoder, ("lattice", "ml"))
+        if decoder == "ml":
+            check_size(self.subcode)
+            if alpha is not None:
+                raise ValueError("decoder='ml' does not scale y; leave alpha out")
         self.alpha = (
             None if alpha is None else Bounded("alpha", alpha, high=2.0, trainable=trainable)
         )
@@ -87,6 +96,8 @@ class MulticastReceiver(Stage):
             dither: The transmitter's, `[..., n]`.
         """
         target, leader, _ = self._expurgate(y, noise_var, side_values, dither)
+        if self.decoder == "ml" and self.subcode.size > 1 and target.numel():
+            return self._most_likely(y, leader, dither, target.shape)
         return self._messages(self.subcode.decode(target), leader)
 
     def logits(
@@ -125,8 +136,29 @@ class MulticastReceiver(Stage):
     def __repr__(self) -> str:
         """One line, without the code that all receivers share."""
         alpha = "MMSE" if self.alpha is None else repr(self.alpha)
+        scaling = "decoder='ml'" if self.decoder == "ml" else f"alpha={alpha}"
         sizes = f"p={self.code.field.p}, num_messages={self.code.num_messages}, n={self.code.n}"
-        return f"{type(self).__name__}({sizes}, rank={self.rank}, alpha={alpha})"
+        return f"{type(self).__name__}({sizes}, rank={self.rank}, {scaling})"
+
+    @torch.no_grad()
+    def _most_likely(
+        self, y: Tensor, leader: Tensor, dither: Tensor | None, shape: torch.Size
+    ) -> Tensor:
+        """Of the messages in the coset of `leader`, those whose codeword is nearest to y."""
+        code, sizes = self.code, leader.shape[-2:]
+        y = check_points("y", y, code.n, False).expand(shape).reshape(-1, code.n)
+        self.subcode._check_precision(y)
+        given = y.new_zeros(code.n) if dither is None else dither
+        shift = check_points("dither", given, code.n, False).expand(shape).reshape(-1, code.n)
+        leader = leader.expand(*shape[:-1], *sizes).reshape(-1, *sizes)
+
+        def encode(words: Tensor, unknown: Tensor) -> Tensor:
+            messages = self._messages(unknown, leader[words, None])
+            return code.encode(messages, None if dither is None else shift[words, None])
+
+        target = y - code.nested.leader(leader.flatten(-2)).to(y) + shift
+        unknown = nearest_codeword(self.subcode, y, target, encode)
+        return self._messages(unknown, leader).view(*shape[:-1], *sizes)
 
     def _expurgate(
         self, y: Tensor, noise_var: float | Tensor, values: Any, dither: Tensor | None
