@@ -34,10 +34,26 @@ evaluation:
 systems:
   qam:
     link: {code: {taps: [1]}}
+  qam_nearest:  # the relay decides both symbols together
+    link: {code: {taps: [1], dithered: false}, decision: nearest, ideal: false}
+  qam_adaptive:  # and chooses its equation for that decision
+    link: {code: {taps: [1], dithered: false}, decision: adaptive, ideal: false}
+  time_sharing:  # the same filter, rate and mean power
+    link: &turns
+      _target_: torchicc.links.compute_forward.TimeSharingLink
+      num_users: ${link.num_users}
+      num_relays: ${link.num_relays}
+      channel: ${link.channel}
+      estimate_error: ${link.estimate_error}
+      code: ${link.code}
+  time_sharing_selected:
+    link: {<<: *turns, select: true}
   signal_code: {}
   signal_code_selected:
     link: {offers: "${offers}"}
-  outage_bound:
+  outage_bound:  # with the rank over the code's field
     link: {ideal: true}
   outage_bound_selected:
     link: {ideal: true, offers: "${offers}"}
+  outage_bound_complex:  # that of Nazer and Gastpar
+    link: {ideal: true, rank: complex, offers: 1}

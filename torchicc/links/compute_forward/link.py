@@ -13,6 +13,7 @@ from torchicc.checks import (
     check_complex,
     check_count,
     check_number,
+    check_option,
     check_variance,
 )
 from torchicc.coding.signal import SignalCode
@@ -25,6 +26,7 @@ from torchicc.links.compute_forward.destination import (
     select_equations,
     solve_equations,
 )
+from torchicc.links.compute_forward.nearest import check_uncoded, nearest_equation, safest_equations
 from torchicc.links.compute_forward.rates import (
     computation_rate,
     effective_noise,
@@ -75,8 +77,12 @@ class ComputeForwardLink(Stage):
         channel: `Rayleigh` by default, constant over a round.
         estimate_error: The variance of the error in the relays' channel estimates.
         ideal: Skip the coding, and let a relay succeed exactly if its computation rate on the
-            true channel exceeds `rate`. This is the outage bound: what Nazer and Gastpar reach
-            with endless codes.
+            true channel exceeds `rate`. This is the outage bound, for endless codes.
+        rank: With `ideal`, where the equations must be independent: over the code's `field`, or
+            over the `complex` numbers, as for the large fields of Nazer and Gastpar.
+        decision: `lattice` scales y and decodes the equation. For uncoded symbols, `nearest`
+            finds the most likely symbols of all users together, and forms the equation of those.
+            `adaptive` does too, and takes the equation that this gets wrong least often.
 
     >>> link = ComputeForwardLink(offers=3)
     >>> draw = link.draw(torch.full((3,), 50.0), generator=torch.Generator().manual_seed(0))
@@ -96,6 +102,8 @@ class ComputeForwardLink(Stage):
         channel: Channel | None = None,
         estimate_error: float = 0.0,
         ideal: bool = False,
+        rank: str = "field",
+        decision: str = "lattice",
     ) -> None:
         super().__init__()
         self.num_users = check_count("num_users", num_users, 1, MAX_DIMENSION // 2)
@@ -115,11 +123,23 @@ class ComputeForwardLink(Stage):
                 f"channel must be a Channel that is constant over a round, "
                 f"got {type(channel).__name__}"
             )
+        self.rank = check_option("rank", rank, ("field", "complex"))
+        if rank == "complex" and (not ideal or offers > 1):
+            raise ValueError("rank='complex' is a bound for ideal=True and offers=1; set both")
+        self.decision = check_option("decision", decision, ("lattice", "nearest", "adaptive"))
+        if decision != "lattice":
+            self._check_coded()
+            check_uncoded(self.code, self.num_users, decision)
+
+    @property
+    def length(self) -> int:
+        """The complex channel uses of a round."""
+        return self.code.length
 
     @property
     def rate(self) -> float:
         """One user's bits per complex channel use, with the code's tail counted."""
-        return self.code.space.dimension * math.log2(self.code.space.order) / self.code.length
+        return self.code.space.dimension * math.log2(self.code.space.order) / self.length
 
     def draw(
         self, snr_db: Tensor, *, generator: torch.Generator | None = None, split: str = "test"
@@ -128,14 +148,14 @@ class ComputeForwardLink(Stage):
         code, space = self.code, self.code.space
         noise_var = noise_variance(check_snr(snr_db, code.like))
         rounds, relays, users = len(snr_db), self.num_relays, self.num_users
-        size = 100 * rounds * (relays + users) * (code.length + users * self.offers)
+        size = 100 * rounds * (relays + users) * (self.length + users * self.offers)
         check_memory(f"{rounds} rounds", size, "use a smaller batch, or fewer relays or symbols")
         h = self.channel((rounds, 1, relays, users), generator=generator, split=split)[:, 0]
         gain = self.channel.mean_gain(h.shape[-1])
         estimate = estimate_channel(h, self.estimate_error, gain=gain, generator=generator)
         messages = integers(space.order, (rounds, users, space.dimension), h, generator=generator)
         # Time comes first, so that codes with and without a tail meet the same noise.
-        noise = normal((code.length + _SPARE, rounds, relays), h, generator=generator)[:-_SPARE]
+        noise = normal((self.length + _SPARE, rounds, relays), h, generator=generator)[:-_SPARE]
         dither = code.dither(rounds, users, generator=generator) if code.dithered else None
         return RelayDraw(h, estimate, messages, noise.permute(1, 2, 0), noise_var, dither)
 
@@ -184,9 +204,9 @@ class ComputeForwardLink(Stage):
         draw = self.draw(packets.snr_db(snr_db), generator=generator, split=split)
         # The drawn messages scramble the data, so that it is sent at the stated power.
         scrambled = (packets.messages.to(draw.messages) + draw.messages) % space.order
-        decided, solved = solve_equations(space, *self._propagate(scrambled, draw))
+        decided, solved = self._solve(scrambled, self._propagate(scrambled, draw))
         messages = (decided - draw.messages) % space.order * solved[:, None, None]
-        return packets.join(messages, ~solved, self.code.length)
+        return packets.join(messages, ~solved, self.length)
 
     def relay(self, draw: RelayDraw) -> Forwarded:
         """Run the users, the channel and the relays."""
@@ -194,12 +214,20 @@ class ComputeForwardLink(Stage):
 
     def transceive(self, draw: RelayDraw) -> Recovery:
         """Run the whole network."""
-        return solve_equations(self.code.space, *self.relay(draw))
+        return self._solve(draw.messages, self.relay(draw))
 
     def forward(self, draw: RelayDraw) -> Outcome:
         messages, solved = self.transceive(draw)
         wrong = (messages != draw.messages) | ~solved[:, None, None]
         return score_blocks(wrong, draw.noise_var.dtype, "throughput")
+
+    def _solve(self, messages: Tensor, forwarded: Forwarded) -> Recovery:
+        """What the destination recovers. Only `rank="complex"` reads `messages`."""
+        if self.rank == "field":
+            return solve_equations(self.code.space, *forwarded)
+        arrived = forwarded.coefficients * forwarded.noise.isfinite()[..., None]
+        solved = torch.linalg.matrix_rank(arrived.to(torch.complex128)) == self.num_users
+        return Recovery(messages * solved[:, None, None], solved)
 
     def _propagate(self, messages: Tensor, draw: RelayDraw) -> Forwarded:
         """What the relays forward when `messages` meet the draw's channel."""
@@ -213,16 +241,26 @@ class ComputeForwardLink(Stage):
         self, y: Tensor, h: Tensor, noise_var: float | Tensor, dither: Tensor | None
     ) -> Forwarded:
         """Each relay chooses an equation and decodes it."""
-        y, h = (check_complex(name, as_tensor(name, v)) for name, v in (("y", y), ("h", h)))
-        _check_shape("y", y, self.num_relays, self.code.length)
-        _check_shape("h", h, self.num_relays, self.num_users)
+        y, h, dither = self._check_received(y, h, dither)
         a, assumed = self._choose(h, noise_var, y.dtype)
+        noise = effective_noise(h, a, assumed)
+        if self.decision != "lattice" and isinstance(self.code, SignalCode) and dither is None:
+            return Forwarded(a, nearest_equation(self.code, y, h, a), noise)
+        equations, failed = decode_equation(self.code, y, h, a, assumed, dither=dither)
+        return Forwarded(a, equations, noise.where(~failed, math.inf))
+
+    def _check_received(
+        self, y: Tensor, h: Tensor, dither: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor | None]:
+        """The arguments of `receive`, with an axis for the relays in the dither."""
+        y, h = (check_complex(name, as_tensor(name, v)) for name, v in (("y", y), ("h", h)))
+        _check_shape("y", y, self.num_relays, self.length)
+        _check_shape("h", h, self.num_relays, self.num_users)
         if dither is not None:
             dither = as_tensor("dither", dither)
             _check_shape("dither", dither, self.num_users, self.code.length)
             dither = dither[..., None, :, :]
-        equations, failed = decode_equation(self.code, y, h, a, assumed, dither=dither)
-        return Forwarded(a, equations, effective_noise(h, a, assumed).where(~failed, math.inf))
+        return y, h, dither
 
     def _outage(self, messages: Tensor, draw: RelayDraw) -> Forwarded:
         """A relay chooses a and α from its estimate, and their rate on the true channel decides."""
@@ -241,8 +279,11 @@ class ComputeForwardLink(Stage):
         batch_shape(h=h.shape[:-2], noise_var=variance.shape)
         assumed = self._resolved(h, variance[..., None] + leak.to(variance), dtype)
         count = self.offers if self.num_users > 1 else 1
-        offers = best_coefficients(h, assumed, count, ring=self.code.space.ring)
-        levels = effective_noise(h[..., None, :], offers, assumed[..., None])
+        if self.decision == "adaptive" and isinstance(self.code, SignalCode):
+            offers, levels = safest_equations(self.code, h, assumed, count)
+        else:
+            offers = best_coefficients(h, assumed, count, ring=self.code.space.ring)
+            levels = effective_noise(h[..., None, :], offers, assumed[..., None])
         return select_equations(self.code.space, offers, levels), assumed
 
     def _resolved(self, h: Tensor, noise_var: Tensor, dtype: torch.dtype) -> Tensor:
