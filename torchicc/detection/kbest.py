@@ -152,6 +152,6 @@ class KBest(Detector):
     def footprint(self, problem: Problem, denoiser: Denoiser) -> int:
         (_, slots, antennas), users = problem.y.shape, problem.h.shape[-1]
         order = denoiser.width if isinstance(denoiser, BlockDenoiser) else len(denoiser.levels) ** 2
-        if self.takes_kernel(*problem):  # it holds the list of one vector at a time
+        if self.takes_kernel(*problem, denoiser[0], denoiser.prior):  # one list at a time
             return slots * users * max(antennas, order)
         return slots * max(self._length(order, users) * (order + users), users * (antennas + users))
