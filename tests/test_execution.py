@@ -27,7 +27,7 @@ def gradients(link, draw):
 @pytest.mark.parametrize("link", links())
 def test_checkpointing_keeps_the_gradients_and_saves_fewer_values(link):
     draw, sizes, results = link.draw(torch.full((32,), 4.0)), [], []
-    for checkpointing in (False, True):
+    for backend, checkpointing in [("tensor", False), ("tensor", True), ("auto", True)]:
         saved = {}
 
         def pack(tensor, saved=saved):
@@ -35,10 +35,12 @@ def test_checkpointing_keeps_the_gradients_and_saves_fewer_values(link):
             return tensor
 
         with torch.autograd.graph.saved_tensors_hooks(pack, lambda tensor: tensor):
-            results.append(gradients(configure(link, checkpointing=checkpointing), draw))
+            configure(link, backend=backend, checkpointing=checkpointing)
+            results.append(gradients(link, draw))
         sizes.append(sum(saved.values()))
-    torch.testing.assert_close(*results)
-    assert sizes[1] < 0.8 * sizes[0]
+    torch.testing.assert_close(results[1], results[0])
+    torch.testing.assert_close(results[2], results[0], atol=1e-4, rtol=1e-3)
+    assert sizes[2] < sizes[1] < 0.8 * sizes[0]
 
 
 @pytest.mark.parametrize("link", links())
@@ -85,6 +87,7 @@ def test_a_callers_compile_meets_no_complex_tensor(cls, monkeypatch):
     monkeypatch.setattr(torch, "compile", lambda f, **k: real_compile(f, backend=backend, **k))
     monkeypatch.setattr("torchicc.execution._compiled", torchicc.execution._compiled.__wrapped__)
     detector, y, h = cls(qam(4), 2), torch.randn(6, 4).cfloat(), torch.randn(6, 4, 2).cfloat()
+    configure(detector, backend="tensor")
     torch.testing.assert_close(torch.compile(detector)(y, h, 0.5), detector(y, h, 0.5))
     tensors = [value for graph in graphs for value in graph if isinstance(value, torch.Tensor)]
     assert tensors and not any(tensor.is_complex() for tensor in tensors)

@@ -2,7 +2,7 @@
 
 import contextvars
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
 import torch
@@ -34,24 +34,35 @@ class Accelerated(Stage):
     compiled = False
     checkpointing = False
 
-    def takes_kernel(self, *inputs: Tensor | None) -> bool:
-        """Whether this call runs as a fused kernel: on the CPU, when no gradient is needed."""
-        if self.backend == "tensor" or torch.compiler.is_compiling() or torch.jit.is_tracing():
+    def takes_kernel(self, *inputs: Tensor | None, adjoint: bool = False) -> bool:
+        """Whether this call runs as a fused kernel, which needs the CPU.
+
+        Args:
+            adjoint: The kernel is an operator with a backward pass. Any other serves only calls
+                that need no gradient and are not traced.
+        """
+        if self.backend == "tensor" or torch.jit.is_tracing():
             return False
+        if torch.compiler.is_compiling():
+            portable = torch.compiler.is_exporting() and self.backend == "auto"
+            if portable or not adjoint:
+                return False
         tensors = [tensor for tensor in (*inputs, *self.parameters()) if tensor is not None]
-        on_cpu = all(tensor.device.type == "cpu" for tensor in tensors)
         gradient = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
-        gradient = (
-            gradient
-            or torch._C._are_functorch_transforms_active()  # vmap, jvp and their like
-            or any(unpack_dual(tensor).tangent is not None for tensor in tensors)
-        )
-        if self.backend == "kernel" and (gradient or not on_cpu):
+        possible = all(tensor.is_cpu for tensor in tensors) and not is_transformed(tensors)
+        if self.backend == "auto":
+            return possible and (not gradient or (adjoint and not self.compiled))
+        if not possible:
             raise ValueError(
-                "backend='kernel' needs CPU tensors and gives no gradient; "
+                "backend='kernel' needs CPU tensors, and gives no gradient in forward mode or "
+                "under torch.func; use backend='auto'"
+            )
+        if gradient and not adjoint:
+            raise ValueError(
+                f"backend='kernel' gives no gradient for {type(self).__name__}; "
                 "call under torch.no_grad(), or use backend='auto'"
             )
-        return on_cpu and not gradient
+        return True
 
     def iterate(self, step: Callable[..., R], *arguments: Any) -> R:
         """Run one iteration, a pure function of real tensors, as the switches say."""
@@ -62,6 +73,16 @@ class Accelerated(Stage):
 
             return checkpoint(step, *arguments, use_reentrant=False, preserve_rng_state=False)
         return step(*arguments)
+
+
+def is_transformed(tensors: Sequence[Tensor]) -> bool:
+    """Whether `vmap`, forward mode or their like is at work, which kernels know nothing of."""
+    if torch._C._are_functorch_transforms_active():
+        return True
+    return not torch.compiler.is_compiling() and any(
+        torch._C._functorch.is_legacy_batchedtensor(x) or unpack_dual(x).tangent is not None
+        for x in tensors
+    )
 
 
 @functools.cache
@@ -121,11 +142,13 @@ def configure(
     """Set how `module` and the stages inside it run, and return it. Results do not change.
 
     Args:
-        backend: `auto` takes a fused kernel on the CPU when no gradient is needed. `tensor`
-            never does. `kernel` raises an error where a stage that has a kernel cannot take it.
+        backend: `auto` takes a fused kernel on the CPU, if it gives the gradients that are needed.
+            `tensor` never does. `kernel` raises an error where a stage that has a kernel cannot
+            take it.
         compile: Run each iteration of the tensor path through `torch.compile`, as one graph.
-        checkpointing: Keep only the state between iterations, and recompute the rest in the
-            backward pass.
+            Under `auto`, a call that needs gradients then takes that path.
+        checkpointing: On the tensor path, keep only the state between iterations, and recompute
+            the rest in the backward pass. A kernel always recomputes, from its inputs alone.
     """
     if backend is not None:
         check_option("backend", backend, BACKENDS)

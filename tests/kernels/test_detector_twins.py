@@ -172,30 +172,30 @@ def test_another_algorithm_does_not_inherit_the_kernel(base):
         torch.testing.assert_close(llr, 2 * plain, atol=1e-3, rtol=1e-3)
 
 
-def test_a_kernel_runs_exactly_when_no_gradient_is_needed(monkeypatch):
+def test_which_calls_take_a_kernel(monkeypatch):
     from torchicc.kernels.detection import gabp
 
     calls, propagate = [], gabp.propagate
     monkeypatch.setattr(gabp, "propagate", lambda *a: calls.append(1) or propagate(*a))
-    y, h, table = (
-        torch.randn(5, 4).cfloat(),
-        torch.randn(5, 4, 3).cfloat(),
-        torch.randn(2, 4).cfloat(),
-    )
+    monkeypatch.setattr("torchicc.execution._compiled", lambda step: step)
+    y, h = torch.randn(5, 4).cfloat(), torch.randn(5, 4, 3).cfloat()
     frozen = type("Renamed", (GaBP,), {})(qam(4), 2, trainable=False)
-    assert GaBP(qam(4))(y, h, 0.5).llr.requires_grad
-    assert frozen.block(y[..., None], h, 0.5, table.requires_grad_()).llr.requires_grad
-    assert frozen(y, h, 0.5, prior=torch.zeros(3, 2, requires_grad=True)).llr.requires_grad
-    shaped = Constellation(qam(4).points, trainable=True)
-    assert GaBP(shaped, trainable=False)(y, h, 0.5).llr.requires_grad
     mapped = torch.vmap(lambda y, h: frozen(y, h, 0.5).llr)(y, h)
     with torch.autograd.forward_ad.dual_level():
         llr = frozen(torch.autograd.forward_ad.make_dual(y, y), h, 0.5).llr
         assert torch.autograd.forward_ad.unpack_dual(llr).tangent is not None
+    compiled = configure(GaBP(qam(4)), compile=True)
+    assert compiled(y, h, 0.5).llr.requires_grad
     assert not calls
     torch.testing.assert_close(frozen(y, h, 0.5).llr, mapped)
     with torch.inference_mode():
-        GaBP(qam(4))(y, h, 0.5)
-    assert len(calls) == 2
-    with pytest.raises(ValueError, match="gives no gradient"):
-        configure(GaBP(qam(4)), backend="kernel")(y, h, 0.5)
+        compiled(y, h, 0.5)
+    assert configure(GaBP(qam(4)), checkpointing=True)(y, h, 0.5).llr.requires_grad
+    assert configure(compiled, backend="kernel")(y, h, 0.5).llr.requires_grad
+    assert len(calls) == 4
+    with pytest.raises(ValueError, match="gives no gradient in forward mode or under torch"):
+        torch.vmap(lambda y, h: compiled(y, h, 0.5).llr)(y, h)
+    shaped = MaximumLikelihood(Constellation(qam(4).points, trainable=True))
+    assert shaped(y, h, 0.5).llr.requires_grad
+    with pytest.raises(ValueError, match="gives no gradient for MaximumLikelihood"):
+        configure(shaped, backend="kernel")(y, h, 0.5)

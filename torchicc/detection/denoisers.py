@@ -22,6 +22,10 @@ class Belief(NamedTuple):
     def scaled(self, factor: Tensor) -> "Belief":
         return Belief(factor * self.shift, factor * self.precision)
 
+    def packed(self) -> Tensor:
+        """The form that the kernels give: shifts, then precisions, `[B, K, T, 4]`."""
+        return torch.cat(torch.broadcast_tensors(*self))[:, 0].permute(3, 1, 2, 0)
+
 
 class Moments(NamedTuple):
     """The mean and the variance on each axis."""
@@ -140,6 +144,13 @@ class BlockDenoiser(NamedTuple):
 
 
 Denoiser = AxisDenoiser | BlockDenoiser
+
+
+def from_alphabet(points: Tensor, prior: Tensor, separable: bool, real: bool) -> Denoiser:
+    """The inverse of a denoiser's `alphabet`."""
+    if separable:
+        return AxisDenoiser(points[0, 0, 0, 0, :, 0], prior.permute(3, 4, 1, 2, 0)[:, :, None])
+    return BlockDenoiser(points.permute(5, 3, 4, 1, 2, 0), prior[..., 0].permute(3, 1, 2, 0), real)
 
 
 def slot_evidence(likelihood: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchicc.checks import check_count
 from torchicc.detection.denoisers import AxisDenoiser, Belief, BlockDenoiser, Denoiser
+from torchicc.detection.outputs import symbol_moments
 from torchicc.detection.problem import Problem, flatten, prepare
 from torchicc.execution import Accelerated, check_room, chunks, exportable, real_graphs_only
 from torchicc.modulation import Constellation, bit_llr, symbol_logits
@@ -112,7 +113,8 @@ class Detector(Accelerated):
         )
         flat_prior = None if prior is None else flatten(prior, batch, 2)[:, :, None]
         table = _block_denoiser(points.view(1, 1, 1, 1, -1), flat_prior, real)
-        denoiser = _axis_denoiser(points, flat_prior) if self.constellation.separable else table
+        square = self.constellation.separable and not points.requires_grad
+        denoiser = _axis_denoiser(points, flat_prior) if square else table
         fused = self._fuses(problem, table)
         _check_outputs(problem, len(points), fused)
         if fused:
@@ -120,11 +122,9 @@ class Detector(Accelerated):
             fields = [field.squeeze(2) for field in (llr, logits, mean, variance)]
         else:
             logits = self.posterior(problem, denoiser, table)[0][:, :, 0]  # [V, K, B]
-            weights, column = logits.softmax(0), to_planes(points)[..., None, None]
-            mean = (weights * column).sum(1)
-            variance = (weights * (column - mean[:, None]).square().sum(0)).sum(0)
+            mean, variance = symbol_moments(logits, to_planes(points)[..., None, None])
             logits = logits.permute(2, 1, 0)
-            fields = [bit_llr(logits), logits, torch.complex(mean[0], mean[1]).T, variance.T]
+            fields = [bit_llr(logits), logits, mean.T, variance.T]
         if real:
             fields[2] = fields[2].real
         llr, logits, mean, variance = (_unfold(field, batch) for field in fields)
@@ -240,13 +240,18 @@ class Detector(Accelerated):
                 name not in vars(self) and getattr(type(self), name) is getattr(owner, name)
                 for name in ("posterior", "solve", "belief", "iterate")
             )
-            and self.takes_kernel(*problem, table.points, table.prior)
+            and self.takes_kernel(
+                *problem, table.points, table.prior, adjoint="_adjoint" in vars(owner)
+            )
         )
 
     def _fused(
         self, problem: Problem, denoiser: Denoiser, table: BlockDenoiser
     ) -> tuple[Tensor, ...]:
-        """The `Outputs` of the kernel that stands for `posterior`."""
+        """The `Outputs` of the kernel that stands for `posterior`.
+
+        If they have gradients, the class that defines this method says `_adjoint = True`.
+        """
         raise TypeError(f"{type(self).__name__} has no kernel")
 
 

@@ -1,16 +1,26 @@
 """Expectation propagation on the real form of y = Hx + w."""
 
 import functools
-from collections.abc import Sequence
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchicc.checks import check_count
-from torchicc.detection.denoisers import Belief, BlockDenoiser, Denoiser, prior_moments
+from torchicc.detection.denoisers import (
+    Belief,
+    BlockDenoiser,
+    Denoiser,
+    from_alphabet,
+    prior_moments,
+)
 from torchicc.detection.detector import Detector
 from torchicc.detection.gabp import damp
 from torchicc.detection.linear import regularized_inverse
+from torchicc.detection.operators import Operator
+from torchicc.detection.outputs import conclude, empty_beliefs
 from torchicc.detection.problem import Problem
 from torchicc.modulation import Constellation
 from torchicc.parameters import Bounded, schedule
@@ -63,6 +73,41 @@ def ep_iteration(
     )
 
 
+def expect(
+    problem: Problem, denoiser: Denoiser, schedule: Tensor, run: Callable[..., Any] = operator.call
+) -> Belief:
+    """All iterations, each through `run`."""
+    h = real_matrix(problem.h)
+    weighted = h.mT * (2 / problem.noise)[:, None, None, None]
+    gram, matched = (
+        weighted @ h,
+        apply(weighted, torch.cat((problem.y.real, problem.y.imag), -1)),
+    )
+    prior = prior_moments(denoiser, h)
+    shape = 2, 1, problem.h.shape[-1], *matched.shape[1::-1]
+    precision = (prior.variance + SMALLEST_VARIANCE).reciprocal().expand(shape).contiguous()
+    site = Belief(precision * prior.mean, precision)
+    *updates, last = schedule.to(h)
+    for settings in updates:
+        site = run(ep_iteration, gram, matched, denoiser, site, settings)
+    return cavity(gram, matched, site).scaled(1 / last[1])
+
+
+def _defined(*inputs: Any) -> Tensor:
+    y, h, noise, points, prior, settings, separable, real, _ = inputs
+    denoiser = from_alphabet(points, prior, separable, real)
+    return expect(Problem(y, h, noise).normalized(), denoiser, settings).packed()
+
+
+_expect = Operator(
+    "expect(Tensor y, Tensor h, Tensor noise, Tensor points, Tensor prior, Tensor settings, "
+    "bool separable, bool real, float smallest_variance) -> Tensor",
+    "ep",
+    _defined,
+    empty_beliefs,
+)
+
+
 class EP(Detector):
     """Unrolled expectation propagation (Céspedes et al., 2014). An iteration costs O(K³) per slot.
 
@@ -79,6 +124,8 @@ class EP(Detector):
         tied: Share each setting among the iterations.
         trainable: Whether the settings get gradients.
     """
+
+    _adjoint = True
 
     def __init__(
         self,
@@ -108,20 +155,7 @@ class EP(Detector):
         return self.variance_scale.size if is_ours(type(self).settings) else None
 
     def belief(self, problem: Problem, denoiser: Denoiser) -> Belief:
-        h = real_matrix(problem.h)
-        weighted = h.mT * (2 / problem.noise)[:, None, None, None]
-        gram, matched = (
-            weighted @ h,
-            apply(weighted, torch.cat((problem.y.real, problem.y.imag), -1)),
-        )
-        prior = prior_moments(denoiser, h)
-        shape = 2, 1, problem.h.shape[-1], *matched.shape[1::-1]
-        precision = (prior.variance + SMALLEST_VARIANCE).reciprocal().expand(shape).contiguous()
-        site = Belief(precision * prior.mean, precision)
-        *updates, last = self.settings().to(h)
-        for settings in updates:
-            site = self.iterate(ep_iteration, gram, matched, denoiser, site, settings)
-        return cavity(gram, matched, site).scaled(1 / last[1])
+        return expect(problem, denoiser, self.settings(), self.iterate)
 
     def footprint(self, problem: Problem, denoiser: Denoiser) -> int:
         matrices = problem.y.shape[1] * (2 * problem.h.shape[-1]) ** 2
@@ -130,7 +164,6 @@ class EP(Detector):
     def _fused(
         self, problem: Problem, denoiser: Denoiser, table: BlockDenoiser
     ) -> tuple[Tensor, ...]:
-        from torchicc.kernels.detection import ep, posterior
-
-        beliefs = ep.expect(problem, denoiser.alphabet(), self.settings(), SMALLEST_VARIANCE)
-        return posterior.conclude(beliefs, table.alphabet())
+        settings, alphabet = self.settings().to(problem.noise), denoiser.alphabet()
+        beliefs = _expect(*problem, *alphabet[:2], settings, *alphabet[2:], SMALLEST_VARIANCE)
+        return conclude(beliefs, table)

@@ -1,7 +1,9 @@
 """Rotations of the antennas that keep the noise white and lose nothing, but change the graph."""
 
 import torch
+from torch import Tensor
 
+from torchicc.detection.operators import Operator
 from torchicc.detection.problem import Problem
 from torchicc.planes import apply, energy, resolution
 
@@ -24,6 +26,20 @@ def triangular(problem: Problem) -> Problem:
     rotation = torch.linalg.solve_triangular(lower, h.mH, upper=False)
     upper = lower.mH.gather(-1, order.argsort().expand_as(lower))
     return Problem(apply(rotation, y), upper, noise)
+
+
+def _empty(y: Tensor, h: Tensor, noise: Tensor) -> tuple[Tensor, ...]:
+    users = h.shape[-1]
+    rotated = y.new_empty(*y.shape[:2], users), h.new_empty(*h.shape[:2], users, users)
+    return *rotated, noise.new_empty(noise.shape)
+
+
+triangularize = Operator(
+    "triangularize(Tensor y, Tensor h, Tensor noise) -> (Tensor, Tensor, Tensor)",
+    "triangular",
+    lambda *problem: triangular(Problem(*problem).normalized()),
+    _empty,
+)
 
 
 def orthogonal(problem: Problem) -> Problem:

@@ -1,17 +1,26 @@
 """Gaussian belief propagation, with one message on each antenna-user edge."""
 
 import functools
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from torchicc.checks import check_count, check_number, check_numbers, check_option
 from torchicc.detection.clipping import Clipper
-from torchicc.detection.denoisers import Belief, BlockDenoiser, Denoiser, prior_moments
+from torchicc.detection.denoisers import (
+    Belief,
+    BlockDenoiser,
+    Denoiser,
+    from_alphabet,
+    prior_moments,
+)
 from torchicc.detection.detector import Detector
-from torchicc.detection.front_ends import FRONT_ENDS
+from torchicc.detection.front_ends import FRONT_ENDS, triangularize
+from torchicc.detection.operators import Operator
+from torchicc.detection.outputs import conclude, empty_beliefs
 from torchicc.detection.problem import Problem
 from torchicc.execution import check_room
 from torchicc.modulation import Constellation
@@ -74,6 +83,43 @@ def consensus(graph: Graph, mean: Tensor, variance: Tensor, settings: Tensor) ->
     return combine(soft_cancel(graph, mean, variance, floor)).scaled(belief_scale)
 
 
+def propagate(
+    problem: Problem,
+    denoiser: Denoiser,
+    schedule: Tensor,
+    factor: float,
+    run: Callable[..., Any] = operator.call,
+) -> Belief:
+    """All iterations, each through `run`. `factor` is that of the `Clipper`."""
+    h = to_planes(problem.h, 2, 3, 1, 0)
+    graph = Graph(to_planes(problem.y, 2, 1, 0)[:, :, None], h, h.square().sum(0), problem.noise)
+    edges = (*h.shape[1:3], *graph.y.shape[3:])
+    start, clip = prior_moments(denoiser, h), Clipper(factor, -1)
+    mean = start.mean.expand(2, *edges).contiguous()
+    state = clip(mean, start.variance.sum(0).expand(edges).contiguous())
+    *updates, last = schedule.to(h)
+    for settings in updates:
+        state = clip(*run(gabp_iteration, graph, denoiser, *state, settings))
+    return cast(Belief, run(consensus, graph, *state, last))
+
+
+def _defined(*inputs: Any) -> Tensor:
+    y, h, noise, points, prior, settings, separable, real, front_end, factor = inputs
+    problem = Problem(y, h, noise).normalized() if front_end == "none" else Problem(y, h, noise)
+    return propagate(
+        problem, from_alphabet(points, prior, separable, real), settings, factor
+    ).packed()
+
+
+_propagate = Operator(
+    "propagate(Tensor y, Tensor h, Tensor noise, Tensor points, Tensor prior, Tensor settings, "
+    "bool separable, bool real, str front_end, float clip) -> Tensor",
+    "gabp",
+    _defined,
+    empty_beliefs,
+)
+
+
 class GaBP(Detector):
     """Unrolled Gaussian belief propagation. One iteration costs O(N·K) per slot.
 
@@ -96,6 +142,8 @@ class GaBP(Detector):
         tied: Share each setting among the iterations.
         trainable: Whether the settings get gradients.
     """
+
+    _adjoint = True
 
     def __init__(
         self,
@@ -149,20 +197,8 @@ class GaBP(Detector):
 
     def belief(self, problem: Problem, denoiser: Denoiser) -> Belief:
         problem = FRONT_ENDS[self.front_end](problem)
-        h = to_planes(problem.h, 2, 3, 1, 0)
-        graph = Graph(
-            to_planes(problem.y, 2, 1, 0)[:, :, None], h, h.square().sum(0), problem.noise
-        )
-        edges = (*h.shape[1:3], *graph.y.shape[3:])
-        start = prior_moments(denoiser, h)
-        mean = start.mean.expand(2, *edges).contiguous()
-        variance = start.variance.sum(0).expand(edges).contiguous()
-        *updates, last = self._settings_for(denoiser).to(h)
-        clip = Clipper(self.gradient_clip or 0.0, -1)
-        state = clip(mean, variance)
-        for settings in updates:
-            state = clip(*self.iterate(gabp_iteration, graph, denoiser, *state, settings))
-        return self.iterate(consensus, graph, *state, last)
+        settings = self._settings_for(denoiser)
+        return propagate(problem, denoiser, settings, self.gradient_clip or 0.0, self.iterate)
 
     def footprint(self, problem: Problem, denoiser: Denoiser) -> int:
         (_, slots, antennas), users = problem.y.shape, problem.h.shape[-1]
@@ -176,19 +212,15 @@ class GaBP(Detector):
     def _fused(
         self, problem: Problem, denoiser: Denoiser, table: BlockDenoiser
     ) -> tuple[Tensor, ...]:
-        from torchicc.kernels.detection import gabp, posterior
-
         if self.front_end != "none":
             _, matrices, antennas, users = problem.h.shape
             rows = users if self.front_end == "qr" else 4 * antennas
-            entries = 2 * len(problem.h) * matrices * rows * users
+            entries = 2 * problem.h.shape[0] * matrices * rows * users
             check_room(f"the {self.front_end} front end", entries, problem.y, "use fewer users")
         if self.front_end == "qr":
-            from torchicc.kernels.detection.triangular import triangularize
-
-            problem = Problem(*triangularize(problem))
+            problem = Problem(*triangularize(*problem))
         elif self.front_end != "none":
             problem = FRONT_ENDS[self.front_end](problem.normalized())
-        settings = self._settings_for(denoiser)
-        beliefs = gabp.propagate(problem, denoiser.alphabet(), settings, self.front_end)
-        return posterior.conclude(beliefs, table.alphabet())
+        settings, alphabet = self._settings_for(denoiser).to(problem.noise), denoiser.alphabet()
+        options = *alphabet[2:], self.front_end, self.gradient_clip or 0.0
+        return conclude(_propagate(*problem, *alphabet[:2], settings, *options), table)

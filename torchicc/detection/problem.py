@@ -75,7 +75,8 @@ def prepare(
         entries = 2 * math.prod((*batch, *h.shape[-3:]))
         check_room("a copy of h for each problem", entries, y, "pass fewer problems at a time")
     if has_values(h) and _is_ordinary(h):
-        noise = noise + error * users * power
+        if isinstance(error_var, Tensor) or error_var:  # or the noise would need a gradient too
+            noise = noise + error * users * power
     else:
         y, h, noise, noise_cov = _rescale(y, h, noise_var, noise_cov, error_var, users * power)
     if noise_cov is not None:

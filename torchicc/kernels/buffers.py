@@ -4,9 +4,12 @@ One compiled kernel serves all strides. An axis of size 1 broadcasts, a short in
 sub-buffer, and nothing is counted or copied. Set NUMBA_BOUNDSCHECK=1 to have indices checked.
 """
 
+import ctypes
+import functools
 import math
 import operator
 import struct
+from collections.abc import Sequence
 from typing import Any
 
 import numba
@@ -34,13 +37,14 @@ from torchicc.limits import check_memory
 class Buffer:
     """An array to pass to a kernel. With `vectors`, its last axis is the lanes."""
 
-    def __init__(self, array: np.ndarray, *, vectors: bool = False) -> None:
+    def __init__(
+        self, array: np.ndarray, *, vectors: bool = False, address: int | None = None
+    ) -> None:
         self.array, self.vectors = array, vectors
-        self.shape = array.shape[:-1] if vectors else array.shape
-        strides = [step * (size > 1) for size, step in zip(self.shape, array.strides, strict=False)]
-        self.layout = struct.pack(
-            f"P{2 * len(self.shape)}n", array.ctypes.data, *self.shape, *strides
-        )
+        self.shape = shape = array.shape[:-1] if vectors else array.shape
+        strides = [step * (size > 1) for size, step in zip(shape, array.strides, strict=False)]
+        address = array.ctypes.data if address is None else address
+        self.layout = struct.pack(f"P{2 * len(shape)}n", address, *shape, *strides)
 
     def __getitem__(self, index: Any) -> Any:
         raise TypeError("a Buffer is read inside a kernel")
@@ -65,25 +69,43 @@ def lane_count(dtype: torch.dtype) -> int:
 def scratch(like: Buffer, *shape: int) -> Buffer:
     """Vectors of zeros, with the precision of `like`. The last axis does not broadcast."""
     size = math.prod(shape) * BYTES
-    check_memory(  # each thread has its own, beside smaller ones
-        "a kernel's working memory",
-        1.5 * size * torch.get_num_threads(),
-        "make the problem smaller, or try configure(module, backend='tensor')",
-    )
-    memory = np.zeros(size + 64, np.uint8)
-    aligned = memory[-memory.ctypes.data % 64 :][:size].view(like.array.dtype)
-    return Buffer(aligned.reshape(*shape, BYTES // like.array.itemsize), vectors=True)
+    if size > 2**16:
+        check_memory(  # each thread has its own, beside smaller ones
+            "a kernel's working memory",
+            1.5 * size * torch.get_num_threads(),
+            "make the problem smaller, or try configure(module, backend='tensor')",
+        )
+    memory, dtype = np.zeros(size + 64, np.uint8), like.array.dtype
+    address = ctypes.addressof(ctypes.c_char.from_buffer(memory.data))
+    aligned = np.ndarray((*shape, BYTES // dtype.itemsize), dtype, memory, -address % 64)
+    return Buffer(aligned, vectors=True, address=address + -address % 64)
+
+
+def gradient_room(count: int, inputs: Sequence[Tensor], wanted: Sequence[bool]) -> list[Tensor]:
+    """Room for each problem's own gradient of `inputs [B or 1, ...]`, with B = 0 if not wanted."""
+    shapes = [(count * want, *x.shape[1:]) for x, want in zip(inputs, wanted, strict=True)]
+    size = sum(math.prod(shape) * x.itemsize for x, shape in zip(inputs, shapes, strict=True))
+    check_memory("the gradients of a batch", size, "pass fewer problems at a time")
+    return [x.new_empty(shape) for x, shape in zip(inputs, shapes, strict=True)]
+
+
+def summed(gradient: Tensor, like: Tensor) -> Tensor:
+    """Sum the gradients if the problems share `like`, in one order on any number of threads."""
+    if len(like) != 1:
+        return gradient
+    array = gradient.numpy()
+    return torch.from_numpy(array.sum(0, np.float64, keepdims=True).astype(array.dtype))
 
 
 _ENTRIES: dict[tuple[Any, np.dtype], Any] = {}
 
 
-def launch(kernel: Any, *arguments: Any) -> None:
-    """Call a kernel whose types all follow from the precision of its first buffer.
+def launch(kernel: Any, *arguments: Any, like: Buffer | None = None) -> None:
+    """Call a kernel whose types all follow from the precision of `like`, or of its first buffer.
 
     Numba would work them out on each call, which takes longer than a small batch does.
     """
-    key = kernel, next(x for x in arguments if isinstance(x, Buffer)).array.dtype
+    key = kernel, (like or next(x for x in arguments if isinstance(x, Buffer))).array.dtype
     if key not in _ENTRIES:
         _ENTRIES[key] = kernel.compile(tuple(map(numba.typeof, arguments)))
     _ENTRIES[key](*arguments)
@@ -246,6 +268,36 @@ def _take(typing: Any, buffer: Any, rows: Any, column: Any) -> Any:
     return rows(buffer, rows, types.intp), emit
 
 
+def _extent(builder: Any, buffer: Any) -> tuple[Any, Any]:
+    """Where a scratch buffer starts, and its bytes."""
+    data, shape, _ = cgutils.unpack_tuple(builder, buffer, 3)
+    sizes = cgutils.unpack_tuple(builder, shape)
+    return data, functools.reduce(builder.mul, sizes, cgutils.intp_t(BYTES))
+
+
+def _clear(typing: Any, buffer: Any) -> Any:
+    """Fill a scratch buffer with zeros."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        cgutils.memset(builder, *_extent(builder, values[0]), 0)
+        return context.get_dummy_value()
+
+    return types.none(buffer), emit
+
+
+def _copy(typing: Any, source: Any, target: Any) -> Any:
+    """Copy a scratch buffer to another of its shape."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        (start, _), (end, size) = (_extent(builder, value) for value in values)
+        cgutils.raw_memcpy(builder, end, start, size, 1)
+        return context.get_dummy_value()
+
+    return types.none(source, target), emit
+
+
+clear: Any = intrinsic(_clear)
+copy: Any = intrinsic(_copy)
 take: Any = intrinsic(_take)
 zero: Any = intrinsic(_zero)
 gather: Any = intrinsic(_gather)

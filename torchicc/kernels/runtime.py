@@ -1,11 +1,13 @@
 """Compiling, caching and threading, the same way for every kernel."""
 
+import contextlib
 import functools
 import hashlib
 import itertools
 import os
 import re
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -45,6 +47,17 @@ def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
             return numba.njit(**settings)(function)
 
     return decorate
+
+
+@contextlib.contextmanager
+def without_subnormals() -> Iterator[None]:
+    """Round this thread's subnormal numbers to zero. They are slow, and gradients decay to them."""
+    flushed_already = sys.float_info.min / 2 == 0
+    torch.set_flush_denormal(True)
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(flushed_already)
 
 
 @functools.cache

@@ -1,96 +1,62 @@
 """The twin of `GaBP.belief`: all iterations on one set of vectors, while they are in cache."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchicc.kernels.buffers import Buffer, lane_count, launch, scratch, view, zero
+from torchicc.kernels.buffers import (
+    Buffer,
+    clear,
+    copy,
+    gradient_room,
+    lane_count,
+    launch,
+    scratch,
+    summed,
+    view,
+    zero,
+)
 from torchicc.kernels.detection.denoisers import (
-    Alphabet,
     Table,
-    axis_moments,
-    binary_moments,
-    block_moments,
+    denoise_adjoint,
     load_table,
+    load_table_adjoint,
     prior_moments,
     share_evidence,
+    share_evidence_adjoint,
+    wanted,
 )
-from torchicc.kernels.detection.observation import Layout, Observation, load_observation, store
-from torchicc.kernels.lanes import BYTES, lane_sum, maximum
-from torchicc.kernels.runtime import inline, kernel, run_parallel, step
+from torchicc.kernels.detection.edges import (
+    clip,
+    denoise_edges,
+    denoise_edges_adjoint,
+    soft_cancel,
+    soft_cancel_adjoint,
+    start_edges,
+    start_edges_adjoint,
+)
+from torchicc.kernels.detection.observation import (
+    Layout,
+    Observation,
+    fetch,
+    load_adjoint,
+    load_observation,
+    load_observation_adjoint,
+    store,
+)
+from torchicc.kernels.lanes import BYTES, lane_sum
+from torchicc.kernels.runtime import kernel, run_parallel, without_subnormals
 
-MEAN_RE, MEAN_IM, VARIANCE, SHIFT_RE, SHIFT_IM, PRECISION = range(6)  # what an edge holds
 CACHE = 2**19  # bytes
 
 
-@inline
-def soft_cancel(
-    y: Buffer, h: Buffer, edges: Buffer, total: Buffer, noise: Any, scale: Any, across: bool
-) -> None:
-    """Renew the messages of one antenna's `edges [G, 6]`, and add them to `total [G, 4]`."""
-    re = im = interference = zero(h)
-    for g in range(h.shape[0]):
-        a, b, edge = h[g, 0], h[g, 1], edges[g]
-        re += a * edge[MEAN_RE] - b * edge[MEAN_IM]
-        im += a * edge[MEAN_IM] + b * edge[MEAN_RE]
-        interference += (a * a + b * b) * edge[VARIANCE]
-    if across:
-        re, im, interference = lane_sum(re), lane_sum(im), lane_sum(interference)
-    re, im = y[0] - re, y[1] - im
-    for g in range(h.shape[0]):
-        a, b, edge = h[g, 0], h[g, 1], edges[g]
-        gain = a * a + b * b
-        weight = 2 * scale / (maximum(interference - gain * edge[VARIANCE], 0.0) + noise)
-        shift_re = (gain * edge[MEAN_RE] + a * re + b * im) * weight
-        shift_im = (gain * edge[MEAN_IM] + a * im - b * re) * weight
-        edge[SHIFT_RE], edge[SHIFT_IM], edge[PRECISION] = shift_re, shift_im, gain * weight
-        total[g, 0] += shift_re
-        total[g, 1] += shift_im
-        total[g, 2] += gain * weight
+class History(NamedTuple):
+    """Each iteration's state, for the backward pass. With I = 0, none is kept."""
 
-
-@inline
-def damp(edge: Buffer, re: Any, im: Any, variance: Any, damping: Any) -> None:
-    """Move an edge's moments towards the new ones."""
-    edge[MEAN_RE] += damping[0] * (re - edge[MEAN_RE])
-    edge[MEAN_IM] += damping[0] * (im - edge[MEAN_IM])
-    edge[VARIANCE] += damping[1] * (variance - edge[VARIANCE])
-
-
-@inline
-def denoise_edges(table: Table, t: int, edges: Buffer, total: Buffer, damping: Any) -> None:
-    """Denoise the extrinsic belief of each of one antenna's `edges [G, 6]`."""
-    if table.separable and table.logits.shape[0] == 2:
-        level = table.points[0, 0, 0, 0]
-        for g in range(edges.shape[0]):
-            edge, prior = edges[g], table.prior[t, g]
-            re = binary_moments(level, total[g, 0] - edge[SHIFT_RE], prior[0, 0] - prior[1, 0])
-            im = binary_moments(level, total[g, 1] - edge[SHIFT_IM], prior[0, 1] - prior[1, 1])
-            damp(edge, re[0], im[0], re[1] + im[1], damping)
-        return
-    for g in range(edges.shape[0]):
-        edge = edges[g]
-        precision = total[g, 2] - edge[PRECISION]
-        belief = total[g, 0] - edge[SHIFT_RE], total[g, 1] - edge[SHIFT_IM], precision, precision
-        if table.separable:
-            new = axis_moments(table, t, g, belief)
-        else:
-            new = block_moments(table, t, g, belief)
-        damp(edge, new[0], new[1], new[2] + new[3], damping)
-
-
-@step
-def start_edges(moments: Buffer, edges: Buffer) -> None:
-    """Give every edge its user's `moments [T, G, 4]`."""
-    for t in range(edges.shape[0]):
-        for n in range(edges.shape[1]):
-            for g in range(edges.shape[2]):
-                edge, start = edges[t, n, g], moments[t, g]
-                edge[MEAN_RE], edge[MEAN_IM], edge[VARIANCE] = (
-                    start[0],
-                    start[1],
-                    start[2] + start[3],
-                )
+    edges: Buffer  # [I, T, N, G, 6]
+    total: Buffer  # [I, T, G, 4]
+    others: Buffer  # [I, T, G, S]
 
 
 @kernel()
@@ -105,8 +71,10 @@ def _propagate(
     edges: Buffer,
     total: Buffer,
     fresh: Buffer,
+    past: History,
     out: Buffer,
 ) -> None:
+    """If `past` has room, it is filled in place of `out`."""
     slots, antennas, groups, _ = edges.shape
     for first in range(start, stop, layout.problems):
         noise = load_observation(seen, layout, first)
@@ -128,36 +96,141 @@ def _propagate(
                     old, new = total[t, g], fresh[t, g]
                     old[0], old[1], old[2], old[3] = new[0], new[1], new[2], new[2]
                     new[0] = new[1] = new[2] = 0.0
-        store(total, out, layout, first)
+            if past.edges.shape[0]:
+                copy(edges, past.edges[i])
+                copy(total, past.total[i])
+                copy(table.others, past.others[i])
+        if not past.edges.shape[0]:
+            store(total, out, layout, first)
 
 
-def _layout(y: Tensor, users: int) -> Layout:
+@kernel()
+def _propagate_adjoint(start: int, stop: int, forward: Any, gradients: Any, factor: float) -> None:
+    layout, seen, table, settings, shared_rows, edges, total, fresh, past, d_out = forward
+    d_seen, d_table, d_all_settings, d_settings, d_edges, d_total, row = gradients
+    (slots, antennas, groups, _), across = edges.shape, layout.across_users
+    for first in range(start, stop, layout.problems):
+        _propagate(first, first + 1, *forward)
+        fetch(d_out, d_total, layout, first)
+        for t in range(slots):
+            for g in range(groups):
+                for field in range(4):
+                    d_total[t, g, field] *= seen.present[g]
+        clear(d_edges)
+        d_noise = budget = zero(edges)
+        for i in range(settings.shape[0] - 1, -1, -1):
+            now, d_now = settings[i], d_settings[0, 0, i]
+            noise, scale = seen.levels[1] + now[3], now[2]
+            for t in range(slots):
+                for n in range(antennas):
+                    d_log_scale, d_floor = soft_cancel_adjoint(
+                        seen,
+                        d_seen,
+                        (t, n),
+                        past.edges[i, t, n],
+                        d_edges[t, n],
+                        d_total[t],
+                        noise,
+                        scale,
+                        across,
+                        row[0],
+                    )
+                    d_now[2], d_now[3] = d_now[2] + d_log_scale, d_now[3] + d_floor
+            d_now[2], d_noise = d_now[2] / scale, d_noise + d_now[3]
+            if factor > 0:
+                budget = clip(d_edges, budget, factor, across)
+            clear(d_total)
+            copy(past.others[i], table.others)
+            if i > 0:
+                before, d_before = settings[i - 1], d_settings[0, 0, i - 1]
+                damping = zero(edges) + before[0], zero(edges) + before[1]
+                for t in range(slots):
+                    for n in range(shared_rows):
+                        d_damping = denoise_edges_adjoint(
+                            table,
+                            d_table,
+                            t,
+                            past.edges[i - 1, t, n],
+                            d_edges[t, n],
+                            past.total[i - 1, t],
+                            d_total[t],
+                            damping,
+                            row,
+                        )
+                        d_before[0], d_before[1] = (
+                            d_before[0] + d_damping[0],
+                            d_before[1] + d_damping[1],
+                        )
+                share_evidence_adjoint(table, d_table, past.total[i - 1], d_total)
+        if wanted(d_table):
+            start_edges_adjoint(d_total, d_edges)
+            clear(fresh)
+            for t in range(slots):
+                denoise_adjoint(table, d_table, t, fresh[t], total[t], d_total[t])
+            clear(d_table.others)
+        d_noise = lane_sum(d_noise) if across else d_noise
+        load_observation_adjoint(seen, d_seen, d_noise, layout, first)
+        load_table_adjoint(d_table, layout, first)
+        load_adjoint(d_all_settings, d_settings, layout, first)
+
+
+def _layout(y: Tensor, users: int, kept: int) -> Layout:
     """Problems fill the lanes, unless they are too few or would not fit the cache together."""
     (count, slots, antennas), lanes = y.shape, lane_count(y.dtype)
-    large = 8 * BYTES * slots * antennas * users > CACHE and 2 * users > lanes
+    large = (8 + 6 * kept) * BYTES * slots * antennas * users > CACHE and 2 * users > lanes
     return Layout.of(y, users, large or count < min(users, lanes))
 
 
-def propagate(
-    problem: tuple[Tensor, Tensor, Tensor], alphabet: Alphabet, settings: Tensor, front_end: str
-) -> Tensor:
-    """The beliefs `[B, K, T, 4]`. A problem from a front end is normalised already."""
-    y, h, noise = problem
-    (count, slots, antennas), users = y.shape, h.shape[-1]
-    layout = _layout(y, users)
+def _arguments(inputs: Sequence[Any], layout: Layout, kept: int, out: Buffer) -> tuple[Any, ...]:
+    """What `_propagate` takes, with room to keep that many iterations."""
+    y, h, noise, points, prior, settings, separable, real, front_end, _ = inputs
+    _, slots, antennas = y.shape
+    # A problem from a front end is normalised already.
+    seen = Observation.of((y, h, noise), layout, normalize=front_end == "none")
+    table = Table.of((points, prior, separable, real), layout, slots)
     # The last row of a triangle holds one user, so there is nothing to cancel in it.
     shared_rows = antennas - 1 if front_end == "qr" else antennas
-    beliefs = noise.new_empty(count, users, slots, 4)
-    out, schedule = view(beliefs), view(settings.to(noise.dtype))
+    edges, nodes = (slots, antennas, layout.groups, 6), (slots, layout.groups, 4)
+    past = History(*(scratch(out, kept, *shape) for shape in (edges, nodes, table.others.shape)))
+    room = (scratch(out, *shape) for shape in (edges, nodes, nodes))
+    return layout, seen, table, view(settings), shared_rows, *room, past, out
+
+
+def propagate(*inputs: Any) -> Tensor:
+    """The beliefs `[B, K, T, 4]`, for the arguments of the operator `torchicc::propagate`."""
+    y, h, noise = inputs[:3]
+    layout = _layout(y, h.shape[-1], 0)
+    beliefs = noise.new_empty(len(y), h.shape[-1], y.shape[1], 4)
+    out = view(beliefs)
 
     def work(start: int, stop: int) -> None:
-        seen = Observation.of(problem, layout, normalize=front_end == "none")
-        table = Table.of(alphabet, layout, slots)
-        edges = scratch(out, slots, antennas, layout.groups, 6)
-        totals = (scratch(out, slots, layout.groups, 4) for _ in range(2))
-        launch(
-            _propagate, start, stop, layout, seen, table, schedule, shared_rows, edges, *totals, out
+        launch(_propagate, start, stop, *_arguments(inputs, layout, 0, out))
+
+    run_parallel(work, len(y), grain=layout.problems)
+    return beliefs
+
+
+def propagate_adjoint(d_beliefs: Tensor, wants: Sequence[bool], *inputs: Any) -> list[Tensor]:
+    """The gradients of the six tensors among `inputs`."""
+    y, h, noise, points, prior, settings, separable, real, _, factor = inputs
+    layout, (count, slots, antennas) = _layout(y, h.shape[-1], len(settings)), y.shape
+    shared, groups = (points, prior, settings[None, None, None]), layout.groups
+    d, d_out = gradient_room(count, (y, h, noise, *shared), wants), view(d_beliefs)
+
+    @without_subnormals()
+    def work(start: int, stop: int) -> None:
+        forward = _arguments(inputs, layout, len(settings), d_out)
+        d_seen = Observation.of((d[0], d[1], d[2]), layout)
+        d_table = Table.of((d[3], d[4], separable, real), layout, slots)
+        shapes = (
+            (1, 1, *settings.shape),
+            (slots, antennas, groups, 6),
+            (slots, groups, 4),
+            (3, groups, 4),
         )
+        gradients = d_seen, d_table, view(d[5]), *(scratch(d_out, *shape) for shape in shapes)
+        launch(_propagate_adjoint, start, stop, forward, gradients, float(factor), like=d_out)
 
     run_parallel(work, count, grain=layout.problems)
-    return beliefs
+    d_points, d_prior, d_settings = map(summed, d[3:], shared)
+    return [*d[:3], d_points, d_prior, d_settings.flatten(0, 3)]

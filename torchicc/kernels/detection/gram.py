@@ -18,19 +18,20 @@ class Normal(NamedTuple):
     matched: Buffer  # [T, K, 2]
     ridge: Buffer  # [K, 2]
     pivots: Buffer  # the squares of L's diagonal, less the ridge, [K, 2]
+    marginals: Buffer  # the posterior means and variances of the slot solved last, [K, 4]
     factors: Buffer  # L, and below it L⁻ᵀ, [4K + 2, 2K + 2]
 
     @classmethod
     def of(cls, seen: Observation) -> "Normal":
         (matrices, _, users, _), slots = seen.h.shape, seen.y.shape[0]
-        shapes = (matrices, users, users, 2), (slots, users, 2), (users, 2), (users, 2)
+        shapes = (matrices, users, users, 2), (slots, users, 2), (users, 2), (users, 2), (users, 4)
         # Two spare columns keep the rows out of each other's cache sets.
         factors = 4 * users + 2, 2 * users + 2
         return cls(*(scratch(seen.y, *shape) for shape in (*shapes, factors)))
 
 
 @inline
-def _correlate(total: Any, a: Buffer, b: Buffer) -> Any:
+def correlate(total: Any, a: Buffer, b: Buffer) -> Any:
     """total + conj(a)·b."""
     return total[0] + a[0] * b[0] + a[1] * b[1], total[1] + a[0] * b[1] - a[1] * b[0]
 
@@ -47,9 +48,9 @@ def normal_equations(seen: Observation, weight: Any, normal: Normal) -> None:
                 below, right = min(i + 1, users - 1), min(j + 1, users - 1)
                 a = b = c = d = nothing
                 for n in range(antennas):
-                    a, b = _correlate(a, h[n, i], h[n, j]), _correlate(b, h[n, i], h[n, right])
-                    c = _correlate(c, h[n, below], h[n, j])
-                    d = _correlate(d, h[n, below], h[n, right])
+                    a, b = correlate(a, h[n, i], h[n, j]), correlate(b, h[n, i], h[n, right])
+                    c = correlate(c, h[n, below], h[n, j])
+                    d = correlate(d, h[n, below], h[n, right])
                 for row, column, entry in (
                     (i, j, a),
                     (i, right, b),
@@ -63,8 +64,42 @@ def normal_equations(seen: Observation, weight: Any, normal: Normal) -> None:
         for k in range(users):
             a = nothing
             for n in range(antennas):
-                a = _correlate(a, seen.h[t, n, k], seen.y[t, n])
+                a = correlate(a, seen.h[t, n, k], seen.y[t, n])
             normal.matched[t, k, 0], normal.matched[t, k, 1] = weight * a[0], weight * a[1]
+
+
+@inline
+def _dot(a: Buffer, b: Buffer) -> Any:
+    """Σ a·b over complex `[K, 2]`."""
+    re_re = im_im = re_im = im_re = zero(a)
+    for k in range(a.shape[0]):
+        re_re, im_im = re_re + a[k, 0] * b[k, 0], im_im + a[k, 1] * b[k, 1]
+        re_im, im_re = re_im + a[k, 0] * b[k, 1], im_re + a[k, 1] * b[k, 0]
+    return re_re - im_im, re_im + im_re
+
+
+@step
+def normal_equations_adjoint(
+    seen: Observation, d_seen: Observation, weight: Any, d_normal: Normal, with_gram: bool
+) -> Any:
+    """Return the gradient of log(weight). It and that of h are left out unless `with_gram`.
+
+    Row k of `d_normal.gram` is column k of the gram matrix's gradient plus its adjoint.
+    """
+    (matrices, antennas, users, _), change = seen.h.shape, zero(seen.h)
+    for t in range(seen.y.shape[0]):
+        d_matched = d_normal.matched[t]
+        for n in range(antennas):
+            y, h, d_h = seen.y[t, n], seen.h[t, n], d_seen.h[t, n]
+            re, im = _dot(h, d_matched)
+            d_seen.y[t, n, 0], d_seen.y[t, n, 1] = weight * re, weight * im
+            change += re * y[0] + im * y[1]
+            for k in range(users if with_gram else 0):
+                pair = _dot(h, d_normal.gram[t, k]) if t < matrices else (zero(h), zero(h))
+                re, im = correlate(pair, d_matched[k], y)
+                d_h[k, 0], d_h[k, 1] = d_h[k, 0] + weight * re, d_h[k, 1] + weight * im
+                change += re * h[k, 0] + im * h[k, 1]
+    return 0.5 * weight * change
 
 
 @inline
@@ -133,3 +168,44 @@ def whiten(normal: Normal, vector: Buffer) -> None:
             re += upper[2 * k] * vector[i, 0] + lower[2 * k] * vector[i, 1]
             im += upper[2 * k + 1] * vector[i, 0] + lower[2 * k + 1] * vector[i, 1]
         vector[k, 0], vector[k, 1] = re, im
+
+
+@step
+def whiten_adjoint(normal: Normal, vector: Buffer) -> None:
+    """Replace `vector [K, 2]` by L⁻ᵀ·vector."""
+    size = 2 * vector.shape[0]
+    for i in range(vector.shape[0]):
+        upper, lower = normal.factors[size + 2 * i], normal.factors[size + 2 * i + 1]
+        re = im = zero(vector)
+        for k in range(i, vector.shape[0]):
+            re += upper[2 * k] * vector[k, 0] + upper[2 * k + 1] * vector[k, 1]
+            im += lower[2 * k] * vector[k, 0] + lower[2 * k + 1] * vector[k, 1]
+        vector[i, 0], vector[i, 1] = re, im
+
+
+@inline
+def row_products(rows: Buffer, i: int, k: int, start: int, stop: int) -> Any:
+    """Rows i and i + 1 times rows k and k + 1, over some columns: (i, k), (i, k + 1) and so on."""
+    p, q, r, s = rows[i], rows[i + 1], rows[k], rows[k + 1]
+    a = b = c = d = zero(rows)
+    for m in range(start, stop):
+        a, b, c, d = a + p[m] * r[m], b + p[m] * s[m], c + q[m] * r[m], d + q[m] * s[m]
+    return a, b, c, d
+
+
+@step
+def invert(normal: Normal, inverse: Buffer) -> None:
+    """Put (L·Lᵀ)⁻¹ in the first 2K rows and columns of `inverse`."""
+    size = 2 * normal.ridge.shape[0]
+    for i in range(0, size, 2):
+        for k in range(0, i + 1, 2):
+            a, b, c, d = row_products(normal.factors, size + i, size + k, i, size)
+            inverse[i, k], inverse[i, k + 1], inverse[i + 1, k], inverse[i + 1, k + 1] = a, b, c, d
+            inverse[k, i], inverse[k + 1, i], inverse[k, i + 1], inverse[k + 1, i + 1] = a, b, c, d
+
+
+@inline
+def add_hermitian(matrix: Buffer, i: int, k: int, re: Any, im: Any) -> None:
+    """Add re + j·im to entry (i, k) of `matrix [K, K, 2]`, and its conjugate to entry (k, i)."""
+    re, im = matrix[i, k, 0] + re, (matrix[i, k, 1] + im) * (1.0 if i != k else 0.0)
+    matrix[i, k, 0], matrix[i, k, 1], matrix[k, i, 0], matrix[k, i, 1] = re, im, re, -im

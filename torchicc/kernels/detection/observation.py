@@ -2,6 +2,9 @@
 
 The lanes hold either one user of several problems, or several users of one problem. G counts
 the vectors that the K users of a problem then take. Complex numbers are a last axis of size 2.
+
+The adjoint of a step takes the gradients of what that step wrote to those of what it read. `d_x`
+is the gradient of x, laid out like x. One that nobody wants has no problems in it: B = 0.
 """
 
 from typing import Any, NamedTuple
@@ -9,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from torchicc.kernels.buffers import Buffer, gather, lane_count, scatter, scratch, view, zero
+from torchicc.kernels.buffers import Buffer, clear, gather, lane_count, scatter, scratch, view, zero
 from torchicc.kernels.lanes import lane_sum, maximum, sqrt
 from torchicc.kernels.runtime import step
 from torchicc.planes import resolution
@@ -40,6 +43,7 @@ class Observation(NamedTuple):
     y: Buffer  # [T, N, 2]
     h: Buffer  # [T or 1, N, G, 2]
     present: Buffer  # [G], 0 in the lanes past the last user
+    levels: Buffer  # the power that was divided out, and the noise after that, [2]
     resolution: float
     normalize: bool
 
@@ -64,7 +68,7 @@ class Observation(NamedTuple):
             gains = Buffer(np.swapaxes(columns, 1, 2), vectors=True)
         present.array.reshape(-1)[: users * layout.problems] = 1
         sources = all_y, view(h.permute(0, 3, 1, 2)), view(noise[:, None])
-        vectors = scratch(all_y, y.shape[1], antennas, 2), gains, present
+        vectors = scratch(all_y, y.shape[1], antennas, 2), gains, present, scratch(all_y, 2)
         return cls(*sources, *vectors, resolution(y.dtype), normalize)
 
 
@@ -96,7 +100,62 @@ def load_observation(seen: Observation, layout: Layout, first: int) -> Any:
         for n in range(antennas):
             for part in range(2):
                 y[t, n, part] = scale * gather(seen.all_y, (first, 0, t, n, part), across)
-    return maximum(gather(seen.all_noise, (first, 0), across) / power, seen.resolution)
+    noise = maximum(gather(seen.all_noise, (first, 0), across) / power, seen.resolution)
+    seen.levels[0], seen.levels[1] = power, noise
+    return noise
+
+
+@step
+def load_observation_adjoint(
+    seen: Observation, d_seen: Observation, d_noise: Any, layout: Layout, first: int
+) -> None:
+    """Write the wanted gradients out, and clear their vectors. The power counts as a constant."""
+    power, across = seen.levels[0], layout.across_users
+    scale, (matrices, antennas, groups, _) = 1.0 / sqrt(power), seen.h.shape
+    for t in range(seen.y.shape[0] if d_seen.all_y.shape[0] else 0):
+        for n in range(antennas):
+            for part in range(2):
+                scatter(d_seen.all_y, (first, 0, t, n, part), across, scale * d_seen.y[t, n, part])
+    clear(d_seen.y)
+    for t in range(matrices if d_seen.all_h.shape[0] else 0):
+        for n in range(antennas):
+            for g in range(groups):
+                for part in range(2):
+                    index = first, g * layout.users, t, n, part
+                    scatter(d_seen.all_h, index, across, scale * d_seen.h[t, n, g, part])
+                    d_seen.h[t, n, g, part] = 0.0
+    if d_seen.all_noise.shape[0]:
+        above_floor = seen.levels[1] > seen.resolution
+        scatter(d_seen.all_noise, (first, 0), across, above_floor * d_noise / power)
+
+
+@step
+def load(source: Buffer, vectors: Buffer, layout: Layout, first: int) -> None:
+    """Read `vectors [T, G, E, A]` from `source [B, K, T, E, A]`."""
+    slots, groups, entries, axes = vectors.shape
+    for t in range(slots):
+        for g in range(groups):
+            for entry in range(entries):
+                for axis in range(axes):
+                    index = first, g * layout.users, t, entry, axis
+                    vectors[t, g, entry, axis] = gather(source, index, layout.across_users)
+
+
+@step
+def load_adjoint(d_source: Buffer, d_vectors: Buffer, layout: Layout, first: int) -> None:
+    """Write a wanted gradient out, summed over the users that share it, and clear its vectors."""
+    slots, groups, entries, axes = d_vectors.shape
+    shared = layout.across_users and d_source.shape[1] == 1
+    for t in range(slots if d_source.shape[0] else 0):
+        for g in range(groups):
+            for entry in range(entries):
+                for axis in range(axes):
+                    index, own = (
+                        (first, g * layout.users, t, entry, axis),
+                        d_vectors[t, g, entry, axis],
+                    )
+                    scatter(d_source, index, layout.across_users, lane_sum(own) if shared else own)
+    clear(d_vectors)
 
 
 @step
@@ -107,3 +166,14 @@ def store(vectors: Buffer, out: Buffer, layout: Layout, first: int) -> None:
         for t in range(slots):
             for c in range(columns):
                 scatter(out, (first, g * layout.users, t, c), layout.across_users, vectors[t, g, c])
+
+
+@step
+def fetch(source: Buffer, vectors: Buffer, layout: Layout, first: int) -> None:
+    """Read `vectors [T, G, C]` from `source [B, K, T, C]`. It is the adjoint of `store`."""
+    slots, groups, columns = vectors.shape
+    for g in range(groups):
+        for t in range(slots):
+            for c in range(columns):
+                index = first, g * layout.users, t, c
+                vectors[t, g, c] = gather(source, index, layout.across_users)

@@ -1,19 +1,35 @@
 """From beliefs to everything that a detector returns: the twin of `BlockDenoiser.posterior`."""
 
+from typing import Any
+
 from torch import Tensor
 
-from torchicc.kernels.buffers import Buffer, gather, launch, scatter, scratch, view, zero
+from torchicc.kernels.buffers import (
+    Buffer,
+    clear,
+    gather,
+    gradient_room,
+    launch,
+    scatter,
+    scratch,
+    summed,
+    view,
+    zero,
+)
 from torchicc.kernels.detection.denoisers import (
     Alphabet,
     Table,
     likelihood,
+    likelihood_adjoint,
     load_table,
+    load_table_adjoint,
     read,
     share_evidence,
+    share_evidence_adjoint,
 )
-from torchicc.kernels.detection.observation import Layout
+from torchicc.kernels.detection.observation import Layout, fetch, store
 from torchicc.kernels.lanes import exp, log, maximum
-from torchicc.kernels.runtime import inline, kernel, run_parallel, step
+from torchicc.kernels.runtime import inline, kernel, run_parallel, step, without_subnormals
 
 Outputs = tuple[Tensor, Tensor, Tensor, Tensor, Tensor]
 """LLRs `[B, K, T, bits]`, data logits `[B, K, T, V]`, computing logits `[B, K, S]`, and, if
@@ -27,8 +43,8 @@ def empty_outputs(like: Tensor, shape: tuple[int, ...], alphabet: Alphabet) -> O
         like.new_empty(*shape, order.bit_length() - 1),
         like.new_empty(*shape, order),
         like.new_empty(*shape[:2], computing),
-        like.new_empty(shape, dtype=like.dtype.to_complex()),
-        like.new_empty(shape),
+        like.new_zeros(shape, dtype=like.dtype.to_complex()),
+        like.new_zeros(shape),
     )
 
 
@@ -43,6 +59,30 @@ def log_softmax(logits: Buffer) -> None:
     mass = log(mass)
     for v in range(logits.shape[0]):
         logits[v] = logits[v] - top - mass
+
+
+@inline
+def log_softmax_adjoint(logits: Buffer, d_logits: Buffer) -> None:
+    """In place, given the normalised `logits`."""
+    total = zero(logits)
+    for v in range(logits.shape[0]):
+        total += d_logits[v]
+    for v in range(logits.shape[0]):
+        d_logits[v] -= total * exp(logits[v])
+
+
+@inline
+def halves(row: Buffer, mask: int) -> Any:
+    """The largest logit where the bit `mask` is 0 and where it is 1, and the masses under them."""
+    top_zero, top_one, zeros, ones = row[0], row[mask], zero(row), zero(row)
+    for rest in range(row.shape[0] // 2):
+        v = rest + (rest & -mask)  # with a 0 put in at this bit
+        top_zero, top_one = maximum(top_zero, row[v]), maximum(top_one, row[v + mask])
+    for rest in range(row.shape[0] // 2):
+        v = rest + (rest & -mask)
+        zeros += exp(row[v] - top_zero)
+        ones += exp(row[v + mask] - top_one)
+    return top_zero, top_one, zeros, ones
 
 
 @step
@@ -62,15 +102,7 @@ def write_user(
         for v in range(order):
             scatter(logits, (first, k, t, v), across, row[v])
         for bit in range(bits):
-            mask = order >> (bit + 1)
-            top_zero, top_one, zeros, ones = row[0], row[mask], zero(row), zero(row)
-            for rest in range(order // 2):
-                v = rest + (rest & -mask)  # with a 0 put in at this bit
-                top_zero, top_one = maximum(top_zero, row[v]), maximum(top_one, row[v + mask])
-            for rest in range(order // 2):
-                v = rest + (rest & -mask)
-                zeros += exp(row[v] - top_zero)
-                ones += exp(row[v + mask] - top_one)
+            top_zero, top_one, zeros, ones = halves(row, order >> (bit + 1))
             scatter(llr, (first, k, t, bit), across, top_one - top_zero + log(ones / zeros))
         if computing.shape[0] == 1:
             x, re, im, spread = table.points[t, g], zero(row), zero(row), zero(row)
@@ -85,6 +117,76 @@ def write_user(
             scatter(variance, (first, k, t), across, spread)
 
 
+@inline
+def write_user_adjoint(
+    table: Table, d: Table, row: Buffer, d_row: Buffer, d_out: tuple[Buffer, ...], place: Any
+) -> None:
+    """To the logits `row [V]` of one `place` = (problem, user, slot), which it normalises."""
+    d_llr, d_logits, _, d_mean, d_variance = d_out
+    (first, k, t), order = place, row.shape[0]
+    log_softmax(row)
+    clear(d_row)
+    if d_logits.shape[0]:
+        for v in range(order):
+            d_row[v] = gather(d_logits, (first, k, t, v), False)
+    if d_mean.shape[0] and table.evidence.shape[1] == 1:
+        x, d_x, re, im = table.points[t, k], d.points[t, k], zero(row), zero(row)
+        d_re, d_im = (
+            gather(d_mean, (first, k, t, 0), False),
+            gather(d_mean, (first, k, t, 1), False),
+        )
+        d_spread = gather(d_variance, place, False)
+        for v in range(order):
+            re, im = re + exp(row[v]) * x[v, 0], im + exp(row[v]) * x[v, 1]
+        for v in range(order):
+            weight, a, b = exp(row[v]), x[v, 0] - re, x[v, 1] - im
+            d_row[v] += weight * (a * (d_re + d_spread * a) + b * (d_im + d_spread * b))
+            d_x[v, 0] += weight * (d_re + 2.0 * d_spread * a)
+            d_x[v, 1] += weight * (d_im + 2.0 * d_spread * b)
+    log_softmax_adjoint(row, d_row)
+    for bit in range(d_llr.shape[3] if d_llr.shape[0] else 0):
+        mask, d_bit = order >> (bit + 1), gather(d_llr, (first, k, t, bit), False)
+        top_zero, top_one, zeros, ones = halves(row, mask)
+        d_zeros, d_ones = -d_bit / zeros, d_bit / ones
+        for v in range(order):
+            top, d_mass = (top_one, d_ones) if v & mask else (top_zero, d_zeros)
+            d_row[v] += d_mass * exp(row[v] - top)
+
+
+@inline
+def marginalize(table: Table, t: int, g: int, belief: Any, row: Buffer) -> None:
+    """The data's logits `row [V]`, from those of the pairs, which are left in `table.logits`."""
+    logits, others, size, best = table.logits, table.others[t, g], row.shape[0], zero(row) - 1e30
+    for s in range(others.shape[0]):
+        best = maximum(best, likelihood(table, t, g, s, belief, zero(row)))
+    for v in range(size):
+        top, mass = zero(row) - 1e30, zero(row)
+        for s in range(others.shape[0]):
+            logits[s * size + v] = logit = logits[s * size + v] - best + others[s]
+            top = maximum(logit, top)
+        if others.shape[0] > 1:
+            for s in range(others.shape[0]):
+                mass += exp(logits[s * size + v] - top)
+            top += log(mass)
+        row[v] = top
+
+
+@inline
+def marginalize_adjoint(table: Table, d: Table, t: int, g: int, d_row: Buffer) -> None:
+    """To `d.logits` and `d.others`."""
+    logits, size, order = table.logits, d_row.shape[0], d.others.shape[2]
+    for v in range(size):
+        top, mass = logits[v], zero(d_row)
+        for s in range(order):
+            top = maximum(top, logits[s * size + v])
+        for s in range(order):
+            logits[s * size + v] = weight = exp(logits[s * size + v] - top)
+            mass += weight
+        for s in range(order):
+            d.logits[s * size + v] = d_logit = d_row[v] / mass * logits[s * size + v]
+            d.others[t, g, s] += d_logit
+
+
 @kernel()
 def _conclude(
     start: int,
@@ -96,39 +198,57 @@ def _conclude(
     data: Buffer,
     out: tuple[Buffer, ...],
 ) -> None:
-    slots, groups, order = table.others.shape
-    logits, size, across = table.logits, data.shape[2], layout.across_users
+    slots, groups, _ = table.others.shape
     for first in range(start, stop, layout.problems):
         load_table(table, layout, first, first > start)
-        for g in range(groups):
-            for t in range(slots):
-                for field in range(4):
-                    index = first, g * layout.users, t, field
-                    beliefs[t, g, field] = gather(all_beliefs, index, across)
+        fetch(all_beliefs, beliefs, layout, first)
         share_evidence(table, beliefs)
         for g in range(groups):
             for t in range(slots):
-                others, best = table.others[t, g], zero(data) - 1e30
-                for s in range(order):
-                    best = maximum(
-                        best, likelihood(table, t, g, s, read(beliefs[t, g]), zero(data))
-                    )
-                for v in range(size):
-                    top, mass = zero(data) - 1e30, zero(data)
-                    for s in range(order):
-                        logits[s * size + v] = logit = logits[s * size + v] - best + others[s]
-                        top = maximum(logit, top)
-                    if order > 1:
-                        for s in range(order):
-                            mass += exp(logits[s * size + v] - top)
-                        top += log(mass)
-                    data[t, g, v] = top
+                marginalize(table, t, g, read(beliefs[t, g]), data[t, g])
             write_user(table, data, out, layout, first, g)
 
 
-def conclude(beliefs: Tensor, alphabet: Alphabet) -> Outputs:
+@kernel()
+def _conclude_adjoint(
+    start: int,
+    stop: int,
+    layout: Layout,
+    table: Table,
+    d: Table,
+    all_beliefs: Buffer,
+    d_all_beliefs: Buffer,
+    nodes: Buffer,
+    rows: Buffer,
+    d_out: tuple[Buffer, ...],
+) -> None:
+    (slots, users, order), beliefs, d_beliefs = table.others.shape, nodes[0], nodes[1]
+    for first in range(start, stop, layout.problems):
+        load_table(table, layout, first, first > start)
+        fetch(all_beliefs, beliefs, layout, first)
+        share_evidence(table, beliefs)
+        clear(d_beliefs)
+        for k in range(users):
+            if d_out[2].shape[0]:
+                for s in range(order):
+                    d.evidence[k, s] = gather(d_out[2], (first, k, s), False)
+                log_softmax(table.evidence[k])
+                log_softmax_adjoint(table.evidence[k], d.evidence[k])
+            for t in range(slots):
+                belief = read(beliefs[t, k])
+                marginalize(table, t, k, belief, rows[0])
+                write_user_adjoint(table, d, rows[0], rows[1], d_out, (first, k, t))
+                marginalize_adjoint(table, d, t, k, rows[1])
+                likelihood_adjoint(table, d, t, k, belief, d_beliefs[t, k])
+        share_evidence_adjoint(table, d, beliefs, d_beliefs)
+        if d_all_beliefs.shape[0]:
+            store(d_beliefs, d_all_beliefs, layout, first)
+        load_table_adjoint(d, layout, first)
+
+
+def conclude(beliefs: Tensor, points: Tensor, prior: Tensor) -> Outputs:
     """The outputs for `beliefs [B, K, T, 4]`. The alphabet is a whole table, not two axes."""
-    count, users, slots, _ = beliefs.shape
+    (count, users, slots, _), alphabet = beliefs.shape, (points, prior, False, False)
     outputs = empty_outputs(beliefs, (count, users, slots), alphabet)
     layout = Layout.of(beliefs, users, users >= 32)
     source, out = view(beliefs), tuple(map(view, outputs))
@@ -140,3 +260,29 @@ def conclude(beliefs: Tensor, alphabet: Alphabet) -> Outputs:
 
     run_parallel(work, count, grain=layout.problems)
     return outputs
+
+
+def conclude_adjoint(*arguments: Any) -> list[Tensor]:
+    """From the gradients of the five outputs, None where unused, to those of the three inputs."""
+    *given, wants, beliefs, points, prior = arguments
+    count, users, slots, _ = beliefs.shape
+    moments = given[3] is not None or given[4] is not None
+    unused = empty_outputs(beliefs, (0, users, slots), (points, prior, False, False))
+    rows = 0, 0, 0, count * moments, count * moments
+    d_out = tuple(
+        view(like.new_zeros(size, *like.shape[1:]) if gradient is None else gradient)
+        for gradient, like, size in zip(given, unused, rows, strict=True)
+    )
+    d = gradient_room(count, (beliefs, points, prior), wants)
+    layout, source = Layout.of(beliefs, users, False), view(beliefs)
+
+    @without_subnormals()
+    def work(start: int, stop: int) -> None:
+        tables = (
+            Table.of((*x, False, False), layout, slots) for x in ((points, prior), (d[1], d[2]))
+        )
+        room = scratch(source, 2, slots, users, 4), scratch(source, 2, points.shape[4])
+        launch(_conclude_adjoint, start, stop, layout, *tables, source, view(d[0]), *room, d_out)
+
+    run_parallel(work, count, grain=layout.problems)
+    return [d[0], summed(d[1], points), summed(d[2], prior)]
