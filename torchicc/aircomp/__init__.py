@@ -1,5 +1,6 @@
-"""Over-the-air computation: the functions, and the combiners that estimate their sums."""
+"""Over-the-air computation: the functions, and the precoders and combiners for their sums."""
 
+from torchicc.aircomp.beamforming import Beamformer, noise_factor
 from torchicc.aircomp.combiners import ClosedFormCombiner, UnrolledCombiner
 from torchicc.aircomp.digits import FixedPoint, digit_count, field_order, from_digits, to_digits
 from torchicc.aircomp.functions import (
@@ -16,26 +17,44 @@ from torchicc.aircomp.functions import (
     WeightedSum,
 )
 from torchicc.aircomp.multistream import Stack, Streams
+from torchicc.aircomp.precoders import (
+    FullPower,
+    JointMMSE,
+    OptimalPower,
+    Precoder,
+    Precoding,
+    TruncatedInversion,
+    UniformForcing,
+)
 
 __all__ = [
+    "Beamformer",
     "ClosedFormCombiner",
     "EuclideanNorm",
     "FixedPoint",
+    "FullPower",
     "GeometricMean",
     "Histogram",
+    "JointMMSE",
     "MajorityVote",
     "Mean",
     "Nomographic",
+    "OptimalPower",
+    "Precoder",
+    "Precoding",
     "Product",
     "SoftMaximum",
     "SoftMinimum",
     "Stack",
     "Streams",
     "Sum",
+    "TruncatedInversion",
+    "UniformForcing",
     "UnrolledCombiner",
     "WeightedSum",
     "digit_count",
     "field_order",
     "from_digits",
+    "noise_factor",
     "to_digits",
 ]

@@ -1,0 +1,32 @@
+# @package _global_
+name: power_control
+title: ${link.num_users} users, ${link.num_antennas} antenna(s), unit-variance values
+
+link:
+  _target_: torchicc.links.aircomp.AirCompLink
+  num_users: 20
+  num_antennas: 1
+  num_slots: 4  # sums for each draw of the channel
+  channel: ${channel}
+  estimate_error: 0.0
+  max_phase_deg: 0.0
+
+threshold: null  # of inversion, on |h|²; null takes the best one for each block
+
+training:
+  snr_db: [0, 30]
+evaluation:
+  snr_db: [0, 5, 10, 15, 20, 25, 30]
+  min_blocks: 65536
+  max_blocks: 65536
+
+systems:
+  full_power:
+    link:
+      precoder: {_target_: torchicc.aircomp.FullPower}
+  inversion:
+    link:
+      precoder: {_target_: torchicc.aircomp.TruncatedInversion, threshold: "${threshold}"}
+  optimal:
+    link:
+      precoder: {_target_: torchicc.aircomp.OptimalPower}

@@ -1,0 +1,117 @@
+"""What the sums and the votes share: blocks of values, and phases that the users do not control."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchicc.channels import Channel, noise_variance
+from torchicc.checks import as_tensor, check_number
+from torchicc.execution import chunks
+from torchicc.links.icc.precoding import POWER_LIMIT
+from torchicc.links.interface import check_snr
+from torchicc.links.payload import check_values
+from torchicc.links.uplink import Propagation, Uplink
+from torchicc.planes import energy
+from torchicc.streams import normal, seed_from, stream, uniform
+
+
+class Computed(NamedTuple):
+    """What arrives of one `send`."""
+
+    function: Tensor
+    """The sum or the majority, in the shape of one user's values."""
+    power: Tensor
+    """The mean power that each user sent, `[K]`, in units of the one that the SNR states."""
+
+
+class AirDraw(NamedTuple):
+    """The randomness of B blocks."""
+
+    propagation: Propagation
+    phase: Tensor  # by which each user's signal turns, in radians, [B, K, 1 or T]
+    values: Tensor  # [B, K, values per block]
+
+
+class Air(Uplink):
+    """An uplink whose users send `values_per_block` values each, and no data."""
+
+    snr_axis = POWER_LIMIT
+    _phase_per_slot = False
+
+    def __init__(
+        self,
+        num_users: int,
+        num_antennas: int,
+        num_slots: int,
+        channel: Channel | None,
+        estimate_error: float,
+        max_phase_deg: float,
+    ) -> None:
+        super().__init__(num_users, num_antennas, num_slots, channel, estimate_error)
+        self.max_phase_deg = check_number("max_phase_deg", max_phase_deg, 0.0, 180.0)
+
+    @property
+    def values_per_block(self) -> int:
+        """The values that one user sends in a block."""
+        return self.num_slots
+
+    def draw(
+        self, snr_db: Tensor, *, generator: torch.Generator | None = None, split: str = "test"
+    ) -> AirDraw:
+        """One block for each entry of `snr_db [B]`, with CN(0, 1) values."""
+        like = self.channel.like
+        noise_var = noise_variance(check_snr(snr_db, like))
+        propagation, users = self.draw_propagation(noise_var, generator, split), self.num_users
+        turns = len(noise_var), users, self.num_slots if self._phase_per_slot else 1
+        phase = math.radians(self.max_phase_deg) * (
+            2 * uniform(turns, like, generator=generator) - 1
+        )
+        values = normal((len(noise_var), users, self.values_per_block), like, generator=generator)
+        return AirDraw(propagation, phase, values)
+
+    def _run(self, draw: AirDraw) -> tuple[Tensor, Tensor]:
+        """The signals `[B, K, T]`, and the result `[B, values_per_block]`."""
+        raise NotImplementedError
+
+    def _arrive(self, x: Tensor, draw: AirDraw) -> Tensor:
+        """What the antennas receive, `[B, N, T]`."""
+        return self.propagate(x * torch.exp(1j * draw.phase), draw.propagation).y
+
+    def _check_block(self, values: Tensor) -> Tensor:
+        values = check_values(values, self.channel.like.real)
+        if values.shape[-2:] != (shape := (self.num_users, self.values_per_block)):
+            raise ValueError(
+                f"values must have shape [..., {shape[0]}, {shape[1]}], a row for each user, got "
+                f"{list(values.shape)}; send takes any shape"
+            )
+        return values
+
+    def _check_samples(self, y: Tensor) -> Tensor:
+        y = as_tensor("y", y)
+        if y.shape[-2:] != (shape := (self.num_antennas, self.num_slots)):
+            raise ValueError(
+                f"y must be [..., N, T] = [..., {shape[0]}, {shape[1]}], got {list(y.shape)}"
+            )
+        return y
+
+    def _deliver(
+        self, rows: Tensor, snr_db: float | Tensor, generator: torch.Generator | None, split: str
+    ) -> Computed:
+        """Send `rows [K, n]` over as many blocks as they need. The last one is padded."""
+        if (snr := as_tensor("snr_db", snr_db)).ndim:
+            raise ValueError(f"snr_db must be one number, got shape {list(snr.shape)}")
+        count, width, seed = rows.shape[1], self.values_per_block, seed_from(generator)
+        padded = nn.functional.pad(rows, (0, -count % width if count else width))
+        blocks = padded.unflatten(1, (-1, width)).transpose(0, 1)
+        footprint = 2 * self.num_slots * self.num_antennas * self.num_users
+        results, spent = [], rows.real.new_zeros(self.num_users)
+        for part in chunks(len(blocks), footprint, rows.device):
+            own, source = blocks[part], stream(seed, "send", step=part.start)
+            draw = self.draw(snr.expand(len(own)), generator=source, split=split)
+            x, result = self._run(draw._replace(values=own))
+            results.append(result.flatten())
+            spent = spent + energy(x.detach()).sum((0, 2))
+        slots = max(count, 1) * self.num_slots / width
+        return Computed(torch.cat(results)[:count], spent / slots)

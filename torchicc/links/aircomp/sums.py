@@ -1,0 +1,138 @@
+"""Analog AirComp over fading: the users precode their values, and a beam reads off the sum."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from torchicc.aircomp import OptimalPower, Precoding
+from torchicc.channels import Channel
+from torchicc.checks import as_tensor, batch_shape, check_number, check_variance
+from torchicc.links.aircomp.air import Air, AirDraw, Computed
+from torchicc.links.icc.precoding import check_coefficients, check_precoder
+from torchicc.links.payload import check_values, per_user
+from torchicc.links.scoring import Outcome, is_learning, score_function
+from torchicc.planes import energy
+
+
+class AirCompLink(Air):
+    """f̂ = mᴴ(Σ h_k·b_k·s_k + w) for the sum of one value s_k per user and slot.
+
+    Reports the `mse` of the sum of CN(0, 1) values. The SNR is that of the power limit.
+
+    Args:
+        precoder: Gives b and m from the channel estimate; `OptimalPower` by default.
+        estimate_error: The variance of the error in the gains that users and receiver know,
+            relative to the mean gain.
+        max_phase_deg: Θ, up to 90. Each user's signal turns by an unknown angle that is uniform
+            in ±Θ and holds for a block. The receiver's scale allows for its mean effect.
+
+    >>> link = AirCompLink(num_users=2, num_antennas=4)
+    >>> link.send(torch.tensor([[1.0], [2.0]]), snr_db=80).function.round()
+    tensor([3.])
+    """
+
+    def __init__(
+        self,
+        num_users: int = 20,
+        num_antennas: int = 1,
+        num_slots: int = 1,
+        *,
+        precoder: nn.Module | None = None,
+        channel: Channel | None = None,
+        estimate_error: float = 0.0,
+        max_phase_deg: float = 0.0,
+    ) -> None:
+        check_number("max_phase_deg", max_phase_deg, 0.0, 90.0)
+        super().__init__(num_users, num_antennas, num_slots, channel, estimate_error, max_phase_deg)
+        self.precoder = OptimalPower() if precoder is None else check_precoder(precoder)
+
+    def precode(self, h: Tensor, noise_var: float | Tensor, *, per_slot: bool = False) -> Precoding:
+        """The design for the known `h [..., N, K]`, or `[..., T, N, K]` if `per_slot`.
+
+        Its fields have an axis for the slots, of length 1 or T, after the batch dimensions.
+        """
+        silence = as_tensor("h", h).new_zeros(self.num_antennas, self.num_slots) * 1j
+        h = self.observe(silence, h, 0.0, per_slot).h
+        noise = check_variance("noise_var", noise_var, h)[..., None]
+        error = self.estimate_error * self.channel.mean_gain(self.num_users)
+        design = self.precoder(h, noise, weights=None, error_var=error)
+        if not isinstance(design, Precoding):
+            raise TypeError(f"precoder must return a Precoding, got {type(design).__name__}")
+        return self._allow_for_phase(design, h) if self.max_phase_deg else design
+
+    def transmit(self, values: Tensor, precoding: Precoding) -> Tensor:
+        """The signals `[..., K, T]` of `values [..., K, T]`, whose mean power should be 1."""
+        values = self._check_block(values)
+        b = check_coefficients(_design(precoding).coefficients, self.num_users, 1, self.num_slots)
+        batch_shape(values=values.shape[:-2], precoding=b.shape[:-2])
+        return b.mT * values
+
+    def receive(self, y: Tensor, precoding: Precoding) -> Tensor:
+        """The estimates `[..., T]` of the sums in `y [..., N, T]`."""
+        y, beam = self._check_samples(y), _design(precoding).beam
+        if beam.shape[-2:] not in ((1, self.num_antennas), (self.num_slots, self.num_antennas)):
+            raise ValueError(f"precoding must come from precode, got a beam {list(beam.shape)}")
+        batch_shape(y=y.shape[:-2], precoding=beam.shape[:-2])
+        return (beam.conj() * y.mT).sum(-1)
+
+    def send(
+        self,
+        values: Tensor,
+        snr_db: float | Tensor,
+        *,
+        generator: torch.Generator | None = None,
+        split: str = "test",
+    ) -> Computed:
+        """The sum of `values [K, *shape]` of any size, through the link's channel.
+
+        Real values go two to a slot. One scale, which the receiver is told, gives the strongest
+        user's values unit power over the call. The gradient is exact.
+        """
+        values = check_values(per_user("values", values, self.num_users), self.channel.like.real)
+        rows = values.reshape(self.num_users, values[0].numel())
+        if not values.is_complex():
+            pairs = nn.functional.pad(rows, (0, rows.shape[1] % 2))
+            rows = torch.complex(pairs[:, ::2], pairs[:, 1::2])
+        scale = _strongest(rows)
+        total, power = self._deliver(rows / scale, snr_db, generator, split)
+        if not values.is_complex():
+            total = torch.view_as_real(total).flatten()[: values[0].numel()]
+        return Computed(scale * total.view(values.shape[1:]), power)
+
+    def forward(self, draw: AirDraw) -> Outcome:
+        return score_function(self._run(draw)[1], draw.values.sum(1), is_learning(self))
+
+    def _run(self, draw: AirDraw) -> tuple[Tensor, Tensor]:
+        design = self.precode(draw.propagation.estimate, draw.propagation.noise_var, per_slot=True)
+        x = self.transmit(draw.values, design)
+        return x, self.receive(self._arrive(x, draw), design)
+
+    def _allow_for_phase(self, design: Precoding, h: Tensor) -> Precoding:
+        """A user arrives with μ = E[cos θ] of its weight in the mean.
+
+        The scale of least error is then μ times as large, and the unbiased one 1/μ times.
+        """
+        angle = math.radians(self.max_phase_deg)
+        mean = math.sin(angle) / angle
+        factor = 1 / mean if getattr(self.precoder, "unbiased", False) else mean
+        weights = ((design.beam.conj()[..., None] * h).sum(-2) * design.coefficients).real.sum(-1)
+        received = design.mse + 2 * weights - self.num_users
+        mse = factor**2 * received - 2 * factor * mean * weights + self.num_users
+        return Precoding(design.coefficients, factor * design.beam, mse.clamp_min(0))
+
+
+def _design(precoding: Precoding) -> Precoding:
+    if not isinstance(precoding, Precoding):
+        raise TypeError(
+            f"precoding must be link.precode(h, noise_var), got {type(precoding).__name__}"
+        )
+    return precoding
+
+
+def _strongest(rows: Tensor) -> Tensor:
+    """The largest root mean square of the `rows [K, n]`, without overflow, and never quite zero."""
+    if not rows.numel():
+        return rows.real.new_ones(())
+    peak = rows.detach().abs().amax().clamp_min(torch.finfo(rows.dtype).tiny ** 0.75)
+    return peak * energy(rows / peak).mean(1).amax().clamp_min(1e-12).sqrt()

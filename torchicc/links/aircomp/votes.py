@@ -1,0 +1,138 @@
+"""The majority of the users' signs, decided in the air. No vote passes a gradient."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from torchicc.aircomp import Precoding, TruncatedInversion
+from torchicc.channels import Channel
+from torchicc.checks import as_tensor, check_count
+from torchicc.links.aircomp.air import Air, AirDraw, Computed
+from torchicc.links.aircomp.sums import AirCompLink
+from torchicc.links.interface import TRUE_POWER
+from torchicc.links.payload import check_values, per_user
+from torchicc.links.scoring import Outcome
+from torchicc.planes import as_complex, energy
+
+
+def signs(values: Tensor) -> Tensor:
+    """The votes: +1, −1, and 0 for a user who abstains."""
+    if (values := as_tensor("values", values)).is_complex():
+        raise TypeError("values must be real, since their signs are the votes")
+    if values.dtype == torch.bool:
+        raise TypeError("values must be signed numbers, as 0 abstains; give 2 * bits - 1")
+    return values.detach().sign().where(~values.isnan(), values.detach())
+
+
+class Voting(Air):
+    """A link whose result is a sign. Its `ber` is the share of decisions for the minority."""
+
+    def send(
+        self,
+        values: Tensor,
+        snr_db: float | Tensor,
+        *,
+        generator: torch.Generator | None = None,
+        split: str = "test",
+    ) -> Computed:
+        """The majority, ±1, of the signs of `values [K, *shape]`. A zero abstains."""
+        votes = signs(per_user("values", values, self.num_users))
+        rows = check_values(votes, self.channel.like.real).reshape(len(votes), votes[0].numel())
+        majority, power = self._deliver(rows, snr_db, generator, split)
+        return Computed(majority.view(votes.shape[1:]), power)
+
+    def draw(
+        self, snr_db: Tensor, *, generator: torch.Generator | None = None, split: str = "test"
+    ) -> AirDraw:
+        """One block for each entry of `snr_db [B]`, with votes as from fair coins."""
+        draw = super().draw(snr_db, generator=generator, split=split)
+        return draw._replace(values=draw.values.real.sign())
+
+    def forward(self, draw: AirDraw) -> Outcome:
+        decided, lead = self._run(draw)[1], signs(draw.values).sum(1)
+        wrong = (decided != lead.sign()) & (lead != 0)  # a tie has no minority
+        return Outcome({"ber": wrong.mean(1, dtype=decided.dtype)}, {})
+
+
+class CoherentVote(Voting, AirCompLink):  # type: ignore[misc]
+    """Each user sends its sign as one precoded BPSK symbol, and the sign of their sum decides.
+
+    The arguments are those of `AirCompLink`, with `TruncatedInversion` as the default precoder.
+    """
+
+    def __init__(
+        self,
+        num_users: int = 20,
+        num_antennas: int = 1,
+        num_slots: int = 1,
+        *,
+        precoder: nn.Module | None = None,
+        channel: Channel | None = None,
+        estimate_error: float = 0.0,
+        max_phase_deg: float = 0.0,
+    ) -> None:
+        super().__init__(
+            num_users,
+            num_antennas,
+            num_slots,
+            precoder=TruncatedInversion(trainable=False) if precoder is None else precoder,
+            channel=channel,
+            estimate_error=estimate_error,
+            max_phase_deg=max_phase_deg,
+        )
+
+    def transmit(self, values: Tensor, precoding: Precoding) -> Tensor:
+        """The signals `[..., K, T]` for the signs of `values [..., K, T]`."""
+        return super().transmit(signs(values), precoding)
+
+    def receive(self, y: Tensor, precoding: Precoding) -> Tensor:
+        """The decisions `[..., T]`. They are 0 in a block where the precoder silences everyone."""
+        return super().receive(y, precoding).real.detach().sign()
+
+
+class NonCoherentVote(Voting):
+    """Each user puts energy on one of two tones, and the stronger tone wins.
+
+    Nobody knows the channel. A vote takes two slots, the first for +1, so a mean power of 1 is the
+    energy Es = 2. With one antenna in Rayleigh fading, a minority of K₋ among K voters wins with
+    the probability (K₋·Es + σ²)/(K·Es + 2σ²). The users' phases are random in each slot.
+
+    Args:
+        num_slots: Twice the votes of a block.
+    """
+
+    snr_axis = TRUE_POWER
+    _phase_per_slot = True
+
+    def __init__(
+        self,
+        num_users: int = 20,
+        num_antennas: int = 1,
+        num_slots: int = 2,
+        *,
+        channel: Channel | None = None,
+    ) -> None:
+        if check_count("num_slots", num_slots) % 2:
+            raise ValueError(f"num_slots must be even, as a vote takes two; got {num_slots}")
+        super().__init__(num_users, num_antennas, num_slots, channel, 0.0, 180.0)
+
+    @property
+    def values_per_block(self) -> int:
+        """The votes of one user in a block, T/2."""
+        return self.num_slots // 2
+
+    def transmit(self, values: Tensor) -> Tensor:
+        """The signals `[..., K, T]` for the signs of `values [..., K, T/2]`."""
+        votes = self._check_block(signs(values))
+        tones = torch.stack((votes, -votes), -1).clamp_min(0).flatten(-2)
+        return as_complex(math.sqrt(2) * tones)
+
+    def receive(self, y: Tensor) -> Tensor:
+        """The decisions `[..., T/2]`, from the energy that all antennas find in `y [..., N, T]`."""
+        tones = energy(self._check_samples(y).detach()).sum(-2)
+        return (tones[..., ::2] - tones[..., 1::2]).sign()
+
+    def _run(self, draw: AirDraw) -> tuple[Tensor, Tensor]:
+        x = self.transmit(draw.values)
+        return x, self.receive(self._arrive(x, draw))
