@@ -53,7 +53,7 @@ def test_a_binary_file_gives_a_code_over_any_prime(tmp_path):
         (QUINARY.replace("4 2 5", "4 2 64"), "q must be a prime, got 64"),
         (QUINARY.replace("4 2 5", "4 2 3"), "value 1 of column 1 .* from 1 to 2"),
         (QUINARY.replace("1 4 0 0", "1 3 0 0"), "row 1 and of column 1 disagree"),
-        ("1 2\n2 1\n2\n1 1\n1 2\n1\n1\n", "transposed"),
+        ("4 2 3\n0 1 2 -1\n1 -1 0 0\n", "quasi-cyclic code; use read_code"),
     ],
 )
 def test_malformed_files(text, message, tmp_path):

@@ -2,7 +2,9 @@
 
 from torchicc.coding.alist import read_alist, write_alist
 from torchicc.coding.choice import as_code
-from torchicc.coding.ldpc import LDPC, BeliefPropagation, Decoded, DecodedBits
+from torchicc.coding.decoding import Decoded, DecodedBits
+from torchicc.coding.ldpc import LDPC, BeliefPropagation
+from torchicc.coding.reading import read_code
 from torchicc.coding.signal import MAlgorithm, SignalCode, StackDecoder
 from torchicc.coding.wifi import wifi_ldpc
 
@@ -16,6 +18,7 @@ __all__ = [
     "StackDecoder",
     "as_code",
     "read_alist",
+    "read_code",
     "wifi_ldpc",
     "write_alist",
 ]

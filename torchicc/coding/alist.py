@@ -1,91 +1,68 @@
 """Parity-check matrices in MacKay's alist format."""
 
-import codecs
 import os
-import re
-from pathlib import Path
+import warnings
+from typing import Any
 
-import torch
+import numpy as np
 
 from torchicc.algebra import is_prime
-from torchicc.coding.ldpc import LDPC
-from torchicc.coding.matrices import check_dense
+from torchicc.checks import check_stage
+from torchicc.coding.elimination import neighbours
+from torchicc.coding.ldpc import LDPC, Columns
+from torchicc.coding.matrices import Sparse, check_size, from_entries
+from torchicc.coding.text import Text
 from torchicc.files import atomic
-from torchicc.limits import check_memory
-
-_NUMBER = re.compile(r"[0-9]{1,18}")
 
 
 class _Numbers:
     """The integers of a file, read one at a time, with errors that name the line."""
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
-        if not Path(path).is_file():
-            raise FileNotFoundError(f"alist file {path} is not a file")
-        size = Path(path).stat().st_size
-        check_memory(f"reading alist file {path}", 70 * size, "no code that fits is this long")
-        content = Path(path).read_bytes()
-        if content.startswith(b"\x1f\x8b"):
-            raise ValueError(f"alist file {path} is compressed; unpack it with gunzip")
-        wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        text = content.decode("utf-16" if wide else "utf-8-sig", errors="replace")
-        self.path, self.position, self.line = path, 0, 1
-        self.words = [
-            (number, word)
-            for number, line in enumerate(text.splitlines(), 1)
-            for word in line.partition("#")[0].split()
-        ]
+    def __init__(self, text: Text) -> None:
+        self.text, self.line = text, 0
+        self.words = ((line, word) for line in range(len(text)) for word in text.words(line))
+        self.coming = next(self.words, None)
 
     def error(self, problem: str) -> ValueError:
-        return ValueError(f"alist file {self.path}, line {self.line}: {problem}")
+        return self.text.error(self.line, problem)
 
     def take(self, what: str, low: int, high: int | None = None) -> int:
-        if self.position == len(self.words):
+        if self.coming is None:
             raise self.error(f"the file ends before {what}")
-        self.line, word = self.words[self.position]
-        self.position += 1
-        if (
-            not _NUMBER.fullmatch(word)
-            or int(word) < low
-            or (high is not None and int(word) > high)
-        ):
+        (self.line, word), self.coming = self.coming, next(self.words, None)
+        value = int(word) if word.isascii() and word.isdigit() and len(word) < 19 else -1
+        if value < low or (high is not None and value > high):
             allowed = f"of at least {low}" if high is None else f"from {low} to {high}"
             raise self.error(f"{what} must be an integer {allowed}, got {word[:20]!r}")
-        return int(word)
+        return value
 
     def skip_padding(self) -> None:
-        while self.position < len(self.words) and self.words[self.position][1] == "0":
-            self.position += 1
+        while self.coming is not None and self.coming[1] == "0":
+            self.coming = next(self.words, None)
 
     def left_on_line(self) -> bool:
-        return self.position < len(self.words) and self.words[self.position][0] == self.line
+        return self.coming is not None and self.coming[0] == self.line
 
 
-def _lists(
-    numbers: _Numbers, kind: str, weights: list[int], size: int, q: int | None
-) -> dict[tuple[int, int], int]:
-    """The entries that the lists of all columns, or of all rows, give, by (list, index) from 1."""
-    entries = {}
+def _lists(numbers: _Numbers, kind: str, weights: list[int], size: int, q: int | None) -> Sparse:
+    """The matrix whose rows are the lists of all columns, or of all rows."""
+    indices, values = [], []
     for own, weight in enumerate(weights, 1):
+        listed = set()
         for count in range(1, weight + 1):
             index = numbers.take(f"index {count} of {kind} {own}", 1, size)
-            if (own, index) in entries:
+            if index in listed:
                 raise numbers.error(f"{kind} {own} has the index {index} twice")
-            value = 1 if q is None else numbers.take(f"value {count} of {kind} {own}", 1, q - 1)
-            entries[own, index] = value
+            listed.add(index)
+            indices.append(index - 1)
+            values.append(numbers.take(f"value {count} of {kind} {own}", 1, q - 1) if q else 1)
         numbers.skip_padding()
-    return entries
+    owners = np.repeat(np.arange(len(weights)), weights)
+    return from_entries((len(weights), size), owners, np.array(indices, np.int64), values)
 
 
-def read_alist(path: str | os.PathLike[str], q: int | None = None, seed: int = 0) -> LDPC:
-    """The code in an alist file, binary or not, with or without zeros as padding.
-
-    A non-binary file has q as the third number of its first line, and a value after each index.
-
-    Args:
-        q: The field. Above 2, it gives a binary file's ones random non-zero values from `seed`.
-    """
-    numbers = _Numbers(path)
+def _header(numbers: _Numbers, q: int | None) -> tuple[int, int, int | None]:
+    """The two sizes, and the file's own q if it has one."""
     n, m = numbers.take("the number of columns", 1), numbers.take("the number of rows", 1)
     own_q = numbers.take("q", 2) if numbers.left_on_line() else None
     if numbers.left_on_line():
@@ -94,45 +71,85 @@ def read_alist(path: str | os.PathLike[str], q: int | None = None, seed: int = 0
         raise numbers.error(f"q must be a prime, got {own_q}; extension fields are not supported")
     if own_q not in (None, 2) and q not in (None, own_q):
         raise numbers.error(f"the file has q={own_q}, and q={q} was asked for")
-    most = numbers.take("the largest column weight", 1), numbers.take("the largest row weight", 1)
-    column_weights = [numbers.take(f"the weight of column {i + 1}", 0, most[0]) for i in range(n)]
-    row_weights = [numbers.take(f"the weight of row {i + 1}", 0, most[1]) for i in range(m)]
-    check_dense(m, n)
+    return n, m, own_q
+
+
+def _matrix(numbers: _Numbers, n: int, m: int, q: int | None, kinds: tuple[str, str]) -> Sparse:
+    """The matrix `[m, n]` from the weights and lists of n of one kind and m of the other."""
+    most = [numbers.take(f"the largest {kind} weight", 1) for kind in kinds]
+    weights = [
+        [numbers.take(f"the weight of {kind} {i + 1}", 0, high) for i in range(size)]
+        for kind, high, size in zip(kinds, most, (n, m), strict=True)
+    ]
+    check_size(m, n, max(map(sum, weights)))
     numbers.skip_padding()
-    by_column = _lists(numbers, "column", column_weights, m, own_q)
-    entries = _lists(numbers, "row", row_weights, n, own_q)
-    if numbers.position < len(numbers.words):
-        numbers.line, word = numbers.words[numbers.position]
-        raise numbers.error(f"the file must end after the last row, got {word[:20]!r}")
-    mirrored = {(row, column): value for (column, row), value in by_column.items()}
-    if differing := entries.items() ^ mirrored.items():
-        (row, column), _ = min(differing)
-        raise ValueError(
-            f"alist file {path}: the lists of row {row} and of column {column} disagree"
-        )
-    if m > n:
-        raise ValueError(
-            f"alist file {path} has {n} columns and {m} rows, so it seems to be transposed; "
-            "the first line and the first lists must be those of the columns"
-        )
-    matrix = torch.zeros(m, n, dtype=torch.int64, device="cpu")
-    rows, columns = matrix.new_tensor(list(entries)).view(-1, 2).T - 1
-    matrix[rows, columns] = matrix.new_tensor(list(entries.values()))
+    first = _lists(numbers, kinds[0], weights[0], m, q)
+    second = _lists(numbers, kinds[1], weights[1], n, q)
+    if numbers.coming is not None:
+        numbers.line, word = numbers.coming
+        raise numbers.error(f"the file must end after the last {kinds[1]}, got {word[:20]!r}")
+    if differing := list(zip(*(second - first.T).nonzero(), strict=True)):
+        i, j = min(differing)
+        pair = f"{kinds[1]} {i + 1} and of {kinds[0]} {j + 1}"
+        raise ValueError(f"{numbers.text.name}: the lists of {pair} disagree")
+    return second
+
+
+def alist_code(
+    text: Text, q: int | None, seed: int, punctured: Columns = (), rows_first: bool | None = None
+) -> LDPC:
+    """The code in the text of an alist file. The shorter side is the checks, unless it is said."""
+    numbers = _Numbers(text)
+    first, second, own_q = _header(numbers, q)
+    transposed = first < second if rows_first is None else rows_first
+    kinds = ("row", "column") if transposed else ("column", "row")
+    matrix: Any = _matrix(numbers, first, second, own_q, kinds)
+    matrix = matrix.T if transposed else matrix
     if own_q is None or own_q == 2:
-        return LDPC.from_pattern(matrix, 2 if q is None else q, seed=seed)
-    return LDPC(matrix, own_q)
+        code = LDPC.from_pattern(matrix, 2 if q is None else q, seed=seed, punctured=punctured)
+    else:
+        code = LDPC(matrix, own_q, punctured=punctured) if len(punctured) else LDPC(matrix, own_q)
+    if transposed and rows_first is None and code.k > second - first:
+        warnings.warn(
+            f"{text.name} was read as {first} checks on {second} symbols, but it may also be "
+            f"{second} checks on {first}; say which with read_code(..., rows_first=True or False)",
+            stacklevel=3,
+        )
+    return code
+
+
+def read_alist(path: str | os.PathLike[str], q: int | None = None, seed: int = 0) -> LDPC:
+    """The code in an alist file, binary or not, with or without zeros as padding.
+
+    A non-binary file has q as the third number of its first line, and a value after each index.
+    `read_code` takes the other forms too.
+
+    Args:
+        q: The field. Above 2, it gives a binary file's ones random non-zero values from `seed`.
+    """
+    text = Text(path, "alist")
+    try:
+        code = alist_code(text, q, seed)
+    except ValueError:
+        if (form := text.form()) not in ("quasi-cyclic", "5G"):
+            raise
+        raise ValueError(f"{text.name} seems to hold a {form} code; use read_code") from None
+    code._source = os.fspath(path)
+    return code
 
 
 def write_alist(path: str | os.PathLike[str], code: LDPC) -> None:
     """Write `code.parity_check` as a padded alist file, with values if q > 2."""
-    matrix, fields = code.parity_check.cpu(), 1 if code.q == 2 else 2
-    weights = [(matrix != 0).sum(axis).tolist() for axis in (0, 1)]
-    lines = [[code.n, len(matrix), code.q][: 1 + fields], [max(w) for w in weights], *weights]
-    for vectors, own in zip((matrix.T, matrix), weights, strict=True):
-        size = fields * max(own)
-        for vector in vectors:
-            at = vector.nonzero()[:, 0]
-            line = torch.stack((at + 1, vector[at])[:fields], 1).flatten().tolist()
+    if check_stage("code", code, LDPC).num_sent < code.n:
+        warnings.warn(f"alist file {path} cannot say which symbols are punctured", stacklevel=2)
+    matrix = from_entries((code._checks, code.n), *code.edges.cpu().numpy())
+    sides, fields = (matrix.T.tocsr(), matrix), 1 if code.q == 2 else 2
+    weights = [np.diff(side.indptr).tolist() for side in sides]
+    lines = [[code.n, code._checks, code.q][: 1 + fields], [max(w) for w in weights], *weights]
+    for side, own in zip(sides, weights, strict=True):
+        values, size = iter(side.data.tolist()), fields * max(own)
+        for indices in neighbours(side):
+            line = [number for index in indices for number in (index + 1, next(values))[:fields]]
             lines.append(line + [0] * (size - len(line)))
     with atomic(path) as partial:
         partial.write_text("".join(" ".join(map(str, line)) + "\n" for line in lines), "ascii")

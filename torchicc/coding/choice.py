@@ -1,10 +1,11 @@
 """The code that a link's `code` argument names."""
 
 import os
-from numbers import Integral
+from numbers import Real
+from typing import Any
 
-from torchicc.coding.alist import read_alist
 from torchicc.coding.ldpc import LDPC
+from torchicc.coding.reading import read_code
 from torchicc.coding.wifi import wifi_ldpc
 from torchicc.files import check_open
 
@@ -20,11 +21,10 @@ def as_code(code: LDPC | int | str | os.PathLike[str], q: int | None = 2) -> LDP
     """
     if isinstance(code, str | os.PathLike):
         check_open(code)
-        found = read_alist(code, q)
-        found._source = os.fspath(code)
-        return found
-    if isinstance(code, Integral) or (isinstance(code, float) and code.is_integer()):
-        return wifi_ldpc(code if isinstance(code, int) else int(code), 2 if q is None else q)
+        return read_code(code, q)
+    length: Any = code
+    if isinstance(length, Real) and not isinstance(length, bool) and length % 1 == 0:
+        return wifi_ldpc(round(length), 2 if q is None else q)
     if not isinstance(code, LDPC):
         kind = f"the class {code.__name__}; call it" if isinstance(code, type) else None
         raise TypeError(

@@ -2,71 +2,52 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchicc.algebra import PrimeField, is_prime
 from torchicc.checks import (
+    as_tensor,
     check_count,
     check_integers,
-    check_number,
     check_option,
     check_stage,
-    has_values,
 )
-from torchicc.coding import propagation
-from torchicc.coding.matrices import Matrix, Systematic, check_dense, check_matrix, compact
+from torchicc.coding import decoding
+from torchicc.coding.decoding import Decoded, DecodedBits
+from torchicc.coding.encoder import Encoder, last_columns
+from torchicc.coding.matrices import Matrix, check_matrix, entries, lifted
+from torchicc.coding.min_sum import clipped
+from torchicc.coding.propagation import RANGE
 from torchicc.coding.tanner import SCHEDULES, TannerGraph
-from torchicc.execution import Accelerated, check_room, chunks, exportable
+from torchicc.execution import Accelerated
 from torchicc.limits import TooLargeError, check_memory
-from torchicc.logdomain import settle_infinities
 from torchicc.parameters import Bounded
 from torchicc.stage import Stage
 from torchicc.streams import stream
 
+Columns = Tensor | Sequence[int]
+
 _LARGEST_Q = 2**15 - 1
-_MOST_PRODUCTS = 2**34  # edges·q², which takes a word some ten seconds in each iteration
 _REDRAWS = 8
-_MOST_DAMPING = 2.0
-_MOST_WEIGHT = 4.0
-
-
-@exportable
-class Decoded(NamedTuple):
-    """What belief propagation makes of each word."""
-
-    symbols: Tensor
-    """The most likely value of each symbol, `[..., n]`. The first k are the message."""
-    converged: Tensor
-    """Whether `symbols` is a codeword that no tie had to be broken for, `[...]`."""
-    logits: Tensor
-    """Normalised log posterior probabilities, `[..., n, q]`."""
-    iterations: Tensor
-    """The iterations that the word took, `[...]`."""
-
-
-@exportable
-class DecodedBits(NamedTuple):
-    """What belief propagation makes of the LLRs of each binary word."""
-
-    symbols: Tensor
-    """The most likely value of each bit, `[..., n]`. The first k are the message."""
-    converged: Tensor
-    """Whether `symbols` is a codeword that no tie had to be broken for, `[...]`."""
-    llr: Tensor
-    """Posterior LLRs, log P(1)/P(0), `[..., n]`."""
-    extrinsic: Tensor
-    """What the checks add to the clipped input, `[..., n]`: the prior for a detector."""
-    iterations: Tensor
-    """The iterations that the word took, `[...]`."""
+_DENSE_ENCODER, _DENSE_CHECKS = 2**21, 2**27  # the most entries of each
 
 
 def _check_order(q: int) -> int:
     if not is_prime(check_count("q", q, 2)) or q > _LARGEST_Q:
         raise ValueError(f"q must be a prime below 2^15, got {q}")
     return int(q)
+
+
+def _check_graph(matrix: Any, q: int) -> Any:
+    what, cure = f"the graph of {matrix.nnz} edges over F_{q}", "use a smaller q or a shorter code"
+    check_memory(what, 40 * matrix.nnz * q, cure)
+    if matrix.shape[1] * q >= 2**31:
+        raise TooLargeError(f"{what} must have n·q below 2^31; {cure}")
+    return matrix
 
 
 class LDPC(Accelerated):
@@ -78,52 +59,65 @@ class LDPC(Accelerated):
 
     Args:
         parity_check: H, `[checks, n]` with entries in [0, q), dense or sparse.
+        punctured: The columns of H whose symbols are not sent. `sent` has the positions of the
+            `num_sent` others in a codeword, and `rate` is k / `num_sent`.
 
     >>> code = LDPC([[1, 2, 1, 0], [0, 1, 1, 2]], q=3)
     >>> code.encode(torch.tensor([2, 1]))
     tensor([2, 1, 2, 0])
     """
 
-    parity_check: Tensor
+    edges: Tensor
+    """The row, column and value of each non-zero entry of `parity_check`, `[3, E]`."""
     columns: Tensor
-    _parity: Tensor
     sent: Tensor
+    _parity: Tensor | None  # P of a short code, whose words are (m, m·P)
     _source: str | None = None  # the file that the code was read from
 
-    def __init__(self, parity_check: Matrix, q: int = 2) -> None:
+    def __init__(self, parity_check: Matrix, q: int = 2, *, punctured: Columns = ()) -> None:
         super().__init__()
         self.q = _check_order(q)
         with torch.device("cpu"):
-            form: Any = parity_check
-            if not isinstance(form, Systematic):
-                form = Systematic.of(check_matrix("parity_check", form, self.q), self.q)
-            self._build(form)
+            encoder: Any = parity_check
+            if not isinstance(encoder, Encoder):
+                matrix = _check_graph(check_matrix("parity_check", encoder, self.q), self.q)
+                encoder = Encoder(matrix, self.q)
+            self._build(encoder)
+            self._leave_out(as_tensor("punctured", punctured).cpu())
         self.to(torch.get_default_device())
 
-    def _build(self, form: Systematic) -> None:
-        self.n, self.k = len(form.columns), len(form.parity)
+    def _build(self, encoder: Encoder) -> None:
+        (self._checks, self.n), self.k = map(int, encoder.matrix.shape), encoder.k
         if self.k in (0, self.n):
             raise ValueError(
                 f"the parity-check matrix must have a rank from 1 to n − 1 = {self.n - 1} over "
-                f"F_{self.q}, got {self.n - self.k} with shape {list(form.matrix.shape)}"
+                f"F_{self.q}, got {self.n - self.k} with shape {[self._checks, self.n]}"
             )
-        self._compact = compact(form.matrix)
-        edges = self._compact["entries"].shape[1]
-        what = f"the graph of {edges} edges over F_{self.q}"
-        check_memory(what, 40 * edges * self.q, "use a smaller q or a shorter code")
-        if not form.in_order:
+        if not encoder.in_order:
             warnings.warn(
                 f"the last {self.n - self.k} columns of the parity-check matrix are singular over "
                 f"F_{self.q}; symbol i of this code is column code.columns[i] of your matrix",
                 stacklevel=4,
             )
-        matrix = form.matrix[:, form.columns].int()  # DDP cannot broadcast int16
-        self.register_buffer("parity_check", matrix, persistent=False)
-        self.register_buffer("columns", form.columns, persistent=False)
-        self.register_buffer("_parity", form.parity.int(), persistent=False)
-        self.register_buffer("sent", torch.arange(self.n), persistent=False)
-        self.num_sent, self.rate = self.n, self.k / self.n
+        self._compact = {"shape": [self._checks, self.n], "entries": entries(encoder.matrix)}
+        matrix, parity = encoder.matrix[:, encoder.columns].sorted_indices(), None
+        if self.k * max(self.k // 8, self._checks) <= _DENSE_ENCODER:
+            parity = torch.from_numpy(encoder.parity(np.eye(self.k, dtype=np.uint8))).int()
+        self._encoder = encoder if parity is None else None
+        self.register_buffer("edges", entries(matrix), persistent=False)
+        self.register_buffer("columns", torch.from_numpy(encoder.columns), persistent=False)
+        self.register_buffer("_parity", parity, persistent=False)
         self._flooding, self._layered = (TannerGraph(matrix, self.q, name) for name in SCHEDULES)
+
+    def _leave_out(self, punctured: Tensor) -> None:
+        if punctured.dtype == torch.bool or punctured.ndim != 1:
+            raise TypeError("punctured must list the numbers of columns, and not be a mask")
+        listed = check_integers("punctured", punctured, self.n) if len(punctured) else punctured
+        sent = (~torch.isin(self.columns, listed)).nonzero()[:, 0]
+        if len(sent) < self.k:
+            raise ValueError(f"punctured must leave at least k={self.k} symbols, got {len(sent)}")
+        self.register_buffer("sent", sent, persistent=False)
+        self.num_sent, self.rate = len(sent), self.k / len(sent)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "_recipe" and _takes_matrix(type(self), value.arguments):
@@ -135,54 +129,70 @@ class LDPC(Accelerated):
         if name != "q" or value != self.q:
             raise ValueError(f"{name} is fixed once an LDPC is built; build a new one with it")
 
+    @property
+    def parity_check(self) -> Tensor:
+        """H in the order of a codeword. Beyond 2^27 entries it is a sparse tensor."""
+        (rows, columns, values), shape = self.edges, (self._checks, self.n)
+        if self._checks * self.n <= _DENSE_CHECKS:
+            return values.new_zeros(shape).index_put_((rows, columns), values)
+        options: Any = {"device": values.device, "is_coalesced": True, "check_invariants": False}
+        return torch.sparse_coo_tensor(self.edges[:2], values.clone(), shape, **options)
+
     @classmethod
-    def from_pattern(cls, pattern: Matrix, q: int = 2, *, seed: int = 0) -> "LDPC":
+    def from_pattern(
+        cls, pattern: Matrix, q: int = 2, *, seed: int = 0, punctured: Columns = ()
+    ) -> "LDPC":
         """The code whose H has a random non-zero entry wherever `pattern` has a one.
 
         The entries depend on `seed` alone. They are redrawn, up to eight times, while the last
         columns of H are singular.
         """
-        mask, q = check_matrix("pattern", pattern, 2).bool(), _check_order(q)
         with torch.device("cpu"):
+            matrix = _check_graph(check_matrix("pattern", pattern, 2), q := _check_order(q))
             for attempt in range(1 + _REDRAWS * (q > 2)):
-                generator, matrix = stream(seed, "ldpc", 0, attempt), mask.long()
-                matrix[mask] = torch.randint(1, q, (int(mask.sum()),), generator=generator)
-                form: Any = Systematic.of(matrix, q)
-                if form.in_order and len(form.parity) == mask.shape[1] - mask.shape[0]:
+                generator = stream(seed, "ldpc", 0, attempt)
+                matrix.data = torch.randint(1, q, (matrix.nnz,), generator=generator).numpy()
+                if (last := last_columns(matrix, q)).rank == matrix.shape[0]:
                     break
-        return cls(form, q)
+            punctured = as_tensor("punctured", punctured)
+        encoder: Any = Encoder(matrix, q, last)
+        return cls(encoder, q, punctured=punctured) if punctured.numel() else cls(encoder, q)
 
     @classmethod
-    def from_base_matrix(cls, base: Matrix, lift: int, q: int = 2, *, seed: int = 0) -> "LDPC":
+    def from_base_matrix(
+        cls, base: Matrix, lift: int, q: int = 2, *, seed: int = 0, punctured: Columns = ()
+    ) -> "LDPC":
         """A quasi-cyclic code, with entries as in `from_pattern`.
 
         Args:
             base: −1 for a zero block. A shift s ≥ 0 stands for the `lift` × `lift` block whose
                 row t has its entry in column (t + s) mod `lift`.
+            punctured: Columns of the lifted matrix.
         """
-        shifts, lift = check_matrix("base", base), check_count("lift", lift, 1, 2**24)
-        check_dense(*(lift * size for size in shifts.shape))
-        rows = torch.arange(lift, device="cpu")
-        if shifts.min() < -1:
-            raise ValueError(f"base must hold shifts from 0 or -1 for none, got {shifts.min()}")
-        shifts = shifts[:, None, :, None]
-        blocks = ((rows[:, None, None] + shifts) % lift == rows) & (shifts >= 0)
-        return cls.from_pattern(blocks.flatten(2).flatten(0, 1), q, seed=seed)
+        return cls.from_pattern(lifted(base, lift), q, seed=seed, punctured=punctured)
 
     def encode(self, message: Tensor) -> Tensor:
         """The codewords `[..., n]` of integer messages `[..., k]`, message first."""
         message = check_integers("message", message, self.q)
         if message.shape[-1:] != (self.k,):
             raise ValueError(f"message must have shape [..., {self.k}], got {list(message.shape)}")
-        parity = self._parity.to(message.device, torch.int64)
-        return torch.cat((message, PrimeField(self.q).matmul(message, parity)), -1)
+        if self._parity is not None:
+            parity = PrimeField(self.q).matmul(message, self._parity.to(message))
+        elif self._encoder is None or message.is_meta:
+            parity = message.new_empty(*message.shape[:-1], self.n - self.k)
+        else:
+            solved = self._encoder.parity(message.reshape(-1, self.k).cpu().numpy())
+            parity = torch.from_numpy(solved).reshape(*message.shape[:-1], self.n - self.k)
+        return torch.cat((message, parity.to(message)), -1)
 
     def puncture(self, word: Tensor, dim: int = -1) -> Tensor:
         """The `num_sent` entries that are sent, of the n along `dim`."""
+        word = _check_length("word", word, dim, self.n)
         return word.index_select(dim, self.sent.to(word.device))
 
     def depuncture(self, received: Tensor, dim: int = -1) -> Tensor:
-        """LLRs or log probabilities of all n symbols, with zeros for those that were not sent."""
+        """LLRs, or log probabilities with `dim=-2`, with zeros for the symbols not sent."""
+        received = _check_length("received", received, dim, self.num_sent)
         shape = list(received.shape)
         shape[dim] = self.n
         return received.new_zeros(shape).index_copy(dim, self.sent.to(received.device), received)
@@ -193,113 +203,91 @@ class LDPC(Accelerated):
         iterations: int = 20,
         *,
         llr: Tensor | None = None,
+        rule: str = "sum_product",
         schedule: str = "flooding",
         early_stop: bool = True,
         damping: float | Tensor = 1.0,
         weight: float | Tensor = 1.0,
-        clip: float | Tensor = propagation.RANGE,
+        offset: float | Tensor = 0.0,
+        clip: float | Tensor = RANGE,
     ) -> Any:
-        """Sum-product belief propagation. `logits` is differentiable in all tensor arguments.
+        """Belief propagation, whose soft output is differentiable in all tensor arguments.
 
         Args:
             log_probs: log P(symbol = x), `[..., n, q]`, up to a constant for each symbol.
-                −inf rules a value out, and +inf makes it certain.
+                −inf rules a value out, and +inf makes it certain. The result is a `Decoded`.
+            llr: In its place for a binary code, log P(1)/P(0), `[..., n]`. The result is then a
+                `DecodedBits`.
+            rule: `sum_product`, or for a binary code the faster `min_sum`, in which a check sends
+                the size max(`weight`·m − `offset`, 0) for the least size m of its other inputs.
             schedule: `flooding` updates all checks at once. `layered` lets each group of checks
                 use what the one before found, and needs about half the iterations.
             early_stop: End each word at the first iteration that gives a codeword. Switch it off
                 for settled marginals, such as the exact ones of a graph without cycles.
             damping: The weight of a check's new message against its old one, in [0, 2].
-            weight: A factor on the checks' log messages, in [0, 4]. Like `damping`, it is one
-                number or a tensor `[iterations]`.
+            weight: A factor on the checks' log messages, in [0, 4]. Like `damping` and `offset`,
+                it is one number or a tensor `[iterations]`.
+            offset: For min-sum, in [−4, 4].
             clip: The most that a finite `log_probs` counts below the symbol's best, in nats, up
                 to 69. Less helps against overconfident input.
         """
-        if (llr is None) == (log_probs is None):
-            raise TypeError("decode takes either log_probs or llr=")
-        if llr is not None:
-            log_probs = torch.stack((torch.zeros_like(llr), llr), -1)
-        log_probs = self._check_log_probs(log_probs)
+        given = self._check_input(log_probs, llr, decoding.check_rule(rule, offset))
         layered = check_option("schedule", schedule, SCHEDULES) == "layered"
         graph = self._layered if layered else self._flooding
-        if len(graph.index) * self.q > _MOST_PRODUCTS:
-            raise TooLargeError(
-                f"decoding {len(graph.index) // self.q} edges over F_{self.q} costs q² products "
-                "for each, and over 2^34 in all; use a smaller q or a shorter code"
-            )
-        words = log_probs.reshape(-1, self.n, self.q)
-        check_count("iterations", iterations)
-        settings = (
-            _per_iteration("damping", damping, _MOST_DAMPING, iterations, words),
-            _per_iteration("weight", weight, _MOST_WEIGHT, iterations, words),
-            _per_iteration("clip", clip, propagation.RANGE, 1, words),
-        )
-        if self.takes_kernel(words, *settings):
-            from torchicc.kernels.coding import ldpc
-
-            limits = propagation.RANGE, propagation.RULED_OUT
-            found: Sequence[Tensor] = ldpc.propagate(
-                words, graph.index, graph.shapes, layered, *settings, early_stop, *limits
-            )
-        else:
-            check_room("decoding one word", 16 * len(graph.index), words, "use a smaller code")
-            parts = [
-                propagation.propagate(words[part], graph, *settings, early_stop, self.iterate)
-                for part in chunks(words.shape[0], len(graph.index), words.device)
-            ]
-            found = [torch.cat(pieces) for pieces in zip(*parts, strict=True)]
-        out = Decoded(*(x.view(log_probs.shape[:-2] + x.shape[1:]) for x in found))
+        words, count = given.reshape(-1, *given.shape[-2:]), check_count("iterations", iterations)
+        named = {"damping": damping, "weight": weight}
+        named |= {"offset": offset} if rule == "min_sum" else {}
+        settings = [decoding.per_iteration(*item, count, words) for item in named.items()]
+        settings.append(decoding.per_iteration("clip", clip, 1, words))
+        found = decoding.propagate(self, graph, rule, words, settings, early_stop)
+        symbols, converged, soft, used = (x.view(given.shape[:-2] + x.shape[1:]) for x in found)
         if llr is None:
-            return out
-        posterior = out.logits[..., 1] - out.logits[..., 0]
-        start = llr.clamp(-settings[2], settings[2])
-        start = torch.where(llr.isinf(), -propagation.RULED_OUT * llr.detach().sign(), start)
-        return DecodedBits(out.symbols, out.converged, posterior, posterior - start, out.iterations)
+            return Decoded(symbols, converged, soft, used)
+        extrinsic = soft[..., 0] - clipped(llr, settings[-1])
+        return DecodedBits(symbols, converged, soft[..., 0], extrinsic, used)
 
-    def _check_log_probs(self, log_probs: Any) -> Tensor:
-        kind = log_probs.dtype if isinstance(log_probs, Tensor) else type(log_probs).__name__
-        if kind not in (torch.float32, torch.float64):
-            raise TypeError(f"log_probs must be a float32 or float64 tensor, got {kind}")
-        if log_probs.shape[-2:] != (self.n, self.q):
+    def _check_input(self, log_probs: Tensor | None, llr: Tensor | None, rule: str) -> Tensor:
+        """The log probabilities `[..., n, q]`, or the LLRs as `[..., n, 1]`."""
+        if (llr is None) == (log_probs is None):
+            raise TypeError("decode takes either log_probs or llr=")
+        if self.q > 2 and (llr is not None or rule == "min_sum"):
             raise ValueError(
-                f"log_probs must have shape [..., {self.n}, {self.q}], got {list(log_probs.shape)}"
+                f"llr= and rule='min_sum' need a binary code, got q={self.q}; "
+                "pass log_probs to sum-product"
             )
-        check_room("the decoded words", 2 * log_probs.numel(), log_probs, "pass fewer at a time")
-        if has_values(log_probs) and log_probs.numel():
-            if (top := log_probs.max()) < torch.inf:
-                return log_probs
-            if top.isnan():
-                raise ValueError("log_probs must not hold NaN")
-        return settle_infinities(log_probs)
+        hint = "; depuncture restores what was not sent" * (self.num_sent < self.n)
+        if llr is not None:
+            return decoding.check_soft("llr", llr, (self.n,), hint)[..., None]
+        hint += "; LLRs go in as llr=" * (self.q == 2)
+        return decoding.check_soft("log_probs", log_probs, (self.n, self.q), hint)
 
     def extra_repr(self) -> str:
-        return f"n={self.n}, k={self.k}, q={self.q}"
+        punctured = f", num_sent={self.num_sent}" * (self.num_sent < self.n)
+        return f"n={self.n}, k={self.k}, q={self.q}{punctured}"
 
 
 def _takes_matrix(cls: type, arguments: dict[str, Any]) -> bool:
     """Whether H reached `LDPC.__init__` as it was given. A subclass may have changed it."""
     unchanged = next(c for c in cls.__mro__ if "__init__" in vars(c)) is LDPC
     given = arguments.get("parity_check")
-    return given is not None and (unchanged or isinstance(given, Systematic))
+    return given is not None and (unchanged or isinstance(given, Encoder))
 
 
-def _per_iteration(
-    name: str, value: float | Tensor, high: float, iterations: int, like: Tensor
-) -> Tensor:
-    if not isinstance(value, Tensor):
-        return like.new_full((iterations,), check_number(name, value, 0.0, high))
-    if value.shape not in ((), (1,), (iterations,)):
-        raise ValueError(f"{name} must have shape [] or [{iterations}], got {list(value.shape)}")
-    if has_values(value):
-        for end in value.detach().aminmax():
-            check_number(name, end.item(), 0.0, high)
-    return value.to(like).expand(iterations)
+def _check_length(name: str, values: Tensor, dim: int, length: int) -> Tensor:
+    values = as_tensor(name, values)
+    if not -values.ndim <= dim < values.ndim or values.shape[dim] != length:
+        raise ValueError(
+            f"{name} must have {length} entries on axis {dim}, got {list(values.shape)}"
+        )
+    return values
 
 
 class BeliefPropagation(Stage):
-    """`LDPC.decode` with a learnable `clip`, and `damping` and `weight` for each iteration.
+    """`LDPC.decode` with learnable `clip`, and `damping`, `weight` and `offset` per iteration.
 
-    The defaults are plain sum-product; `clip` learns only if it starts below its maximum. The
-    settings fit any code, so `decoder(code, log_probs)` takes the code with each call.
+    The defaults are plain sum-product, or plain min-sum; `clip` learns only if it starts below its
+    maximum. The settings fit any code, so `decoder(code, log_probs)` or `decoder(code, llr=llr)`
+    takes the code with each call.
 
     Args:
         tied: Share each setting among the iterations.
@@ -309,24 +297,29 @@ class BeliefPropagation(Stage):
         self,
         iterations: int = 20,
         *,
+        rule: str = "sum_product",
         schedule: str = "flooding",
         damping: float | Sequence[float] = 1.0,
         weight: float | Sequence[float] = 1.0,
-        clip: float = propagation.RANGE,
+        offset: float | Sequence[float] = 0.0,
+        clip: float = RANGE,
         tied: bool = False,
         trainable: bool = True,
     ) -> None:
         super().__init__()
         self.iterations = check_count("iterations", iterations)
+        self.rule = decoding.check_rule(rule, offset)
         self.schedule = check_option("schedule", schedule, SCHEDULES)
-        self.clip = Bounded("clip", clip, high=propagation.RANGE, trainable=trainable)
-        self.damping, self.weight = (
-            Bounded(name, value, size=iterations, high=high, tied=tied, trainable=trainable)
-            for name, value, high in (
-                ("damping", damping, _MOST_DAMPING),
-                ("weight", weight, _MOST_WEIGHT),
+
+        def setting(name: str, value: float | Sequence[float]) -> Bounded:
+            (low, high), size = decoding.RANGES[name], self.iterations
+            return Bounded(
+                name, value, size=size, low=low, high=high, tied=tied, trainable=trainable
             )
-        )
+
+        self.clip = Bounded("clip", clip, high=RANGE, trainable=trainable)
+        self.damping, self.weight = setting("damping", damping), setting("weight", weight)
+        self.offset = setting("offset", offset) if rule == "min_sum" else None
 
     def forward(
         self,
@@ -336,13 +329,16 @@ class BeliefPropagation(Stage):
         llr: Tensor | None = None,
         early_stop: bool = True,
     ) -> Any:
+        options: dict[str, Any] = {} if llr is None else {"llr": llr}
+        if self.offset is not None:
+            options |= {"rule": self.rule, "offset": self.offset()}
         return check_stage("code", code, LDPC).decode(
             log_probs,
             self.iterations,
-            llr=llr,
             schedule=self.schedule,
             early_stop=early_stop,
             damping=self.damping(),
             weight=self.weight(),
             clip=self.clip(),
+            **options,
         )

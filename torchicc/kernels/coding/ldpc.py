@@ -1,6 +1,7 @@
 """The twin of `coding.propagation`, with a word in each lane.
 
-A word that has stopped keeps its beliefs while the others in its vector go on.
+A word that has stopped keeps its beliefs while the others in its vector go on. A word that is
+decoded alone has its beliefs in every lane, and the lanes of a message are neighbouring checks.
 """
 
 from collections.abc import Sequence
@@ -25,6 +26,7 @@ from torchicc.kernels.runtime import inline, kernel, run_parallel, step
 
 # A probability of one is stored as 2^87, so that no product of two is subnormal, which is slow.
 _ONE, _UNIT = 2.0**87, 2.0**-87
+_FEW = 4  # words are decoded alone if they would fill at most one lane in so many
 
 
 class Graph(NamedTuple):
@@ -34,10 +36,13 @@ class Graph(NamedTuple):
     shapes: Buffer  # the degree, q and width of each group
     q: int
     layered: bool
+    together: int  # the checks in one vector: 1, or all the lanes for a word alone
     beliefs: Buffer  # [q·n]
     spare: Buffer  # [q·n]: the beliefs before a flooding sweep, or the marks of `is_codeword`
     messages: Buffer  # [edges·q], check by check
     table: Buffer  # one check's distributions: the terms, and their sums from either end
+    entries: Buffer  # `table` as numbers, [rows, lanes]
+    masks: Buffer  # for each lane, the vector with a one there
 
 
 class Limits(NamedTuple):
@@ -114,20 +119,31 @@ def sum_of_others(table: Buffer, degree: int, q: int, floor: float) -> None:
 
 
 @inline
+def fetch(graph: Graph, seen: Buffer, at: int, checks: int) -> Any:
+    """The beliefs at an edge of one check, or of a check in each lane."""
+    if graph.together == 1:
+        return seen[graph.places[at]]
+    found = zero(seen)
+    for lane in range(checks):
+        found += graph.masks[lane] * seen[graph.places[at + lane]]
+    return found
+
+
+@inline
 def sweep(graph: Graph, q: int, damping: Any, weight: Any, floor: float) -> None:
     """Update every check once."""
     index, beliefs, messages, table = graph.places, graph.beliefs, graph.messages, graph.table
-    seen = beliefs if graph.layered else graph.spare
+    seen, together = beliefs if graph.layered else graph.spare, graph.together
     for entry in range(0 if graph.layered else beliefs.shape[0]):
         seen[entry] = beliefs[entry]
-    offset = 0
+    offset = own = 0
     for group in range(graph.shapes.shape[0]):
         degree, width = graph.shapes[group, 0], graph.shapes[group, 2]
         rows = degree * q
-        for check in range(width):
-            own, at = offset + check * rows, offset + check
+        for at in range(offset, offset + width, together):
+            checks = min(together, offset + width - at)
             for row in range(rows):
-                table[row] = seen[index[at + row * width]] - messages[own + row]
+                table[row] = fetch(graph, seen, at + row * width, checks) - messages[own + row]
             sum_of_others(table, degree, q, floor)
             for j in range(degree):
                 for a in range(q):
@@ -135,7 +151,14 @@ def sweep(graph: Graph, q: int, damping: Any, weight: Any, floor: float) -> None
                     old = messages[own + row]
                     change = damping * (weight * log(table[rows + minus] * _UNIT) - old)
                     messages[own + row] = old + change
-                    beliefs[index[at + row * width]] += change
+                    if together == 1:
+                        beliefs[index[at + row * width]] += change
+                    else:
+                        table[row] = change
+            for lane in range(checks if together > 1 else 0):
+                for row in range(rows):
+                    beliefs[index[at + lane + row * width]] += graph.entries[row, lane]
+            own += rows
         offset += rows * width
 
 
@@ -232,7 +255,7 @@ def _decode(
                 sweep(graph, q, damping, weight, limits.message)
             used += running
             if early_stop or i + 1 == iterations:
-                running = 1.0 - is_codeword(graph, q)
+                running = 1.0 - (is_codeword(graph, 2) if q == 2 else is_codeword(graph, q))
                 scatter(status, (first, 0), False, running)
                 left = 0.0
                 for word in range(first, min(first + lanes, stop)):
@@ -256,17 +279,24 @@ def propagate(
     ruled_out: float,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The symbols, flags, logits and iteration counts of words `log_probs [B, n, q]`."""
-    (count, n, q), words, lanes = log_probs.shape, view(log_probs), lane_count(log_probs.dtype)
+    (count, n, q), lanes = log_probs.shape, lane_count(log_probs.dtype)
+    together = lanes if count * _FEW <= lanes else 1
     limits = Limits(-message_range, -clip.item(), ruled_out, torch.finfo(log_probs.dtype).min)
     settings = view(torch.stack((damping, weight), 1)), bool(early_stop), limits
     symbols, logits, status = map(log_probs.new_empty, ((count, n), (count, n, q), (count, 2)))
-    edges = view(index.cpu()), Buffer(np.array(shapes, np.int64)), q, layered
-    sizes = q * n, q * n, len(index), 4 * max(shapes)[0] * q
+    edges = view(index.cpu()), Buffer(np.array(shapes, np.int64)), q, layered, together
+    messages = sum(degree * q * -(-width // together) for degree, _, width in shapes)
+    sizes = q * n, q * n, messages, 4 * max(shapes)[0] * q, lanes
 
     def work(start: int, stop: int) -> None:
-        graph = Graph(*edges, *(scratch(words, size) for size in sizes))
-        out = map(view, (symbols, logits, status))
-        launch(_decode, start, stop, words, lanes, graph, *settings, *out)
+        like = view(status)
+        beliefs, spare, messages, table, masks = (scratch(like, size) for size in sizes)
+        np.fill_diagonal(masks.array, 1)
+        graph = Graph(*edges, beliefs, spare, messages, table, Buffer(table.array), masks)
+        size = 1 if together > 1 else max(1, stop - start)
+        for first in range(start, stop, size):
+            words, *out = (view(x[first:][:size]) for x in (log_probs, symbols, logits, status))
+            launch(_decode, 0, size, words, lanes, graph, *settings, *out)
 
-    run_parallel(work, count, grain=lanes)
+    run_parallel(work, count, grain=lanes // together)
     return symbols.long(), status[:, 0] == 0, logits, status[:, 1].long()

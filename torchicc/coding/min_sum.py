@@ -1,0 +1,93 @@
+"""Min-sum decoding of a binary code as tensor ops, with the words on the last axis.
+
+Beliefs and messages are log P(0)/P(1), for which a check multiplies the signs.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from torchicc.checks import has_values
+from torchicc.coding.propagation import RANGE, RULED_OUT
+from torchicc.coding.tanner import TannerGraph
+
+
+def clipped(llr: Tensor, clip: Tensor) -> Tensor:
+    """What a decoder starts from: LLRs within ±`clip`, and a large number for certainty."""
+    certain = llr.abs() > torch.finfo(llr.dtype).max / 2
+    return torch.where(certain, -RULED_OUT * llr.detach().sign(), llr.clamp(-clip, clip))
+
+
+def check_update(incoming: Tensor, weight: Tensor, offset: Tensor) -> Tensor:
+    """For each bit `[degree, ...]`, the others' sign times max(weight·min − offset, 0)."""
+    sizes = incoming.abs().clamp_max(RANGE)
+    least, at = sizes.min(0, keepdim=True)
+    own = torch.arange(len(sizes), device=sizes.device)[:, None, None] == at
+    second = sizes.masked_fill(own, RANGE).amin(0, keepdim=True)
+    # An erased bit leaves the check with nothing to say, even under a negative offset.
+    least, second = ((weight * x - offset).relu() * (x > 0) for x in (least, second))
+    signs = 1 - 2 * (incoming < 0).to(incoming.dtype)
+    return signs.prod(0) * signs * torch.where(own, second, least)
+
+
+def sweep(
+    beliefs: Tensor,
+    messages: list[Tensor],
+    groups: list[Tensor],
+    layered: bool,
+    damping: Tensor,
+    weight: Tensor,
+    offset: Tensor,
+) -> tuple[Tensor, list[Tensor]]:
+    """Update every check once. `beliefs [n, B]` are the channel plus all `messages`."""
+    start, updated = beliefs, []
+    for index, old in zip(groups, messages, strict=True):
+        seen = (beliefs if layered else start).index_select(0, index.flatten())
+        change = damping * (check_update(seen.view_as(old) - old, weight, offset) - old)
+        beliefs = beliefs.index_add(0, index.flatten(), change.flatten(0, 1))
+        updated.append(old + change)
+    return beliefs, updated
+
+
+def is_codeword(beliefs: Tensor, groups: list[Tensor]) -> Tensor:
+    """Whether no bit is tied, and the bits satisfy every check, `[B]`."""
+    ones, valid = beliefs < 0, (beliefs != 0).all(0)
+    for index in groups:
+        valid = valid & (ones[index].sum(0) % 2 == 0).all(0)
+    return valid
+
+
+def propagate(
+    evidence: Tensor,
+    graph: TannerGraph,
+    damping: Tensor,
+    weight: Tensor,
+    offset: Tensor,
+    clip: Tensor,
+    early_stop: bool,
+    iterate: Callable[..., Any],
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The bits, flags, posteriors and iteration counts of some words.
+
+    `evidence` is LLRs `[B, n, 1]` or log probabilities `[B, n, 2]`, and so are the posteriors.
+    """
+    words, _, values = evidence.shape
+    groups = [index[:, 0].to(evidence.device) for index in graph.groups()]
+    channel = evidence.permute(2, 1, 0).contiguous().clamp_min(torch.finfo(evidence.dtype).min)
+    beliefs = clipped(channel[0] - channel[1] if values == 2 else -channel[0], clip)
+    messages = [beliefs.new_zeros(*index.shape, words) for index in groups]
+    result, stopped = beliefs, beliefs.new_zeros(words, dtype=torch.bool)
+    used = beliefs.new_zeros(words, dtype=torch.int64)
+    for settings in zip(damping, weight, offset, strict=True):
+        beliefs, messages = iterate(sweep, beliefs, messages, groups, graph.layered, *settings)
+        result, used = torch.where(stopped, result, beliefs), used + ~stopped
+        if early_stop:
+            stopped = is_codeword(result, groups)
+            if has_values(stopped) and stopped.all():
+                break
+    llr = -result.T.contiguous()
+    soft = logsigmoid(torch.stack((-llr, llr), -1)) if values == 2 else llr[..., None]
+    return (llr > 0).long(), is_codeword(result, groups), soft, used
