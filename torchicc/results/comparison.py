@@ -16,7 +16,7 @@ from torchicc.results.labels import describe, distinctions, ends
 from torchicc.results.merging import Run, Variant, variants
 from torchicc.results.metrics import check_metrics
 from torchicc.results.plots import family_looks, plot_curves, save_figure
-from torchicc.results.points import Point, as_text, of_metric, write_results
+from torchicc.results.points import Point, any_weighted, as_text, of_metric, write_results
 from torchicc.results.spreadsheets import write_rows
 
 log = logging.getLogger(__name__)
@@ -161,12 +161,14 @@ class Comparison:
         title = f"{self.title}, " * bool(self.title) + f"SNR {snr} dB"
         save_figure(plot_front(lines, title=title, looks=_looks(curves)), stem)
         columns = (as_text(m + suffix) for m in metrics for suffix in ("", "_low", "_high"))
+        weighted = any_weighted(p for line in lines.values() for t in line for p in (t.x, t.y))
         rows = [
             [as_text(name), as_text(trade.x.system), *_interval(trade.x), *_interval(trade.y)]
+            + [str(int(trade.x.doubtful or trade.y.doubtful))] * weighted
             for name, line in lines.items()
             for trade in line
         ]
-        write_rows(f"{stem}.csv", [["line", "system", *columns], *rows])
+        write_rows(f"{stem}.csv", [["line", "system", *columns] + ["doubtful"] * weighted, *rows])
 
 
 def _looks(curves: Mapping[str, Curve]) -> dict[str, dict[str, Any]]:

@@ -56,6 +56,8 @@ def plot_front(
             text.set(fontsize=7, color=style["color"], parse_math=False)
     if any(_bound(point) for trade in trades for point in (trade.x, trade.y)):
         (handles["no error: upper bound"],) = axes.plot([], [], "kv", markerfacecolor="none")
+    doubtful = [(_place(t.x), _place(t.y)) for t in trades if t.x.doubtful or t.y.doubtful]
+    plots.ring_doubtful(axes, handles, doubtful)
     for side in "xy":
         points = [getattr(trade, side) for trade in trades]
         known = describe_metric(points[0].metric)

@@ -9,6 +9,7 @@ from torchicc.checks import as_tensor
 from torchicc.results.metrics import describe_metric
 
 _TAIL = 0.025
+FEW_ERRORS = 25  # effective ones, below which a weighted point is marked
 _ROUNDING = 1e-6  # by which a rate in single precision may pass 0 or 1
 
 
@@ -17,6 +18,7 @@ class Tally:
     """The raw counts of one metric. Tallies of independent runs add.
 
     A block's error is its value of the metric, or 1 − that value for `throughput` and `accuracy`.
+    Under importance sampling it is multiplied by the block's weight.
     """
 
     blocks: int = 0
@@ -28,33 +30,60 @@ class Tally:
     """The sum of their squares."""
     miss: float = 0.0
     """For `mse`, the squared error that one wrong decision can cause."""
+    max_weight: float = 1.0
+    """The largest weight that a block could have. It is 1 for plain draws."""
+    plain_squares: float = 0.0
+    """For weighted blocks, an estimate of the `squares` that as many plain ones would have."""
 
     @classmethod
     def of(cls, metric: str, values: Tensor, miss: float = 0.0) -> "Tally":
         """The tally of per-block `values [B]`."""
-        error = _check_values(metric, values)
-        error = 1 - error if describe_metric(metric).higher_is_better else error
+        error = block_errors(metric, values)
         total, squares = float(error.sum()), float(error.square().sum())
-        if not squares < 1e280:  # also too large for the intervals' arithmetic
-            raise FloatingPointError(f"{metric} is {float(error.abs().max())} in some block")
         return cls(len(error), int(error.count_nonzero()), total, squares, miss)
 
+    @classmethod
+    def of_weighted(
+        cls, metric: str, values: Tensor, weights: Tensor, max_weight: float, miss: float = 0.0
+    ) -> "Tally":
+        """The tally of `values [B]` with `weights [B]`, which cannot pass `max_weight` > 1."""
+        error, weights = block_errors(metric, values), as_tensor("weights", weights).cpu()
+        inside = (weights >= 0) & (weights <= max_weight * (1 + _ROUNDING))
+        if weights.shape != error.shape or not (max_weight > 1 and inside.all()):
+            raise ValueError("weights must be one per block, from 0 to a max_weight above 1")
+        part = error * weights
+        total, squares, plain = (float(x.sum()) for x in (part, part.square(), part * error))
+        return cls(len(part), int(part.count_nonzero()), total, squares, miss, max_weight, plain)
+
+    @property
+    def weighted(self) -> bool:
+        """Whether the blocks come from importance sampling."""
+        return self.max_weight > 1
+
     def __add__(self, other: "Tally") -> "Tally":
+        if self.blocks and other.blocks and self.weighted != other.weighted:
+            raise ValueError(
+                "plain blocks would drown weighted ones in a sum; "
+                "use torchicc.results.merge_tallies"
+            )
         return Tally(
             self.blocks + other.blocks,
             self.errors + other.errors,
             self.total + other.total,
             self.squares + other.squares,
             max(self.miss, other.miss),
+            max(self.max_weight, other.max_weight),
+            self.plain_squares + other.plain_squares,
         )
 
     def events(self, metric: str) -> float:
         """The erroneous blocks that a stopping rule counts.
 
         Nearly every block has some squared error, so for `mse` this is (Σe)²/Σe²: the number of
-        equal errors that would be as informative.
+        equal errors that would be as informative. Weighted errors count in the same way.
         """
-        if describe_metric(metric).kind != "squared_error":
+        kind = describe_metric(metric).kind
+        if kind == "mean" or (kind == "rate" and not self.weighted):
             return self.errors
         return self.total**2 / self.squares if self.squares else 0.0
 
@@ -62,10 +91,13 @@ class Tally:
         """The metric's value, and the lower and upper end of its 95% interval."""
         mean, known = self.total / self.blocks, describe_metric(metric)
         low, high = {
-            "rate": self._beta_interval,
+            "rate": self._gamma_interval if self.weighted else self._beta_interval,
             "squared_error": self._gamma_interval,
             "mean": self._student_interval,
         }[known.kind]()
+        if self.weighted and known.kind == "rate":
+            high = high if self.squares else -math.log(_TAIL) * self.max_weight / self.blocks
+            mean, low, high = min(mean, 1.0), min(low, 1.0), min(high, 1.0)
         return (1 - mean, 1 - high, 1 - low) if known.higher_is_better else (mean, low, high)
 
     @property
@@ -88,7 +120,10 @@ class Tally:
         return float(low), float(high)
 
     def _gamma_interval(self) -> tuple[float, float]:
-        """A gamma interval (Fay and Feuer), whose upper end allows for one more large error."""
+        """A gamma interval (Fay and Feuer), whose upper end allows for one more large error.
+
+        With weights, that error is like those seen; if there are none, it has the largest weight.
+        """
         from scipy.special import gammaincinv
 
         def quantile(total: float, spread: float, level: float) -> float:
@@ -96,7 +131,8 @@ class Tally:
                 return total / self.blocks
             return float(gammaincinv(total**2 / spread, level)) * spread / total / self.blocks
 
-        unseen = max(self.miss, self.squares / self.total if self.total else 0.0)
+        typical = self.squares / self.total if self.total else 0.0
+        unseen = typical if self.weighted and typical else max(self.miss * self.max_weight, typical)
         if unseen == 0:
             return 0.0, math.inf
         high = quantile(self.total + unseen, self._spread + unseen**2, 1 - _TAIL)
@@ -115,9 +151,18 @@ class Tally:
         mean, variance = self.total / self.blocks, self._spread / (self.blocks - 1)
         half = float(stdtrit(self.blocks - 1, 1 - _TAIL)) * math.sqrt(variance / self.blocks)
         if self.errors < self.blocks or self._spread <= 1e-12 * self.squares:
-            size = math.sqrt(self.squares / self.errors) if self.errors else 1.0
+            size = math.sqrt(self.squares / self.errors) if self.errors else self.max_weight
             half -= math.log(_TAIL) * size / self.blocks
         return mean - half, mean + half
+
+
+def block_errors(metric: str, values: Tensor) -> Tensor:
+    """Each block's error `[B]`, in double precision on the CPU."""
+    error = _check_values(metric, values)
+    error = 1 - error if describe_metric(metric).higher_is_better else error
+    if not float(error.square().sum()) < 1e280:  # also too large for the intervals' arithmetic
+        raise FloatingPointError(f"{metric} is {float(error.abs().max())} in some block")
+    return error
 
 
 def _check_values(metric: str, values: Tensor) -> Tensor:

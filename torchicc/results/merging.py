@@ -1,13 +1,16 @@
 """Which runs simulated the same system, and the sum of their raw counts."""
 
 import itertools
+import logging
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from torchicc.results.intervals import Tally
 from torchicc.results.points import Point
+
+log = logging.getLogger(__name__)
 
 Settings = Mapping[str, Any]
 """Values by dotted key."""
@@ -62,13 +65,13 @@ class Variant:
     def points(self, label: str) -> list[Point]:
         """Its points under `label`, with the counts of different seeds added.
 
-        Runs with one seed share their draws, so only the longest of them counts.
+        Runs with one seed share their draws, so only one counts: a weighted one, or the longest.
         """
         repeats: dict[tuple[float, str], dict[int | None, Point]] = {}
         for run in self.runs:
             for point in (p for p in run.points if p.system == self.identity.name):
                 by_seed = repeats.setdefault((point.snr_db, point.metric), {})
-                if point.blocks >= by_seed.get(run.seed, point).blocks:
+                if _worth(point) >= _worth(by_seed.get(run.seed, point)):
                     by_seed[run.seed] = point
         return [_add(label, list(repeats[key].values())) for key in sorted(repeats, key=_snr)]
 
@@ -77,11 +80,55 @@ def _snr(key: tuple[float, str]) -> float:
     return key[0]
 
 
+def _worth(point: Point) -> tuple[bool, int]:
+    return point.tally is not None and point.tally.weighted, point.blocks
+
+
 def _add(label: str, points: Sequence[Point]) -> Point:
     p = points[0]
     if p.tally is None:
-        return Point(label, p.snr_db, p.metric, p.value, p.ci_low, p.ci_high, p.errors, p.blocks)
-    return Point.of(label, p.snr_db, p.metric, sum((q.tally for q in points if q.tally), Tally()))
+        return replace(p, system=label)
+    tally = merge_tallies(p.metric, (q.tally for q in points if q.tally))
+    return Point.of(label, p.snr_db, p.metric, tally)
+
+
+def merge_tallies(metric: str, tallies: Iterable[Tally]) -> Tally:
+    """One tally from those of independent runs, plain or weighted.
+
+    Plain runs add, and so do weighted ones, whatever their proposals. Between the two sums, a
+    block counts by the inverse of its variance, both as the weighted blocks estimate it.
+    """
+    tallies = list(tallies)
+    plain, weighted = (sum((t for t in tallies if t.weighted == w), Tally()) for w in (False, True))
+    if not (plain.blocks and weighted.blocks):
+        return plain + weighted
+    (_, low, high), (_, least, most) = plain.estimate(metric), weighted.estimate(metric)
+    if low > most or high < least:
+        log.warning(
+            "The plain and the weighted runs disagree on a point of %s, so all their blocks count "
+            "alike. The proposal may miss a kind of error; look at the runs one by one.",
+            metric,
+        )
+        return _blend(plain, weighted, 1.0)
+    shift = weighted.total**2 / weighted.blocks
+    spreads = weighted.squares - shift, weighted.plain_squares - shift
+    return _blend(plain, weighted, spreads[0] / spreads[1] if min(spreads) > 0 else 1.0)
+
+
+def _blend(plain: Tally, weighted: Tally, worth: float) -> Tally:
+    """The tally of all blocks, if a plain one counts `worth` times as much as a weighted one."""
+    blocks = plain.blocks + weighted.blocks
+    b = blocks / (worth * plain.blocks + weighted.blocks)
+    a = worth * b
+    return Tally(
+        blocks,
+        plain.errors + weighted.errors,
+        a * plain.total + b * weighted.total,
+        a**2 * plain.squares + b**2 * weighted.squares,
+        max(plain.miss, weighted.miss),
+        max(a, b, 1.0) * weighted.max_weight,
+        a * plain.squares + b * weighted.plain_squares,
+    )
 
 
 def variants(runs: Sequence[Run]) -> list[Variant]:

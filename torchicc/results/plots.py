@@ -95,7 +95,7 @@ def plot_curves(
 ) -> "Figure":
     """One curve per system against SNR, with 95% intervals.
 
-    A point without errors is an open triangle at its upper bound.
+    A point without errors is an open triangle at its upper bound, and a doubtful one has a ring.
 
     Args:
         snr_axis: What the SNR is the ratio of.
@@ -126,6 +126,7 @@ def plot_curves(
         )
         if marks and system in marks:
             axes.axvline(marks[system], color=style["color"], linestyle=":", linewidth=1)
+    ring_doubtful(axes, handles, [(p.snr_db, p.value) for p in shown if p.doubtful])
     if logarithmic:
         axes.set_yscale("log")
         axes.set_ylim(*log_limits(shown))
@@ -139,6 +140,15 @@ def plot_curves(
     axes.grid(which="major", linewidth=0.5, alpha=0.5)
     add_legend(axes, handles)
     return figure
+
+
+def ring_doubtful(
+    axes: "Axes", handles: dict[str, Any], places: Sequence[tuple[float, float]]
+) -> None:
+    """Draw a ring around each of these places, and explain it in the legend."""
+    if places:
+        look: dict[str, Any] = {"markersize": 10, "markerfacecolor": "none", "color": "0.3"}
+        (handles["few effective errors"],) = axes.plot(*zip(*places, strict=True), "o", **look)
 
 
 def error_bars(points: Sequence[Point]) -> list[list[float]]:

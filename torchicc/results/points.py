@@ -6,11 +6,12 @@ import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from torchicc.results.intervals import Tally
+from torchicc.results.intervals import FEW_ERRORS, Tally
 from torchicc.results.metrics import check_metric, describe_metric
 from torchicc.results.spreadsheets import decimal_mark, parse_number, read_rows, write_rows
 
 COLUMNS = ("system", "snr_db", "metric", "value", "ci_low", "ci_high", "errors", "blocks")
+WEIGHTED_COLUMNS = ("effective_errors", "doubtful")
 _FORMULA = ("=", "+", "-", "@", "\t", "\r", "'")
 _REAL = ("snr_db", "value", "ci_low", "ci_high")
 _ROUNDING = 0.01  # a spreadsheet may keep only three digits of some cells
@@ -36,7 +37,30 @@ class Point:
     def of(cls, system: str, snr_db: float, metric: str, tally: Tally) -> "Point":
         """The point that `tally` gives."""
         value, low, high = tally.estimate(metric)
-        return cls(system, snr_db, metric, value, low, high, tally.errors, tally.blocks, tally)
+        row = system, snr_db, metric, value, low, high, tally.errors, tally.blocks, tally
+        return WeightedPoint(*row, tally.events(metric)) if tally.weighted else cls(*row)
+
+    @property
+    def doubtful(self) -> bool:
+        """Whether it is weighted, with too few effective errors for its interval to be trusted."""
+        return False
+
+
+@dataclass(frozen=True)
+class WeightedPoint(Point):
+    """A point from importance sampling, whose `errors` were made more frequent on purpose."""
+
+    effective_errors: float = 0.0
+    """The number of equal errors that would be as informative."""
+
+    @property
+    def doubtful(self) -> bool:
+        return self.errors > 0 and self.effective_errors < FEW_ERRORS
+
+
+def any_weighted(points: Iterable[Point]) -> bool:
+    """Whether a file of these points needs the columns of format version 2."""
+    return any(isinstance(point, WeightedPoint) for point in points)
 
 
 def as_text(text: str) -> str:
@@ -46,11 +70,15 @@ def as_text(text: str) -> str:
 
 def write_results(path: str | os.PathLike[str], points: Iterable[Point]) -> None:
     """Write `points` as a UTF-8 CSV file, atomically."""
-    rows: list[Sequence[object]] = [COLUMNS]
+    points = list(points)
+    weighted = any_weighted(points)
+    rows: list[Sequence[object]] = [COLUMNS + WEIGHTED_COLUMNS * weighted]
     for p in points:
         place = as_text(str(p.system)), f"{p.snr_db:.12g}", as_text(p.metric)
         numbers = (f"{number:.9g}" for number in (p.value, p.ci_low, p.ci_high))
-        rows.append((*place, *numbers, p.errors, p.blocks))
+        effective = f"{p.effective_errors:.9g}" if isinstance(p, WeightedPoint) else ""
+        marks = (effective, int(p.doubtful)) * weighted
+        rows.append((*place, *numbers, p.errors, p.blocks, *marks))
     write_rows(path, rows)
 
 
@@ -59,7 +87,7 @@ def read_results(path: str | os.PathLike[str]) -> list[Point]:
 
     A row whose numbers contradict each other, as a spreadsheet can leave them, is refused.
     """
-    rows = read_rows(path, COLUMNS)
+    rows = read_rows(path, COLUMNS, WEIGHTED_COLUMNS)
     mark = decimal_mark(row[column] for row in rows.values() for column in _REAL)
     points: dict[tuple[str, float, str], Point] = {}
     for line, row in rows.items():
@@ -93,7 +121,13 @@ def _parse(row: dict[str, str], mark: str) -> Point:
     if not row["system"]:
         raise ValueError("system is empty")
     system = row["system"].removeprefix("'")
-    return Point(system, snr_db, metric, value, low, high, int(errors), int(blocks))
+    cells = system, snr_db, metric, value, low, high, int(errors), int(blocks)
+    if not row.get("effective_errors"):
+        return Point(*cells)
+    effective = parse_number(row["effective_errors"], mark, grouped=True)
+    if not 0 <= effective <= errors * (1 + _ROUNDING):
+        raise ValueError(f"effective_errors must be from 0 to errors, got {effective:g}")
+    return WeightedPoint(*cells, None, effective)
 
 
 def curve(points: Iterable[Point], system: str, metric: str) -> list[Point]:
@@ -127,7 +161,10 @@ def crossing(points: Iterable[Point], system: str, metric: str, level: float) ->
 
 
 def format_table(points: Iterable[Point], *, columns: int = 5) -> str:
-    """A text table per metric, at up to `columns` SNRs. `<` marks a bound without errors."""
+    """A text table per metric, at up to `columns` SNRs.
+
+    `<` marks a bound without errors, and `?` a point with too few effective errors.
+    """
     points = list(points)
     snrs = sorted({point.snr_db for point in points})
     if len(snrs) > columns:
@@ -139,11 +176,15 @@ def format_table(points: Iterable[Point], *, columns: int = 5) -> str:
     for metric in metrics:
         lines.append(f"{metric:<{width}}" + "".join(f"{f'{snr:g} dB':>11}" for snr in snrs))
         for system in systems:
-            if cells := {p.snr_db: _cell(p) for p in curve(points, system, metric)}:
+            own = curve(points, system, metric)
+            if cells := {p.snr_db: "?" * p.doubtful + _cell(p) for p in own}:
                 lines.append(
                     f"{system:<{width}}" + "".join(f"{cells.get(s, '-'):>11}" for s in snrs)
                 )
         lines.append("")
+    if doubtful := sum(point.doubtful for point in points):
+        few = f"fewer than {FEW_ERRORS} effective errors, so the interval may be too narrow"
+        lines += [f"? {few} ({doubtful} of all {len(points)} points); raise max_blocks", ""]
     return "\n".join(lines)
 
 

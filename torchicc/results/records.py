@@ -10,7 +10,7 @@ from torchicc.results.intervals import Tally
 from torchicc.results.metrics import check_metric, describe_metric
 from torchicc.results.points import Point
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _RECORD = {
     "seed": int,
     "command": str,
@@ -34,9 +34,10 @@ def read_record(folder: Path) -> dict[str, Any]:
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{path} is not valid JSON: {error}") from None
     version = record.get("format_version") if isinstance(record, dict) else None
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
-            f"{path} has format version {version!r:.40}, and this release reads {FORMAT_VERSION}"
+            f"{path} has format version {version!r:.40}, "
+            f"and this release reads 1 to {FORMAT_VERSION}"
         )
     try:
         _check_record(record)
@@ -79,11 +80,14 @@ def _point(entry: Any) -> Point:
     blocks = check_count("blocks", entry.get("blocks"), 1, 2**63)
     errors = check_count("errors", entry.get("errors"), 0, 2**63)
     least, most = describe_metric(metric).bounds
-    total = check_number("total", entry.get("total"), least, most * blocks * _SLACK)
+    weight = check_number("max_weight", entry.get("max_weight", 1.0), 1.0, 1e12)
+    plain = check_number("plain_squares", entry.get("plain_squares", 0.0), 0.0)
+    total = check_number("total", entry.get("total"), least, most * weight * blocks * _SLACK)
     squares, miss = (check_number(key, entry.get(key), 0.0) for key in ("squares", "miss"))
     # By Cauchy and Schwarz, with room for squares that underflow.
     largest = math.sqrt(errors) * math.sqrt(squares) * _SLACK + 1e-140
     too_spread = least == 0 and math.sqrt(squares) > total * _SLACK + 1e-140
     if errors > blocks or abs(total) > largest or too_spread or (squares > 0 and errors == 0):
         raise ValueError(f"the counts of {entry['system']}'s {metric} at {snr_db:g} dB disagree")
-    return Point.of(entry["system"], snr_db, metric, Tally(blocks, errors, total, squares, miss))
+    tally = Tally(blocks, errors, total, squares, miss, weight, plain)
+    return Point.of(entry["system"], snr_db, metric, tally)

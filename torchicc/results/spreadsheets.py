@@ -35,8 +35,10 @@ def write_rows(path: str | os.PathLike[str], rows: Iterable[Sequence[object]]) -
             csv.writer(file, lineterminator="\n", quoting=quoting).writerow(row)
 
 
-def read_rows(path: str | os.PathLike[str], columns: Sequence[str]) -> dict[int, dict[str, str]]:
-    """The cells under `columns`, by line number.
+def read_rows(
+    path: str | os.PathLike[str], columns: Sequence[str], optional: Sequence[str] = ()
+) -> dict[int, dict[str, str]]:
+    """The cells under `columns`, and under those of `optional` that exist, by line number.
 
     Lines above the header, empty rows, repeated headers and other columns are passed over.
     """
@@ -66,7 +68,7 @@ def read_rows(path: str | os.PathLike[str], columns: Sequence[str]) -> dict[int,
                 raise ValueError(
                     f"{path}, line {line}: the row has {len(row)} cells, the header {len(header)}"
                 )
-            rows[line] = {name: cells[name] for name in columns}
+            rows[line] = {name: cells[name] for name in (*columns, *optional) if name in cells}
     return rows
 
 

@@ -6,16 +6,21 @@ from typing import Any
 
 import torch
 
-from torchicc.checks import check_count, check_numbers
-from torchicc.links import Link, Outcome
+from torchicc.checks import check_count, check_numbers, check_option
+from torchicc.links import Link
 from torchicc.results.intervals import Tally
-from torchicc.results.metrics import check_metrics, describe_metric
+from torchicc.results.metrics import check_metrics
 from torchicc.results.points import Point
 from torchicc.simulation import batches
 from torchicc.simulation.batches import evaluating
+from torchicc.simulation.importance import can_weigh
+from torchicc.simulation.source import Source
+from torchicc.simulation.targets import Levels, check_levels, reached
 from torchicc.streams import stream
 
 log = logging.getLogger(__name__)
+
+SAMPLINGS = ("plain", "importance")
 
 
 def simulate(
@@ -31,6 +36,8 @@ def simulate(
     progress: bool = True,
     finished: Iterable[Point] = (),
     on_point: Callable[[list[Point]], None] | None = None,
+    sampling: str = "plain",
+    stop_below: Levels = None,
 ) -> list[Point]:
     """Simulate each system at each SNR, one batch at a time, all on the same draws.
 
@@ -43,6 +50,11 @@ def simulate(
         purpose: Names the random stream. Only `test` draws from a channel's test split.
         finished: Points from an interrupted call, which are kept and not simulated again.
         on_point: Called with all the points so far, whenever one is finished.
+        sampling: `importance` draws deep fades and strong noise more often, and weighs each block
+            so that the estimate stays unbiased. A pilot run chooses the proposal for each system
+            and SNR, so their gains and noise differ, and `min_errors` counts effective errors.
+        stop_below: A level for all error metrics, or levels such as `{"ber": 1e-9}`. A system
+            skips the SNRs above the first at which it is below them.
 
     >>> from torchicc.links import ICCLink
     >>> points = simulate({"paper": ICCLink()}, [4], max_blocks=2000, progress=False)
@@ -57,16 +69,25 @@ def simulate(
     if min_blocks > max_blocks:
         log.warning("Points stop at max_blocks=%d, before min_blocks=%d.", max_blocks, min_blocks)
     _check_systems(systems)
+    importance = check_option("sampling", sampling, SAMPLINGS) == "importance"
+    levels = check_levels(stop_below)
+    snrs = snrs if levels is None else sorted(snrs)
     size, parts = _sizes(systems, size, max_blocks)
+    weighted = {name for name, link in systems.items() if importance and _weighs(name, link)}
     points = list(finished)
     done = {(point.system, point.snr_db) for point in points}
     work = [(name, snr) for name in systems for snr in snrs if (name, snr) not in done]
     with tqdm(work, unit="point", leave=False, disable=not progress, mininterval=0.5) as bar:
         for name, snr in bar:
+            if _has_stopped(points, name, snr, levels):
+                continue
+            source = Source(systems[name], snr, parts[name], seed, purpose)
+            if name in weighted:
+                source.choose_proposal(max_blocks)
             tallies: dict[str, Tally] = {}
             for step, start in enumerate(range(0, max_blocks, size)):
                 blocks = min(size, max_blocks - start)
-                for part in _run(systems[name], snr, blocks, parts[name], seed, purpose, step):
+                for part in source.tallies(blocks, step):
                     tallies = _add(name, tallies, part)
                 events = min(tally.events(metric) for metric, tally in tallies.items())
                 status = f"{name} at {snr:g} dB: {events:.0f} errors in {start + blocks} blocks"
@@ -118,20 +139,18 @@ def _sizes(
     return size, parts
 
 
-def _run(
-    link: Link, snr: float, blocks: int, part: int, seed: int, purpose: str, step: int
-) -> list[dict[str, Tally]]:
-    """The tallies of each part of one batch. A link that ignores its generator is seeded too."""
-    split = "test" if purpose == "test" else "train"
-    generator, fallback = (stream(seed, f"{purpose}/{snr!r}{s}", 0, step) for s in ("", "/global"))
-    with torch.no_grad(), evaluating(link), batches.seeded(fallback):
-        draw = link.draw(batches.snr_tensor(link, snr, blocks), generator=generator, split=split)
-        if blocks <= part:
-            return [_tallies(link(draw), blocks)]
-        return [
-            _tallies(link(batches.cut(draw, start, start + part)), min(part, blocks - start))
-            for start in range(0, blocks, part)
-        ]
+def _weighs(name: str, link: Link) -> bool:
+    with torch.no_grad(), evaluating(link), batches.seeded(stream(0, "size/global")):
+        return can_weigh(name, link)
+
+
+def _has_stopped(points: list[Point], name: str, snr: float, levels: Levels) -> bool:
+    """Whether a system has reached its levels at a lower SNR."""
+    if levels is None:
+        return False
+    lower = [point for point in points if point.system == name and point.snr_db < snr]
+    snrs = {point.snr_db for point in lower}
+    return any(reached([p for p in lower if p.snr_db == at], levels) for at in snrs)
 
 
 def _add(name: str, tallies: dict[str, Tally], new: dict[str, Tally]) -> dict[str, Tally]:
@@ -141,21 +160,3 @@ def _add(name: str, tallies: dict[str, Tally], new: dict[str, Tally]) -> dict[st
             f"got {', '.join(tallies)} and then {', '.join(new)}"
         )
     return {metric: tallies.get(metric, Tally()) + tally for metric, tally in new.items()}
-
-
-def _tallies(outcome: Outcome, blocks: int) -> dict[str, Tally]:
-    if not outcome.metrics:
-        raise ValueError("a link must report at least one metric, got none")
-    tallies = {}
-    for metric, values in zip(
-        check_metrics(outcome.metrics), outcome.metrics.values(), strict=True
-    ):
-        # `miss` is on the scale of `mse`, which other squared errors do not share.
-        foreign = describe_metric(metric).kind == "squared_error" and metric != "mse"
-        tallies[metric] = Tally.of(metric, values, 0.0 if foreign else float(outcome.miss))
-        if tallies[metric].blocks != blocks:
-            raise ValueError(
-                f"the metric {metric} must have one value for each of the {blocks} blocks, "
-                f"got {tallies[metric].blocks}"
-            )
-    return tallies

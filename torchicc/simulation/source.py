@@ -1,0 +1,114 @@
+"""The batches of one link at one SNR, drawn plainly or from a proposal."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchicc.links import Link, Outcome
+from torchicc.results.intervals import Tally, block_errors
+from torchicc.results.metrics import check_metrics, describe_metric
+from torchicc.simulation import batches
+from torchicc.simulation.importance import Mixture, weights_of
+from torchicc.simulation.pilot import TRUE_SHARE, choose_shares
+from torchicc.streams import stream
+
+_FEWEST_PILOTS, _MOST_PILOTS = 256, 4096  # blocks in one round of the pilot run
+
+
+@dataclass
+class Source:
+    """Draws and runs batches, `part` blocks at a time."""
+
+    link: Link
+    snr_db: float
+    part: int
+    seed: int
+    purpose: str
+    proposal: tuple[Mixture, Tensor] | None = None
+    """A mixture and its shares."""
+
+    def choose_proposal(self, max_blocks: int) -> None:
+        """Run the pilot, which may find that plain draws serve as well."""
+        with self._drawing("/pilot", 0):
+            mixture, largest = Mixture(self.link, self.snr_db), batches.largest_batch(self.link)
+        blocks = min(max(max_blocks // 16, _FEWEST_PILOTS), _MOST_PILOTS, largest)
+
+        def trial(shares: Tensor, step: int) -> tuple[Tensor, Tensor]:
+            ratios, errors = [], []
+            with self._drawing("/pilot", step) as generator:
+                for outcome, logs in self._weighted(mixture, shares, blocks, generator, "train"):
+                    metrics = _metrics(outcome, len(logs)).items()
+                    errors.append(torch.stack([block_errors(*metric) for metric in metrics], 1))
+                    ratios.append(logs)
+            return torch.cat(ratios), torch.cat(errors)
+
+        shares = choose_shares(trial, mixture.components)
+        self.proposal = None if shares is None else (mixture, shares)
+
+    def tallies(self, blocks: int, step: int) -> list[dict[str, Tally]]:
+        """The tallies of each part of one batch."""
+        split = "test" if self.purpose == "test" else "train"
+        with self._drawing("", step) as generator:
+            if self.proposal is None:
+                snr = batches.snr_tensor(self.link, self.snr_db, blocks)
+                draw = self.link.draw(snr, generator=generator, split=split)
+                return [_tallies(out, size, None) for out, _, size in self._run(draw, blocks)]
+            mixture, shares = self.proposal
+            return [
+                _tallies(outcome, len(logs), weights_of(logs, shares))
+                for outcome, logs in self._weighted(mixture, shares, blocks, generator, split)
+            ]
+
+    def _weighted(
+        self, mixture: Mixture, shares: Tensor, blocks: int, generator: torch.Generator, split: str
+    ) -> Iterator[tuple[Outcome, Tensor]]:
+        """The outcome and the log density ratios of each part of a batch from the mixture."""
+        for first in range(0, blocks, mixture.most_blocks):
+            count = min(mixture.most_blocks, blocks - first)
+            draw, logs = mixture.draw(shares, count, generator, split)
+            for outcome, start, size in self._run(draw, count):
+                yield outcome, logs[start : start + size]
+
+    @contextlib.contextmanager
+    def _drawing(self, use: str, step: int) -> Iterator[torch.Generator]:
+        """The generator of one batch. A link that ignores its generator is seeded too."""
+        name = f"{self.purpose}/{self.snr_db!r}{use}"
+        generator, fallback = (stream(self.seed, name + s, 0, step) for s in ("", "/global"))
+        with torch.no_grad(), batches.evaluating(self.link), batches.seeded(fallback):
+            yield generator
+
+    def _run(self, draw: Any, blocks: int) -> Iterator[tuple[Outcome, int, int]]:
+        """The outcome, the first block and the size of each part."""
+        for start in range(0, blocks, self.part):
+            part = draw if blocks <= self.part else batches.cut(draw, start, start + self.part)
+            yield self.link(part), start, min(self.part, blocks - start)
+
+
+def _metrics(outcome: Outcome, blocks: int) -> dict[str, Tensor]:
+    if not outcome.metrics:
+        raise ValueError("a link must report at least one metric, got none")
+    metrics = dict(zip(check_metrics(outcome.metrics), outcome.metrics.values(), strict=True))
+    for metric, values in metrics.items():
+        if (found := len(block_errors(metric, values))) != blocks:
+            raise ValueError(
+                f"the metric {metric} must have one value for each of the {blocks} blocks, "
+                f"got {found}"
+            )
+    return metrics
+
+
+def _tallies(outcome: Outcome, blocks: int, weights: Tensor | None) -> dict[str, Tally]:
+    tallies = {}
+    for metric, values in _metrics(outcome, blocks).items():
+        # `miss` is on the scale of `mse`, which other squared errors do not share.
+        foreign = describe_metric(metric).kind == "squared_error" and metric != "mse"
+        miss = 0.0 if foreign else float(outcome.miss)
+        if weights is None:
+            tallies[metric] = Tally.of(metric, values, miss)
+        else:
+            tallies[metric] = Tally.of_weighted(metric, values, weights, 1 / TRUE_SHARE, miss)
+    return tallies
