@@ -15,24 +15,30 @@ threads: null         # CPU threads; null keeps torch's choice
 progress: true
 
 signal: {}            # what all transmitters of the experiment share
+targets: {}           # levels to meet, such as {ber: 1e-3}; the run then ends with a verdict
 
 training:
-  snr_db: [0, 16]       # the range; each block has its own SNR
+  snr_db: [0, 16]       # the range, or auto; each block has its own SNR
   snr_bins: 8           # each bin's loss counts relative to its own level
   batch_size: 256       # blocks per step and rank
   learning_rate: 0.05
-  function_weight: 0.5  # 0 trains for the data alone, 1 for the function alone
+  function_weight: auto # 0 for the data alone, 1 for the function; auto follows targets, or is 0.5
   floor: 1.0e-4         # errors far below this level stop counting
   validation_points: 5
   validation_blocks: 4096
+  validations: 3        # weights of a training that compete with its start, evenly spaced
+  search_steps: 8       # trials for each setting of a system with refine: true
   log_every: 10         # steps between TensorBoard entries
   save_every: 100       # steps between snapshots, from which a run resumes
 
 evaluation:
-  snr_db: [0, 2, 4, 6, 8, 10, 12, 14, 16]  # or a range with its end: "0:2:16"
+  snr_db: [0, 2, 4, 6, 8, 10, 12, 14, 16]  # or a range with its end, "0:2:16"; or auto
   min_errors: 300       # erroneous blocks at which a point stops
   min_blocks: 1
   max_blocks: 65536
+  verdict_blocks: null  # the most blocks for a point of the verdict; null takes max_blocks
+  sampling: plain       # or importance, which reaches rare errors with fewer blocks
+  stop_below: null      # a level, or levels such as {ber: 1e-6}, at which a curve ends
   batch_size: 8192
   device: cpu
 

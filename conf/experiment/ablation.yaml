@@ -20,6 +20,7 @@ stages:
       trainable: false
 
 systems:
+  learned_table: null
   superposition: null
   superposition_tuned: null
   dirty_paper_map: null

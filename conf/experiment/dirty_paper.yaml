@@ -22,13 +22,21 @@ iterations: 10
 ep_iterations: 4
 paper_power: "true"  # nominal gives the paper's transmitter its own SNR axis, 1.76 dB off
 
+targets: {ber: 1.0e-3, mse: 2.5e-3}
+
 training:
+  snr_db: auto
+  snr_bins: 4
   learning_rate: 0.04
-  validation_blocks: 65536  # the two starts of `learned` end close together
+  validation_blocks: 32768
+  validations: 1
+  search_steps: 6
 evaluation:
   min_errors: 1000
-  max_blocks: 262144
-  batch_size: 32768
+  max_blocks: 32768
+  verdict_blocks: 65536
+  sampling: importance
+  batch_size: 16384
 
 stages:
   paper:
@@ -75,7 +83,9 @@ systems:
   superposition_tuned:
     link: {transmitter: "${stages.superposition}", receiver: "${stages.ep}"}
     tune:
-      transmitter: {split: [0.1, 0.13, 0.16, 0.19, 0.22, 0.25, 0.5, 0.8]}
+      transmitter: {split: [0.05, 0.12, 0.19, 0.26, 0.5, 0.8]}
+      receiver: {detector: {damping: [0.3, 0.7], min_precision: 0.1}}
+    refine: true
   dirty_paper:
     link:
       transmitter: ${stages.paper}
@@ -90,10 +100,12 @@ systems:
     link: {transmitter: "${stages.paper}", receiver: "${stages.gabp}"}
     tune:
       receiver: {detector: {damping: [0.3, 0.5, 0.7, 0.9]}}
+    refine: true
   ep_fixed:
     link: {transmitter: "${stages.paper}", receiver: "${stages.ep}"}
     tune:
       receiver: {detector: {damping: [0.1, 0.3, 0.5]}}
+    refine: true
   learned:
     link:
       transmitter: ${stages.learnable}
@@ -112,3 +124,16 @@ systems:
     link: {transmitter: "${stages.learnable}", receiver: "${stages.ep}"}
     starts:
       - transmitter: {scale: 2.4, alpha: 0.3}
+    start_from: ep_fixed
+  learned_table:  # a free table of points for each slot
+    link:
+      transmitter:
+        _target_: torchicc.links.FreeTable
+        start: ${stages.superposition}
+        num_slots: ${link.num_slots}
+      receiver: ${stages.ep}
+    start_from: superposition_tuned
+    starts:
+      - transmitter: {relabel: true}
+        receiver: {detector: {damping: 0.6}}
+    batch_scale: 8

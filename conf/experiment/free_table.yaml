@@ -14,6 +14,7 @@ evaluation:
   batch_size: 8192
 
 systems:
+  learned_table: null
   superposition: null
   dirty_paper_map: null
   gabp_fixed: null

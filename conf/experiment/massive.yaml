@@ -10,6 +10,8 @@ link:
 message_passing: AMP  # or GaBP, with one message per edge
 ep_iterations: 5
 
+targets: null
+
 trainer:
   max_steps: 150
 training:
@@ -30,6 +32,7 @@ stages:
       _target_: torchicc.detection.${message_passing}
 
 systems:
+  learned_table: null
   learned:
     link:
       receiver:

@@ -44,23 +44,33 @@ systems:
         constellation: ${constellation}
         iterations: ${iterations}
         front_end: ${front_end}
+        gradient_clip: 3  # for `learned`, whose gradient would explode over many iterations
     tune:
       detector: {damping: [0.3, 0.5, 0.7, 0.8, 0.9, 1.0]}
+    refine: true
   ep_fixed:  # as published, with damping 0.1
     link:
       detector:
         _target_: torchicc.detection.EP
         constellation: ${constellation}
         iterations: ${iterations}
+  ep_tuned:
+    link: ${systems.ep_fixed.link}
+    tune:
+      detector: {damping: [0.2, 0.5], variance_scale: [1.0, 1.5], min_precision: [0.1, 0.5]}
+    refine: true
   learned:
     link: ${systems.gabp_fixed.link}
     starts:
       - detector: {damping: 0.95, variance_damping: 0.7, variance_floor: 0.025}
+    start_from: gabp_fixed
   learned_ep:
     link: ${systems.ep_fixed.link}
     starts:
       - detector: {damping: 0.2, variance_scale: 1.3, min_precision: 0.1}
+    start_from: ep_tuned
   matched_filter_bound:
+    bound: true
     link:
       known_interference: true
       detector: ${systems.lmmse.link.detector}

@@ -14,6 +14,8 @@ def short():
         "training.batch_size=8",
         "training.validation_blocks=4",
         "training.validation_points=1",
+        "training.search_steps=0",
+        "evaluation.verdict_blocks=16",
         "evaluation.snr_db=[2,8]",
         "evaluation.max_blocks=16",
     ]
@@ -27,4 +29,5 @@ def tiny(short, monkeypatch):
         monkeypatch.setattr(report, name, lambda *_: None)
     link = ["link._target_=own_link.Own", "link.num_users=2", "link.num_antennas=2"]
     base = [*short, "experiment=mimo", *link, "iterations=2", "backend=tensor", "only=learned"]
+    base += ["systems.learned.start_from=null"]
     return lambda *overrides: compose(*base, *overrides)

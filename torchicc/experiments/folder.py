@@ -18,7 +18,7 @@ from omegaconf import OmegaConf
 import torchicc
 from torchicc.experiments.building import canonical
 from torchicc.experiments.overrides import path_override
-from torchicc.experiments.settings import Config, differences, with_precision
+from torchicc.experiments.settings import Config, differences, with_later_keys
 from torchicc.files import atomic
 from torchicc.results import Point, write_results
 from torchicc.results.records import FORMAT_VERSION, read_record, recorded_points
@@ -70,7 +70,7 @@ class RunFolder:
         self.resumed = (path / "run.json").exists()
         if self.resumed:
             earlier = read_record(path)
-            for key, (old, new) in differences(with_precision(earlier["config"]), config).items():
+            for key, (old, new) in differences(with_later_keys(earlier["config"]), config).items():
                 if key not in _NO_EFFECT:
                     raise ValueError(
                         f"{path} holds a run with {key}={old}, not {new}; "
@@ -80,7 +80,7 @@ class RunFolder:
                 raise ValueError(f"channel.path has changed since the run in {path} began")
             if (release := earlier["versions"]["torchicc"]) != torchicc.__version__:
                 raise ValueError(f"{path} holds a run of torchicc {release}; resume it with that")
-            self.record = earlier
+            self.record = earlier | {"format_version": FORMAT_VERSION}
         elif (path / "results.csv").exists():
             raise ValueError(f"{path} already holds a results.csv; choose another hydra.run.dir")
         with atomic(path / "config.yaml") as partial:
@@ -136,9 +136,9 @@ class RunFolder:
         self._write()
         write_results(self.path / "results.csv", points)
 
-    def finish(self) -> None:
+    def finish(self, verdict: Mapping[str, Any] | None, remarks: Sequence[str]) -> None:
         """Mark the run complete, and drop what only served to resume it."""
-        self.record["complete"] = True
+        self.record |= {"complete": True, "verdict": verdict, "remarks": list(remarks)}
         self._write()
         shutil.rmtree(self.snapshots, ignore_errors=True)
 

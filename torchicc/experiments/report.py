@@ -9,6 +9,7 @@ import torch
 
 from torchicc.experiments.folder import RunFolder
 from torchicc.experiments.settings import Config, leaves
+from torchicc.experiments.verdict import format_verdict
 from torchicc.links import Transmitter
 from torchicc.parameters import learned_values
 from torchicc.results import Point, plot_curves
@@ -76,18 +77,23 @@ def write_boards(folder: Path, points: list[Point], config: Config) -> None:
 def summary(
     folder: RunFolder, points: list[Point], trained: Mapping[str, Any], warnings: Sequence[str]
 ) -> str:
-    """The results, the tuned and learned values, the run's warnings, and where the files are."""
+    """The results, the tuned and learned values, the verdict, remarks, warnings and files."""
     lines = [format_table(points)]
     for name, choice in folder.choices.items():
-        if name not in trained:
+        if name not in trained and not choice.get("tied"):
             lines += [f"{name}: tuned {key} = {value}" for key, value in choice["settings"].items()]
     for name, link in trained.items():
         values = learned_values(link)
         width = max(map(len, values), default=0)
-        lines.append(f"\n{name}:")
+        source = folder.choices[name].get("start_from")
+        lines.append(f"\n{name}{f', from {source}' if source else ''}:")
         for key, numbers in values.items():
             shown = " ".join(f"{number:.3g}" for number in numbers[:_SHOWN_VALUES])
             lines.append(f"  {key:<{width}}  {shown}{' ...' * (len(numbers) > _SHOWN_VALUES)}")
+    if verdict := folder.record["verdict"]:
+        lines.append("\n" + format_verdict(verdict))
+    if remarks := folder.record["remarks"]:
+        lines += ["\nRemarks:", *(f"  {remark}" for remark in remarks)]
     if warnings:
         lines += ["\nWarnings:", *(f"  {warning}" for warning in dict.fromkeys(warnings))]
     names = sorted(p.name + "/" * p.is_dir() for p in folder.path.iterdir() if p.name[0] != ".")

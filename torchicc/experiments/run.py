@@ -9,20 +9,25 @@ from typing import Any, NamedTuple
 
 from omegaconf import DictConfig
 
-from torchicc.experiments import report, unread
+from torchicc.experiments import remarks, report, unread
 from torchicc.experiments.building import calls
 from torchicc.experiments.environment import collected_warnings, importable, threads
 from torchicc.experiments.folder import RunFolder
 from torchicc.experiments.overrides import given
 from torchicc.experiments.restoring import with_checkpoints
-from torchicc.experiments.selection import objective, select
-from torchicc.experiments.settings import Config, resolve
+from torchicc.experiments.selection import select
+from torchicc.experiments.settings import AUTO, Config, resolve
 from torchicc.experiments.stopping import on_sigterm, terminate
 from torchicc.experiments.systems import System, declared
 from torchicc.experiments.trial import runnable
+from torchicc.experiments.validation import Validation, curve_range
+from torchicc.experiments.verdict import decide
+from torchicc.results import Point
 from torchicc.simulation import simulate
 
 log = logging.getLogger("torchicc.experiments")
+
+_NOT_FOR_CURVES = ("device", "verdict_blocks")
 
 
 class Run(NamedTuple):
@@ -37,7 +42,7 @@ class Run(NamedTuple):
 def train(cfg: DictConfig, folder: str | os.PathLike[str]) -> float:
     """Train the learned systems, evaluate all systems, and write the files into `folder`.
 
-    Returns the validation objective of the first learned system, or of the last system if none
+    Returns the validation score of the first learned system, or of the last system if none
     is learned. Lower is better, and test draws play no part in it.
     """
     with _started(cfg, "train", Path(folder)) as run:
@@ -45,7 +50,8 @@ def train(cfg: DictConfig, folder: str | os.PathLike[str]) -> float:
         learned = [name for name in links if run.systems[name].learned]
         if learned:
             return min(run.folder.choices[learned[0]]["objectives"])
-        return objective(list(links.values())[-1], run.config)
+        *_, last = links
+        return Validation(run.systems[last], run.config).score(links[last])
 
 
 def evaluate(cfg: DictConfig, folder: str | os.PathLike[str]) -> None:
@@ -93,12 +99,39 @@ def _complete(
 ) -> dict[str, Any]:
     """Do what is left of the run, and return its links."""
     links: dict[str, Any] = {}
+    chosen: dict[str, System] = {}
     for name, system in systems.items():
-        links[name] = select(system, config, folder)
+        chosen[name], links[name] = select(system, config, folder)
         if system.weights_from is not None:
             links[name].load_state_dict(links[system.weights_from].state_dict(), strict=False)
-    folder.describe(links, {n: s.describe(config, folder.candidate(n)) for n, s in systems.items()})
-    budget = {key: value for key, value in config["evaluation"].items() if key != "device"}
+    folder.describe(links, {name: system.describe(config) for name, system in chosen.items()})
+    points = _curves(systems, links, config, folder)
+    roles = {name: _role(system, systems) for name, system in systems.items()}
+    verdict = decide(links, roles, points, config) if config["targets"] else None
+    said = [
+        *remarks.on_ranges(systems, links, points, config, folder.choices),
+        *remarks.on_choices(systems, folder),
+        *(remarks.on_verdict(verdict) if verdict else ()),
+        *(() if verdict and verdict["best_fixed"] else remarks.on_losses(points, roles)),
+        *remarks.on_floors(points, roles, links),
+    ]
+    trained = {name: links[name] for name, system in systems.items() if system.learned}
+    report.write_plots(folder, points, config["title"])
+    before = {name: chosen[name].build(config) for name in trained}
+    report.write_constellations(folder.path, before, trained)
+    report.write_boards(folder.path, points, config)
+    folder.finish(verdict, said)
+    print(report.summary(folder, points, trained, warnings))
+    return links
+
+
+def _curves(
+    systems: dict[str, System], links: dict[str, Any], config: Config, folder: RunFolder
+) -> list[Point]:
+    """The points of `results.csv`, on test draws."""
+    budget = {k: v for k, v in config["evaluation"].items() if k not in _NOT_FOR_CURVES}
+    if budget["snr_db"] == AUTO:
+        budget["snr_db"] = curve_range(systems, links, config)
     points = simulate(
         links,
         seed=config["seed"],
@@ -108,11 +141,14 @@ def _complete(
         **budget,
     )
     folder.keep(points)
-    trained = {name: links[name] for name, system in systems.items() if system.learned}
-    report.write_plots(folder, points, config["title"])
-    before = {name: systems[name].build(config, folder.candidate(name)) for name in trained}
-    report.write_constellations(folder.path, before, trained)
-    report.write_boards(folder.path, points, config)
-    folder.finish()
-    print(report.summary(folder, points, trained, warnings))
-    return links
+    return points
+
+
+def _role(system: System, systems: dict[str, System]) -> str:
+    """`bound`, `learned` or `fixed`. Weights from a checkpoint count as learned."""
+    if system.bound:
+        return "bound"
+    if system.learned or system.state is not None:
+        return "learned"
+    lender = system.weights_from
+    return "learned" if lender and _role(systems[lender], systems) == "learned" else "fixed"

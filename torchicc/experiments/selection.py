@@ -1,95 +1,134 @@
 """Choosing among a system's candidates on validation draws: tuning, and training from starts."""
 
 import math
-from typing import Any
-
-import numpy as np
-from tqdm.auto import tqdm
+from typing import Any, NamedTuple
 
 from torchicc import checkpoints
+from torchicc.checks import check_count, check_number
 from torchicc.execution import configure
 from torchicc.experiments.folder import RunFolder
-from torchicc.experiments.settings import Config, leaves, merge
+from torchicc.experiments.settings import Config, leaves, merge, nested
 from torchicc.experiments.systems import System
-from torchicc.results.metrics import describe_metric
-from torchicc.simulation import simulate
+from torchicc.experiments.tuning import tune
+from torchicc.experiments.validation import Validation
 
 
-def objective(link: Any, config: Config) -> float:
-    """The mean log10(error + floor) over the training SNRs, weighted as the loss is.
+class Trained(NamedTuple):
+    """The best weights of one training."""
 
-    Lower is better. Every candidate of a run sees the same validation draws. A metric whose name
-    does not tell which way is better plays no part, and with no other the result is NaN.
-    """
-    training = config["training"]
-    low, high = training["snr_db"]
-    points = simulate(
-        {"candidate": link},
-        np.linspace(low, high, training["validation_points"]).tolist(),
-        seed=config["seed"],
-        min_blocks=training["validation_blocks"],
-        max_blocks=training["validation_blocks"],
-        batch_size=config["evaluation"]["batch_size"],
-        purpose="validation",
-        progress=False,
-    )
-    weight = training["function_weight"]
-    logs, weights = [], []
-    for point in points:
-        metric = describe_metric(point.metric)
-        if metric.higher_is_better is not None:
-            error = 1 - point.value if metric.higher_is_better else point.value
-            logs.append(math.log10(error + training["floor"]))
-            weights.append(weight if metric.kind == "squared_error" else 1 - weight)
-    if not logs:
-        return math.nan
-    return float(np.average(logs, weights=weights if any(weights) else None))
+    link: Any
+    score: float
+    step: int
+    """The step after which the link had them; 0 is the start."""
+    skipped: int
+    """The steps whose loss or gradient was not finite."""
 
 
-def select(system: System, config: Config, folder: RunFolder) -> Any:
-    """The system's link: the best of its candidates, each trained first if it is learned."""
-    if not system.learned and len(system.candidates) == 1:
-        return system.build(config)
+def select(system: System, config: Config, folder: RunFolder) -> tuple[System, Any]:
+    """The system with its best candidate alone, and its link, trained if the system is learned."""
+    if not system.learned:
+        best = _tuned(system, config, folder)
+        return best, best.build(config)
     path = folder.path / f"{system.name}.pt"
-    if system.name in folder.choices:
-        link = system.build(config, folder.candidate(system.name))
-        if system.learned:
-            checkpoints.restore(link, checkpoints.read(path)["state_dict"], str(path))
-        return link
-    indices = range(len(system.candidates))
-    hidden = system.learned or not config["progress"]
-    scores: list[float] = []
-    best = 0
-    for index in tqdm(indices, f"tuning {system.name}", leave=False, disable=hidden):
-        link = system.build(config, index)
-        if system.learned:
-            _train(link, system, index, config, folder)
-        scores.append(objective(link, config))
-        if index == 0 or scores[index] < scores[best] or math.isnan(scores[best]):
-            best, kept = index, link
-    if system.learned:
-        checkpoints.save(
-            path,
-            kept,
-            system.describe(config, best),
-            experiment=config["name"],
-            system=system.name,
-            own=merge(system.own, system.candidates[best]),
-            signal=config["signal"],
-            command=folder.record["command"],
-        )
-    settings = dict(leaves(system.candidates[best]))
-    folder.choose(system.name, {"candidate": best, "settings": settings, "objectives": scores})
-    return kept
+    if system.name not in folder.choices:
+        return _learn(system, config, folder)
+    best = _start(system, folder.candidate(system.name), config, folder)
+    link = best.build(config)
+    checkpoints.restore(link, checkpoints.read(path)["state_dict"], str(path))
+    return best, link
 
 
-def _train(link: Any, system: System, index: int, config: Config, folder: RunFolder) -> None:
+def _tuned(system: System, config: Config, folder: RunFolder) -> System:
+    """A fixed system with its best settings, which the folder keeps once they are found."""
+    if len(system.candidates) == 1:
+        return system
+    known = folder.choices.get(system.name)
+    choice = known or tune(system, Validation(system, config))
+    index = check_count("candidate", choice["candidate"], 0, len(system.candidates) - 1)
+    # Only numbers, and only under the run's own keys, are taken from a file.
+    found = choice.get("refined", {})
+    refined = {key: check_number(key, found[key]) for key in system.searched if key in found}
+    best = merge(system.candidates[index], nested(refined))
+    if not known:
+        folder.choose(system.name, choice | {"settings": dict(leaves(best))})
+    return system.with_only(best)
+
+
+def _starts(system: System) -> list[Config]:
+    """The system's starts and then, as a floor under them, the bare settings of its source."""
+    floor = system.source is not None and {} not in system.candidates
+    return [*system.candidates, *[Config()] * floor]
+
+
+def _start(system: System, index: int, config: Config, folder: RunFolder) -> System:
+    """The system with one of its starts alone."""
+    starts = _starts(system)
+    start = starts[check_count("candidate", index, 0, len(starts) - 1)]
+    if system.source is None:
+        return system.with_only(start)
+    return system.starting_from(_tuned(system.source, config, folder), start, config)
+
+
+def _learn(system: System, config: Config, folder: RunFolder) -> tuple[System, Any]:
+    """Train from each start, and from the floor if it is better than all of the results."""
+    judge, own = Validation(system, config), len(system.candidates)
+    results: dict[int, Trained] = {}
+    for index in range(len(_starts(system))):
+        link = _start(system, index, config, folder).build(config)
+        if index < own or judge.score(link) < min(map(_rank, results.values())):
+            results[index] = _train(link, system, index, judge, folder)
+    index = min(results, key=lambda key: _rank(results[key]))
+    best, link = _start(system, index, config, folder), results[index].link
+    checkpoints.save(
+        folder.path / f"{system.name}.pt",
+        link,
+        best.describe(config),
+        experiment=config["name"],
+        system=system.name,
+        own=merge(system.own, best.candidates[0]),
+        signal=config["signal"],
+        command=folder.record["command"],
+    )
+    choice = {
+        "candidate": index,
+        "settings": dict(leaves(best.candidates[0])),
+        "objectives": [result.score for result in results.values()],
+        "start_from": system.source.name if system.source and not _starts(system)[index] else None,
+        "snr_db": None if judge.aimed else judge.config["training"]["snr_db"],
+        "kept_step": results[index].step,
+        "steps": len(results) * config["trainer"]["max_steps"],
+        "skipped_steps": sum(result.skipped for result in results.values()),
+    }
+    folder.choose(system.name, choice)
+    return best, link
+
+
+def _rank(result: Trained) -> float:
+    return math.inf if math.isnan(result.score) else result.score
+
+
+def _train(link: Any, system: System, index: int, judge: Validation, folder: RunFolder) -> Trained:
+    """Train `link`, and leave it with the best weights that it had, those of the start included."""
+    from torchicc.experiments.traces import write_scores
     from torchicc.experiments.training import fit  # Lightning takes seconds to import
 
-    label = f"training {system.name}, start {index + 1} of {len(system.candidates)}"
-    board = folder.path / "tensorboard" / system.name / f"start_{index + 1}"
+    training, number = judge.config["training"], index + 1
+    batch = {"batch_size": training["batch_size"] * system.batch_scale}
+    config = judge.config | {"training": training | batch}
+    board = folder.path / "tensorboard" / system.name / f"start_{number}"
+    snapshot = folder.snapshots / f"{system.name}_{index}.ckpt"
+    place = judge.place(link) if judge.aimed else None
     if config["backend"] == "kernel":
         configure(link, backend="auto")
-    snapshot = folder.snapshots / f"{system.name}_{index}.ckpt"
-    fit(link, config, label, snapshot, board, system.losses)
+    label, aim_db = f"training {system.name}, start {number}", place and place.snr_db
+    history = fit(link, config, label, snapshot, board, system.losses, aim_db)
     configure(link, backend=config["backend"])
+    scores = {}
+    for step, state in history.weights.items():
+        link.load_state_dict(state)
+        scores[step] = place.score if place and step == 0 else judge.score(link)
+    write_scores(board, scores)
+    # A tie goes to the later weights, since the loss sees more than a count of errors does.
+    best = min(sorted(scores, reverse=True), key=lambda step: scores[step])
+    link.load_state_dict(history.weights[best])
+    return Trained(link, scores[best], best, history.skipped)

@@ -15,11 +15,15 @@ from torchicc.execution import BACKENDS
 from torchicc.experiments.environment import device_fault
 from torchicc.experiments.overrides import given, legible, remember
 from torchicc.limits import TooLargeError
+from torchicc.results.verdict import check_targets
+from torchicc.simulation.engine import SAMPLINGS
+from torchicc.simulation.targets import check_levels
 
 log = logging.getLogger("torchicc.experiments")
 
 Config = dict[str, Any]
 
+AUTO = "auto"
 MOST_POINTS = 10_000
 _COUNTS = {  # the least and the most of each
     "trainer.max_steps": (0, 10**9),
@@ -30,6 +34,8 @@ _COUNTS = {  # the least and the most of each
     "training.save_every": (1, None),
     "training.validation_blocks": (1, None),
     "training.validation_points": (1, MOST_POINTS),
+    "training.validations": (1, 1000),
+    "training.search_steps": (0, 10_000),
     "evaluation.min_errors": (1, None),
     "evaluation.min_blocks": (1, None),
     "evaluation.max_blocks": (1, None),
@@ -58,7 +64,7 @@ def resolve(cfg: DictConfig) -> Config:
             raise ValueError(f"{section} must hold keys, got {plain.get(section)!r:.60}")
     if "precision=single" in given(cfg) and with_precision(plain)["precision"] == "double":
         raise ValueError("trainer.precision contradicts precision=single; give precision alone")
-    config = with_precision(plain)
+    config = with_later_keys(plain)
     training, evaluation = config["training"], config["evaluation"]
     defaults: Any = OmegaConf.load(CONF / "config.yaml")
     for section in ("training", "evaluation"):
@@ -70,17 +76,48 @@ def resolve(cfg: DictConfig) -> Config:
         if not isinstance(config[key], bool):
             raise TypeError(f"{key} must be true or false, got {config[key]!r}")
     check_number("training.learning_rate", training["learning_rate"], 0.0)
-    check_number("training.function_weight", training["function_weight"], 0.0, 1.0)
     check_number("training.floor", training["floor"], 1e-30)
+    check_option("evaluation.sampling", evaluation["sampling"], SAMPLINGS)
+    check_levels(evaluation["stop_below"])
     evaluation["device"] = _device(evaluation["device"])
     for section in ("training", "evaluation"):
         _warn_of_base_60(f"{section}.snr_db", config[section]["snr_db"], given(cfg))
-    evaluation["snr_db"] = snr_points("evaluation.snr_db", evaluation["snr_db"])
-    ends = snr_points("training.snr_db", training["snr_db"])
-    if (len(ends) > 2 and not isinstance(training["snr_db"], str)) or ends[0] > ends[-1]:
-        raise ValueError(f"training.snr_db must be one SNR or [low, high], got {ends!r:.60}")
-    training["snr_db"] = [ends[0], ends[-1]]
+    if evaluation["snr_db"] != AUTO:
+        evaluation["snr_db"] = snr_points("evaluation.snr_db", evaluation["snr_db"])
+    if training["snr_db"] != AUTO:
+        training["snr_db"] = _ends("training.snr_db", training["snr_db"])
+    config["targets"] = _targets(config["targets"])
+    if training["function_weight"] != AUTO:
+        check_number("training.function_weight", training["function_weight"], 0.0, 1.0)
+    elif not is_aimed(config):
+        training["function_weight"] = 0.5
     return config
+
+
+def is_aimed(config: Config) -> bool:
+    """Whether tuning and training seek the least SNR at which the targets are met."""
+    free = config["training"]["snr_db"] == config["training"]["function_weight"] == AUTO
+    return free and bool(config["targets"])
+
+
+def _ends(name: str, value: Any) -> list[float]:
+    ends = snr_points(name, value)
+    if (len(ends) > 2 and not isinstance(value, str)) or ends[0] > ends[-1]:
+        raise ValueError(f"{name} must be one SNR or [low, high], got {ends!r:.60}")
+    return [ends[0], ends[-1]]
+
+
+def _targets(targets: Any) -> dict[str, float]:
+    if not isinstance(targets, dict | None):
+        raise ValueError(f"targets must be null or like {{ber: 1e-3}}, got {targets!r:.60}")
+    return check_targets({key: v for key, v in (targets or {}).items() if v is not None})
+
+
+def with_later_keys(config: Config) -> Config:
+    """`config` with the keys that the first release lacked, at their defaults."""
+    defaults: Any = OmegaConf.to_container(OmegaConf.load(CONF / "config.yaml"))
+    filled = {name: defaults[name] | config[name] for name in ("training", "evaluation")}
+    return with_precision(config | filled | {"targets": config.get("targets")})
 
 
 def with_precision(config: Config) -> Config:
@@ -112,7 +149,7 @@ def snr_points(name: str, value: Any) -> list[float]:
 def _range(name: str, text: str) -> list[float]:
     match = re.fullmatch(f"{_NUMBER}:(?:{_NUMBER}:)?{_NUMBER}", text)
     if match is None:
-        raise TypeError(f"{name} must be a number, a list or first:step:last, got {text!r}")
+        raise TypeError(f"{name} must be a number, a list, first:step:last or auto, got {text!r}")
     first, step, last = (Fraction(part or 1) for part in match.groups())
     count = (last - first) // step + 1 if step else 0
     if count < 1:
@@ -145,6 +182,8 @@ def _check_counts(config: Config) -> None:
         section, key = name.split(".")
         if key in config[section] or key != "accumulate_grad_batches":
             config[section][key] = check_count(name, _whole(config[section].get(key)), least, most)
+    if (blocks := _whole(config["evaluation"]["verdict_blocks"])) is not None:
+        config["evaluation"]["verdict_blocks"] = check_count("evaluation.verdict_blocks", blocks)
 
 
 def _whole(value: Any) -> Any:
@@ -174,6 +213,16 @@ def leaves(config: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
         return
     for key, value in config.items():
         yield from leaves(value, f"{prefix}.{key}" if prefix else str(key))
+
+
+def nested(flat: Config) -> Config:
+    """The configuration that has these dotted keys: the inverse of `leaves`."""
+    config: Config = {}
+    for key, value in flat.items():
+        for part in reversed(key.split(".")):
+            value = {part: value}
+        config = merge(config, value)
+    return config
 
 
 def differences(old: Config, new: Config) -> dict[str, tuple[Any, Any]]:

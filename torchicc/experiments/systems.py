@@ -1,5 +1,6 @@
 """From the `systems` of an experiment to links."""
 
+import dataclasses
 import itertools
 import math
 from dataclasses import dataclass
@@ -8,14 +9,14 @@ from typing import Any
 import torch
 
 from torchicc import checkpoints
-from torchicc.checks import check_option
+from torchicc.checks import check_count, check_option
 from torchicc.execution import configure
 from torchicc.experiments.building import from_checkpoint, from_config
-from torchicc.experiments.settings import Config, leaves, merge
+from torchicc.experiments.settings import Config, leaves, merge, nested
 from torchicc.limits import TooLargeError
 
 MOST_CANDIDATES = 4096
-_KEYS = ("link", "tune", "starts", "weights_from")
+_KEYS = ("link", "tune", "starts", "weights_from", "refine", "start_from", "batch_scale", "bound")
 
 
 @dataclass
@@ -38,6 +39,46 @@ class System:
     """The names of a learned link's losses, once a trial has shown them."""
     has_trade_off: bool = False
     """Whether that trial showed both data and a function."""
+    metrics: tuple[str, ...] = ()
+    """The names of the metrics that it showed."""
+    ranges: dict[str, list[float]] = dataclasses.field(default_factory=dict)
+    """The lists in `tune` that sample a continuous setting, by dotted key."""
+    refine: bool = False
+    source: "System | None" = None
+    """The fixed system over whose tuned settings the starts are laid."""
+    batch_scale: int = 1
+    """By how much its training batches are larger than the run's."""
+    bound: bool = False
+    """Whether it knows what no real receiver does, so that no system has to beat it."""
+
+    @property
+    def searched(self) -> dict[str, list[float]]:
+        """The `ranges` that tuning searches between and beyond."""
+        return self.ranges if self.refine else {}
+
+    def with_only(self, candidate: Config) -> "System":
+        """This system with one candidate."""
+        return dataclasses.replace(self, candidates=[candidate])
+
+    @property
+    def with_source(self) -> list["System"]:
+        """The system that this one starts from, if any, and then this one."""
+        return [self] if self.source is None else [self.source, self]
+
+    def starting_from(self, source: "System", start: Config, config: Config) -> "System":
+        """This system with `start` laid over the settings of the first candidate of `source`.
+
+        A stage that has a `start` of its own, as a table does, hands those on to it.
+        """
+        own, change = self.with_only({}).describe(config), {}
+        for key, value in leaves(source.candidates[0]):
+            node, path = own, []
+            for part in key.split("."):
+                if part not in node and isinstance(node.get("start"), dict):
+                    node, path = node["start"], [*path, "start"]
+                node, path = node[part] if isinstance(node.get(part), dict) else {}, [*path, part]
+            change[".".join(path)] = value
+        return self.with_only(merge(nested(change), start))
 
     def describe(self, config: Config, candidate: int = 0) -> Config:
         """The whole description of the link."""
@@ -81,31 +122,65 @@ def declared(config: Config) -> dict[str, System]:
     entries = {name: entry for name, entry in config["systems"].items() if entry is not None}
     only = [config["only"]] if isinstance(config["only"], str) else config["only"] or entries
     kept = {check_option("only", name, entries) for name in only}
-    systems = {}
+    systems: dict[str, System] = {}
     for name, entry in entries.items():
-        if not isinstance(entry, dict):
-            raise ValueError(f"systems.{name} must hold keys or be null, got {entry!r:.60}")
-        for key in entry:
-            check_option(f"a key of systems.{name}", key, _KEYS)
-        source = entry.get("weights_from")
-        if source is not None:
-            check_option(
-                f"systems.{name}.weights_from", source, list(entries)[: list(entries).index(name)]
-            )
+        systems[name] = _system(name, entry)
+        if (source := systems[name].weights_from) is not None:
+            check_option(f"systems.{name}.weights_from", source, list(systems)[:-1])
             if name in kept and source not in kept:
                 raise ValueError(f"only must include {source}, whose weights {name} uses")
-        starts = entry.get("starts")
-        if not isinstance(starts or [], list) or not all(isinstance(s, dict) for s in starts or []):
-            raise ValueError(f"systems.{name}.starts must be a list such as [{{}}], got {starts}")
-        lists = [values for _, values in leaves(entry.get("tune")) if isinstance(values, list)]
-        if (count := len(starts or [{}]) * math.prod(map(len, lists))) > MOST_CANDIDATES:
-            raise TooLargeError(
-                f"systems.{name} has {count} candidates, and the most is {MOST_CANDIDATES}; "
-                "shorten the lists in tune, or search with Optuna"
-            )
-        candidates = [merge(a, b) for a in starts or [{}] for b in grid(entry.get("tune") or {})]
-        if not candidates:
-            raise ValueError(f"systems.{name}.tune must not hold an empty list")
-        if name in kept:
-            systems[name] = System(name, entry.get("link") or {}, candidates, bool(starts), source)
-    return systems
+    for name, system in systems.items():
+        system.source = _source(name, systems, config)
+    return {name: system for name, system in systems.items() if name in kept}
+
+
+def _system(name: str, entry: Any) -> System:
+    if not isinstance(entry, dict):
+        raise ValueError(f"systems.{name} must hold keys or be null, got {entry!r:.60}")
+    for key, value in entry.items():
+        check_option(f"a key of systems.{name}", key, _KEYS)
+        if key in ("refine", "bound") and not isinstance(value, bool):
+            raise TypeError(f"systems.{name}.{key} must be true or false, got {value!r:.60}")
+    starts = entry.get("starts")
+    if not isinstance(starts or [], list) or not all(isinstance(s, dict) for s in starts or []):
+        raise ValueError(f"systems.{name}.starts must be a list such as [{{}}], got {starts}")
+    lists = {key: values for key, values in leaves(entry.get("tune")) if isinstance(values, list)}
+    if (count := len(starts or [{}]) * math.prod(map(len, lists.values()))) > MOST_CANDIDATES:
+        raise TooLargeError(
+            f"systems.{name} has {count} candidates, and the most is {MOST_CANDIDATES}; "
+            "shorten the lists in tune, or search with Optuna"
+        )
+    candidates = [merge(a, b) for a in starts or [{}] for b in grid(entry.get("tune") or {})]
+    if not candidates:
+        raise ValueError(f"systems.{name}.tune must not hold an empty list")
+    learned = bool(starts or entry.get("start_from"))
+    if learned and entry.get("refine"):
+        raise ValueError(f"systems.{name}.refine is for a fixed system, and this one is trained")
+    return System(
+        name,
+        entry.get("link") or {},
+        candidates,
+        learned,
+        entry.get("weights_from"),
+        ranges={key: values for key, values in lists.items() if _is_continuous(values)},
+        refine=entry.get("refine", False),
+        batch_scale=check_count(
+            f"systems.{name}.batch_scale", entry.get("batch_scale", 1), 1, 4096
+        ),
+        bound=entry.get("bound", False),
+    )
+
+
+def _is_continuous(values: list[Any]) -> bool:
+    """Whole numbers alone may be counts."""
+    kinds = set(map(type, values))
+    return float in kinds and kinds <= {int, float} and len(set(values)) > 1
+
+
+def _source(name: str, systems: dict[str, System], config: Config) -> System | None:
+    """The system under `start_from`, unless the experiment sets it to null."""
+    key, named = f"systems.{name}.start_from", config["systems"][name].get("start_from")
+    source = None if named is None else systems.get(check_option(key, named, config["systems"]))
+    if source is not None and (source.learned or source.weights_from):
+        raise ValueError(f"{key} must name a fixed system, got {named}; see weights_from")
+    return source

@@ -1,22 +1,36 @@
 """What TensorBoard shows of a link while it trains."""
 
+from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import nn
 
+from torchicc.experiments.losses import Aim
 from torchicc.parameters import Bounded, learned_values
 
 _SHOWN_VALUES = 32
 
 
-def scalars(link: nn.Module, outcome: Any) -> dict[str, float]:
+def scalars(link: nn.Module, outcome: Any, aim: Aim | None = None) -> dict[str, float]:
     """The mean losses and metrics of a step, and the learned settings in their natural units."""
     trace = {f"training/{k}_loss": v.mean().item() for k, v in outcome.losses.items()}
     trace |= {f"training/{k}": v.double().mean().item() for k, v in outcome.metrics.items()}
     for name, values in learned_values(link).items():
         trace |= {f"{name}/{i:02}": value for i, value in enumerate(values[:_SHOWN_VALUES])}
+    if aim is not None:
+        trace |= {"aim/snr_db": float(aim.snr_db), "aim/function_weight": aim.function_weight}
     return trace
+
+
+def write_scores(board: Path, scores: Mapping[int, float]) -> None:
+    """The validation scores of a training, by step."""
+    from torch.utils.tensorboard import SummaryWriter
+
+    with SummaryWriter(str(board), filename_suffix=".validation") as writer:
+        for step, score in scores.items():
+            writer.add_scalar("validation/score", score, step)
 
 
 def write_weights(writer: Any, link: nn.Module, step: int) -> None:

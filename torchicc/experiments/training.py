@@ -1,5 +1,6 @@
 """Training one link on fresh draws."""
 
+import copy
 import itertools
 import math
 import signal
@@ -15,61 +16,55 @@ from torch.multiprocessing.spawn import ProcessException
 
 from torchicc.experiments import traces
 from torchicc.experiments.environment import variables
+from torchicc.experiments.losses import Aim, BalancedLoss
 from torchicc.experiments.settings import Config
 from torchicc.experiments.stopping import on_sigterm, sigterm_is_ours, terminate
 from torchicc.experiments.trainer import make_trainer, quiet
+from torchicc.results.verdict import as_error
 from torchicc.streams import stream, uniform
 
-LOSSES = ("data", "function")
-_MEMORY = 0.98
 
+class History(nn.Module):
+    """A link's weights after some steps, the start included, and a count of skipped steps.
 
-class BalancedLoss(nn.Module):
-    """The weighted sum of the data and function losses, each relative to its level in each SNR bin.
-
-    A loss is divided by its running mean in the bin plus `floor`. The gradient is then that of
-    the mean logarithm, so that halving an error counts the same at every SNR, down to `floor`.
-    A loss under any of the further `names` has the weight of the data.
+    As extra state, it is part of each snapshot and comes back from spawned ranks.
     """
 
-    level: Tensor
-    steps: Tensor
-
-    def __init__(
-        self, bins: int, function_weight: float, floor: float, names: Sequence[str] = ()
-    ) -> None:
+    def __init__(self, link: nn.Module) -> None:
         super().__init__()
-        self.names, self.floor = list(dict.fromkeys([*LOSSES, *names])), floor
-        self.weights = [
-            function_weight if name == "function" else 1 - function_weight for name in self.names
-        ]
-        self.register_buffer("level", torch.zeros(len(self.names), bins))
-        self.register_buffer("steps", torch.zeros(()))
+        self.weights: dict[int, dict[str, Tensor]] = {}
+        self.skipped = 0
+        self.keep(link, 0)
 
-    def forward(self, losses: dict[str, Tensor]) -> Tensor:
-        """`losses` hold blocks `[B]` in the order of their bins."""
-        self.steps += 1
-        terms = []
-        for name, values in losses.items():
-            row = self.names.index(name)
-            mean = values.reshape(self.level.shape[1], -1).mean(1).to(self.level.dtype)
-            self.level[row].lerp_(mean.detach(), (1 / self.steps).clamp_min(1 - _MEMORY))
-            weight = self.weights[row] if len(losses) > 1 and "function" in losses else 1.0
-            terms.append(weight * (mean / (self.level[row] + self.floor)).mean())
-        return torch.stack(terms).sum()
+    def keep(self, link: nn.Module, step: int) -> None:
+        """Copy the weights that `link` has after `step` steps."""
+        self.weights[step] = copy.deepcopy(link.state_dict())
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return {"weights": self.weights, "skipped": self.skipped}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        self.weights, self.skipped = state["weights"], state["skipped"]
 
 
 class LinkTraining(lightning.LightningModule):
-    """Adam with a cosine schedule on a link's losses. Each step and rank has its own draws."""
+    """Adam with a cosine schedule on a link's losses. Each step and rank has its own draws.
 
-    def __init__(self, link: Any, config: Config, losses: Sequence[str] = ()) -> None:
+    `aim_db` is the SNR at which the link meets the targets, if training is to lower that.
+    """
+
+    def __init__(
+        self, link: Any, config: Config, losses: Sequence[str] = (), aim_db: float | None = None
+    ) -> None:
         super().__init__()
         training = config["training"]
         self.link, self.settings = link, training
         self.seed, self.threads = config["seed"], config["threads"]
-        self.loss = BalancedLoss(
-            training["snr_bins"], training["function_weight"], training["floor"], losses
-        )
+        self.aim = None if aim_db is None else Aim(config["targets"], aim_db)
+        weight = training["function_weight"] if self.aim is None else self.aim.function_weight
+        floor = min([training["floor"], *(as_error(*t) / 10 for t in config["targets"].items())])
+        self.loss = BalancedLoss(training["snr_bins"], weight, floor, losses)
+        self.history, self.strict_loading = History(link), False
         if config["precision"] == "double":
             self.loss.double()
         # Tables are the same in every rank, and some are of types that DDP cannot send.
@@ -87,7 +82,8 @@ class LinkTraining(lightning.LightningModule):
     def draw(self, index: int) -> Any:
         """The blocks of batch `index`, with SNRs spread evenly over the training range."""
         generator = stream(self.seed, "train", self.global_rank, index)
-        bins, (low, high) = self.settings["snr_bins"], self.settings["snr_db"]
+        bins = self.settings["snr_bins"]
+        low, high = self.settings["snr_db"] if self.aim is None else self.aim.range
         blocks = bins * math.ceil(self.settings["batch_size"] / bins)
         position = torch.arange(blocks) + uniform((blocks,), torch.empty(0), generator=generator)
         snr_db = low + (high - low) * position / blocks
@@ -100,11 +96,13 @@ class LinkTraining(lightning.LightningModule):
             own = stream(self.seed, "modules", self.global_rank, index)
             torch.set_rng_state(own.get_state())
             outcome = self.link(self.draw(index))
+        if self.aim is not None:
+            self.loss.function_weight = self.aim.function_weight
+            self.aim.observe(outcome.metrics)
         loss: Tensor = self.loss(outcome.losses)
-        if not loss.isfinite():
-            raise FloatingPointError(f"the loss is {loss.item()} at step {self.global_step}")
         if self._logs() and batch_idx % batches == 0:
-            self.loggers[0].log_metrics(traces.scalars(self.link, outcome), self.global_step)
+            shown = traces.scalars(self.link, outcome, self.aim)
+            self.loggers[0].log_metrics(shown, self.global_step)
         if self.trainer.world_size > 1:  # DDP waits for a gradient of every parameter
             loss = loss + 0 * sum(p.sum().real for p in self.link.parameters() if p.requires_grad)
         return loss
@@ -112,6 +110,10 @@ class LinkTraining(lightning.LightningModule):
     def on_before_optimizer_step(self, *_: Any) -> None:
         if self._logs() and isinstance(self.logger, TensorBoardLogger):
             traces.write_weights(self.logger.experiment, self.link, self.global_step)
+        gradients = [p.grad for p in self.link.parameters() if p.grad is not None]
+        if not nn.utils.get_total_norm(gradients).isfinite():
+            self.history.skipped += 1
+            self.link.zero_grad()  # Adam passes over a weight that has no gradient
 
     def _logs(self) -> bool:
         due = self.global_step % self.settings["log_every"] == 0
@@ -125,6 +127,17 @@ class LinkTraining(lightning.LightningModule):
         optimizer = torch.optim.Adam(trainable, self.settings["learning_rate"], foreach=True)
         schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, self.trainer.max_steps)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+
+class Keep(lightning.Callback):
+    """Adds the weights to the `History`, `count` times in `steps` steps and last at their end."""
+
+    def __init__(self, steps: int, count: int) -> None:
+        self.steps = {math.ceil(steps * (index + 1) / count) for index in range(count)}
+
+    def on_train_batch_end(self, trainer: lightning.Trainer, module: Any, *_: Any) -> None:
+        if trainer.global_step in self.steps - module.history.weights.keys():
+            module.history.keep(module.link, trainer.global_step)
 
 
 class Snapshot(lightning.Callback):
@@ -186,15 +199,22 @@ class Progress(lightning.Callback):
 
 
 def fit(
-    link: Any, config: Config, label: str, snapshot: Path, board: Path, losses: Sequence[str] = ()
-) -> None:
+    link: Any,
+    config: Config,
+    label: str,
+    snapshot: Path,
+    board: Path,
+    losses: Sequence[str] = (),
+    aim_db: float | None = None,
+) -> History:
     """Train `link` in place. If `snapshot` exists, go on from there."""
     if config["trainer"]["max_steps"] == 0:
-        return
+        return History(link)
     saver = Snapshot(snapshot, config["training"]["save_every"])
-    callbacks = [saver, Progress(label)] if config["progress"] else [saver]
+    keep = Keep(config["trainer"]["max_steps"], config["training"]["validations"])
+    callbacks = [keep, saver, Progress(label)] if config["progress"] else [keep, saver]
     logger = TensorBoardLogger(board, name="", version="", default_hp_metric=False)
-    module = LinkTraining(link.train(), config, losses)
+    module = LinkTraining(link.train(), config, losses, aim_db)
     snapshot.parent.mkdir(parents=True, exist_ok=True)
     saver.request.unlink(missing_ok=True)
     # Lightning leaves its port in the environment, where the next job would find it taken.
@@ -218,3 +238,4 @@ def fit(
         saver.request.unlink()
         terminate()
     link.to(config["evaluation"]["device"])
+    return module.history

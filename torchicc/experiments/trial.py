@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchicc.execution import configure
-from torchicc.experiments.settings import Config
+from torchicc.experiments.settings import AUTO, Config
 from torchicc.experiments.systems import System
 from torchicc.limits import TooLargeError, check_memory
 from torchicc.results.metrics import check_metrics, describe_metric
@@ -59,12 +59,19 @@ def _tried(system: System, config: Config) -> System:
     link = configure(system.build(config), compile=False)
     for index in range(1, len(system.candidates)):
         system.build(config, index)
-    losses = _training_step(link, system.name, config) if system.learned else ()
-    snr_db = torch.tensor(config["evaluation"]["snr_db"][:1])
+    losses = _training_step(link, system, config) if system.learned else ()
+    snr_db = torch.tensor([_first_snr(config["evaluation"])])
     with torch.no_grad(), evaluating(link):
         outcome = link(link.draw(snr_db, generator=stream(0, "trial"), split="train"))
-    metrics = [describe_metric(name) for name in check_metrics(outcome.metrics)]
-    ranked = [metric for metric in metrics if metric.higher_is_better is not None]
+    names = tuple(check_metrics(outcome.metrics))
+    ranked = [m for m in map(describe_metric, names) if m.higher_is_better is not None]
+    if missing := [name for name in config["targets"] if name not in names]:
+        raise ValueError(
+            f"targets.{missing[0]} is no metric of {system.name}, which has {', '.join(names)}; "
+            "set that target to null"
+        )
+    if not ranked and AUTO in (config["training"]["snr_db"], config["evaluation"]["snr_db"]):
+        raise ValueError(f"snr_db=auto needs an error metric, which {system.name} lacks; give SNRs")
     if len(system.candidates) > 1 and not ranked:
         raise ValueError(
             f"the candidates of systems.{system.name} cannot be ranked by "
@@ -72,11 +79,32 @@ def _tried(system: System, config: Config) -> System:
         )
     kinds = {metric.kind == "squared_error" for metric in ranked}
     trade_off = len(kinds) > 1 or (len(losses) > 1 and "function" in losses)
-    return dataclasses.replace(system, losses=losses, has_trade_off=trade_off)
+    source = _tried_source(system, config)
+    return dataclasses.replace(
+        system, losses=losses, has_trade_off=trade_off, metrics=names, source=source
+    )
 
 
-def _training_step(link: Any, name: str, config: Config) -> tuple[str, ...]:
+def _tried_source(system: System, config: Config) -> System | None:
+    """The system that `system` starts from, if it fits and its settings suit `system`."""
+    if system.source is None:
+        return None
+    try:
+        source = _tried(system.source, config)
+    except TooLargeError as error:
+        log.warning("%s cannot start from %s: %s", system.name, system.source.name, error)
+        return None
+    system.starting_from(source, {}, config).build(config)
+    return source
+
+
+def _first_snr(section: Config) -> float:
+    return 0.0 if section["snr_db"] == AUTO else section["snr_db"][0]
+
+
+def _training_step(link: Any, system: System, config: Config) -> tuple[str, ...]:
     """The names of the link's losses, if a step can train it and fits in memory."""
+    name = system.name
     if not any(parameter.requires_grad for parameter in link.parameters()):
         raise ValueError(f"systems.{name} has starts but no trainable parameter")
     if config["trainer"]["max_steps"] == 0:
@@ -84,7 +112,7 @@ def _training_step(link: Any, name: str, config: Config) -> tuple[str, ...]:
     if config["backend"] == "kernel":
         configure(link, backend="auto")
     training, ranks = config["training"], config["trainer"].get("devices", 1)
-    batch = max(training["batch_size"], training["snr_bins"])
+    batch = max(training["batch_size"] * system.batch_scale, training["snr_bins"])
     batch *= ranks if isinstance(ranks, int) and ranks > 0 else 1
     on_cpu = config["trainer"].get("accelerator") == "cpu" or not torch.cuda.is_available()
 
@@ -111,7 +139,7 @@ def _training_step(link: Any, name: str, config: Config) -> tuple[str, ...]:
                 if total > _CONSTANTS:  # stop before the trial itself is too large
                     check(total / blocks * batch)
 
-        snr_db = torch.full((blocks,), training["snr_db"][0])
+        snr_db = torch.full((blocks,), _first_snr(training))
         draw = link.draw(snr_db, generator=stream(0, "trial"), split="train")
         with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(count, _never):
             losses = link.train()(draw).losses

@@ -14,7 +14,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from torchicc.experiments.overrides import given
-from torchicc.experiments.settings import Config, leaves
+from torchicc.experiments.settings import AUTO, Config, is_aimed, leaves
 from torchicc.experiments.systems import System, declared
 
 log = logging.getLogger("torchicc.experiments")
@@ -22,11 +22,11 @@ log = logging.getLogger("torchicc.experiments")
 _LABELS = ("name", "title")
 _SETTINGS = (
     *("action", "seed", "only", "checkpoint", "compile", "backend", "checkpointing"),
-    *("precision", "threads", "progress", "training", "trainer", "evaluation"),
+    *("precision", "threads", "progress", "training", "trainer", "evaluation", "targets"),
 )
 _FOR_TRAINING = (
     *("trainer", "checkpointing", "training.batch_size", "training.learning_rate"),
-    *("training.snr_bins", "training.log_every", "training.save_every"),
+    *("training.snr_bins", "training.log_every", "training.save_every", "training.validations"),
 )
 _RUN = ""  # stands for the run's settings among the names of systems
 
@@ -63,7 +63,7 @@ def warn_of_unused(
     learned = any(system.learned for system in systems.values())
     tuned = any(len(system.candidates) > 1 for system in systems.values())
     idle: tuple[str, ...] = () if learned else _FOR_TRAINING
-    if config["action"] == "evaluate" and not tuned:
+    if config["action"] == "evaluate" and not tuned and config["evaluation"]["snr_db"] != AUTO:
         idle = (*idle, "training")
     if unused := [key for key in keys if _under(key, *idle) and key != "trainer.precision"]:
         log.warning("This run trains nothing, so there is no effect of %s", ", ".join(unused))
@@ -71,6 +71,14 @@ def warn_of_unused(
         system.has_trade_off for system in systems.values()
     ):
         log.warning("training.function_weight has no effect: no link has both data and a function")
+    searches = any(s.searched for system in systems.values() for s in system.with_source)
+    for key, cause in {
+        "training.search_steps": not searches and "no system has refine=true",
+        "training.validation_points": is_aimed(config) and "the run aims at its targets",
+        "evaluation.verdict_blocks": not config["targets"] and "the run has no targets",
+    }.items():
+        if cause and key in set(keys) - set(unused):
+            log.warning("%s has no effect: %s", key, cause)
     budget = config["evaluation"]
     if "evaluation.min_blocks" in keys and budget["min_blocks"] > budget["max_blocks"]:
         log.warning(
@@ -99,7 +107,8 @@ def _reading(config: Config) -> dict[str, Any]:
     """All that each system of the experiment, and the run itself, takes from `config`."""
     reading: dict[str, Any] = {_RUN: [config.get(key) for key in _SETTINGS]}
     for name, system in declared(config | {"only": None}).items():
-        reading[name] = (system.descriptions(config), system.learned, system.weights_from)
+        links = [(s.descriptions(config), s.searched, s.batch_scale) for s in system.with_source]
+        reading[name] = (links, system.learned, system.weights_from, system.bound)
     return reading
 
 

@@ -1,6 +1,7 @@
 """Transmitters that put a computing symbol s and a data symbol v into one point x."""
 
 import cmath
+import functools
 import math
 from collections.abc import Sequence
 
@@ -17,6 +18,7 @@ from torchicc.checks import (
 )
 from torchicc.lattices import A2, Cubic
 from torchicc.limits import check_memory
+from torchicc.links.icc.relabelling import relabelled
 from torchicc.links.icc.roles import check_roles, role_masks
 from torchicc.modulation import qam
 from torchicc.modulation.constellation import qam_grid
@@ -41,6 +43,8 @@ class Transmitter(Stage):
 
     grid: Tensor
     dithered = False
+    num_slots: int | None = None
+    """The length of a block, if the points differ by slot."""
 
     def __init__(self, order: int = 4, *, roles: Sequence[str] | None = None) -> None:
         super().__init__()
@@ -66,11 +70,20 @@ class Transmitter(Stage):
         """Refuse settings that were given per user, but for another number of users."""
         for name, setting in self.named_parameters():
             own = name == "table" or name.endswith(".raw")  # not the layers of a user's network
-            if own and len(setting) not in (1, num_users):
+            users = len(setting) // (1 if name == "table" else self.num_slots or 1) if own else 1
+            if users not in (1, num_users):
                 raise ValueError(
-                    f"the transmitter's {name.removesuffix('.raw')} is given for {len(setting)} "
+                    f"the transmitter's {name.removesuffix('.raw')} is given for {users} "
                     f"users, but num_users is {num_users}"
                 )
+
+    def check_slots(self, num_slots: int) -> None:
+        """Refuse settings that were given per slot, but for another number of slots."""
+        if self.num_slots not in (None, 1, num_slots):
+            raise ValueError(
+                f"the transmitter is made for blocks of {self.num_slots} slots, "
+                f"but num_slots is {num_slots}"
+            )
 
     def unscaled(self, dither: Tensor | None) -> Tensor:
         """The points `[..., K or 1, T or 1, S, V]` before the power is set."""
@@ -94,6 +107,7 @@ class Transmitter(Stage):
     def forward(self, computing: Tensor, data: Tensor, dither: Tensor | None = None) -> Tensor:
         computing = check_integers("computing", computing, self.order)
         data = check_integers("data", data, self.order)
+        self.check_slots(data.shape[-1] if data.ndim else 1)
         points = self.points(dither).flatten(-2)
         batch_shape(computing=(*computing.shape, 1), data=data.shape, users=points.shape[:-1])
         pair = computing[..., None] * self.order + data
@@ -112,6 +126,23 @@ def per_user(
     return Bounded(name, value, size=check_count("num_users", size), low=low, high=high)
 
 
+def per_slot(
+    name: str,
+    value: float | Sequence[float],
+    num_users: int | None,
+    num_slots: int,
+    low: float = 0.0,
+) -> Bounded:
+    """A value for each slot, user after user. One number or one block's serve for all."""
+    values, users = check_numbers(name, value), check_count("num_users", num_users or 1)
+    return Bounded(
+        name,
+        values * users if len(values) == num_slots else values,
+        size=users * num_slots,
+        low=low,
+    )
+
+
 class DirtyPaper(Transmitter):
     """Dirty-paper coding in Costa's form: x = c·(modL(v − α·s − u, Δ) + s).
 
@@ -123,7 +154,11 @@ class DirtyPaper(Transmitter):
         order: M, a power of 4.
         scale: Δ, the scale of the coarse lattice.
         alpha: α. If α·s is too small to wrap, the scheme is superposition.
-        num_users: Give each of this many users its own Δ and α. By default they are shared.
+        rotation: The angle in radians by which s is turned before it is sent. It is a setting
+            only if it is given, or if `num_slots` is.
+        num_users: Give each of this many users its own settings. By default they are shared.
+        num_slots: Give each slot of a block its own settings, which codes s across the block.
+            Each is then one number, one for each slot, or one for each slot of each user.
         lattice: `square` for the Gaussian integers, or `hexagonal` for the Eisenstein integers.
         dither: Subtract a dither u, uniform over the cell and known to the receiver. It is
             passed as `dither [..., K, T, 2]`, uniform in [0, 1).
@@ -139,7 +174,9 @@ class DirtyPaper(Transmitter):
         *,
         scale: float | Sequence[float] = PAPER_SCALE,
         alpha: float | Sequence[float] = 1.0,
+        rotation: float | Sequence[float] | None = None,
         num_users: int | None = None,
+        num_slots: int | None = None,
         lattice: str = "square",
         dither: bool = False,
         power: str | bool = "true",
@@ -148,8 +185,14 @@ class DirtyPaper(Transmitter):
     ) -> None:
         qam_grid(order)  # only a square tiles the lattice's cell
         super().__init__(order, roles=roles)
-        self.scale = per_user("scale", scale, num_users)
-        self.alpha = per_user("alpha", alpha, num_users, low=-math.inf)
+        setting = functools.partial(per_user, num_users=num_users)
+        if num_slots is not None:
+            self.num_slots = check_count("num_slots", num_slots)
+            rotation = 0.0 if rotation is None else rotation
+            setting = functools.partial(per_slot, num_users=num_users, num_slots=num_slots)
+        self.scale = setting("scale", scale)
+        self.alpha = setting("alpha", alpha, low=-math.inf)
+        self.rotation = None if rotation is None else setting("rotation", rotation, low=-math.inf)
         self.dithered = bool(dither)
         # YAML reads an unquoted true as a boolean.
         self.power = check_option("power", "true" if power is True else power, ("true", "nominal"))
@@ -171,10 +214,16 @@ class DirtyPaper(Transmitter):
         points = self.span(torch.view_as_real(self.cell))
         return points - self.quantize(points)
 
+    def by_slot(self, setting: Bounded) -> Tensor:
+        """The values of one of this transmitter's settings, `[K or 1, T or 1]`."""
+        return setting().reshape(-1, self.num_slots or 1)
+
     def unscaled(self, dither: Tensor | None) -> Tensor:
         sends_data, computes = self.masks()
-        scale, alpha = self.scale().view(-1, 1, 1, 1), self.alpha().view(-1, 1, 1, 1)
+        scale, alpha = (self.by_slot(value)[..., None, None] for value in (self.scale, self.alpha))
         s, v = computes * self.alphabet[:, None], self.cosets
+        if self.rotation is not None:
+            s = s * torch.exp(1j * self.by_slot(self.rotation))[..., None, None]
         if dither is not None:
             v = v - self.span(dither)[..., None, None]
         # In this order, pairs that share a point give it bit for bit, so that ties are exact.
@@ -196,7 +245,7 @@ class DirtyPaper(Transmitter):
     def _dithered_power(self) -> Tensor:
         """Before c, `[K or 1, S]`. The dither makes the modulo's output uniform over the cell."""
         sends_data, computes = role_masks(self.roles, self.grid)
-        cell = 2 * self.lattice.power * self.scale().square()
+        cell = 2 * self.lattice.power * self.by_slot(self.scale).square().mean(1)
         return (sends_data * cell)[:, None] + computes[:, None] * energy(self.alphabet)
 
 
@@ -240,6 +289,10 @@ class FreeTable(Transmitter):
     Args:
         start: The transmitter whose points, order and roles the table starts from.
         num_users: Give each of this many users its own table. By default it is shared.
+        num_slots: Give each slot of a block its own table, which codes the computing symbol
+            across the block. By default the slots differ only if those of `start` do.
+        relabel: Permute the computing symbols in each slot, so that two whose points are close
+            in one slot are far apart in another. Training seldom finds such a code by itself.
     """
 
     def __init__(
@@ -247,6 +300,8 @@ class FreeTable(Transmitter):
         start: Transmitter | None = None,
         *,
         num_users: int | None = None,
+        num_slots: int | None = None,
+        relabel: bool = False,
         trainable: bool = True,
     ) -> None:
         start = DirtyPaper() if start is None else check_stage("start", start, Transmitter)
@@ -256,8 +311,15 @@ class FreeTable(Transmitter):
         pairs = torch.view_as_real(start.points().detach())
         if num_users is not None:
             start.check_users(check_count("num_users", num_users))
-            check_memory("the tables", 16 * num_users * pairs[0].numel(), "share one table")
             pairs = pairs.expand(num_users, -1, -1, -1, -1)
+        if num_slots is not None:
+            start.check_slots(check_count("num_slots", num_slots))
+            pairs = pairs.expand(-1, num_slots, -1, -1, -1)
+        check_memory("the tables", 16 * pairs.numel(), "share one table")
+        self.num_slots = num_slots or start.num_slots
+        if relabel and self.num_slots is None:
+            raise ValueError("relabel needs a table for each slot; give num_slots")
+        pairs = relabelled(pairs) if relabel else pairs
         self.table = nn.Parameter(pairs.contiguous(), requires_grad=trainable)
 
     def unscaled(self, dither: Tensor | None) -> Tensor:

@@ -1,0 +1,129 @@
+"""Scoring a system's candidates on common validation draws. Lower is better."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from torchicc.experiments.probing import FAILED, Place, Probe, measure
+from torchicc.experiments.settings import AUTO, Config, is_aimed
+from torchicc.experiments.systems import System
+from torchicc.results import Point
+from torchicc.results.metrics import describe_metric
+from torchicc.results.verdict import as_error
+
+_LANDMARK = 1e-3  # the error that marks the useful SNRs, where no target is stated
+_BELOW, _ABOVE = 4, 2  # dB around that place, for a training range
+
+
+def range_points(link: Any, config: Config) -> list[Point]:
+    """The link's points across the training range."""
+    training = config["training"]
+    snrs = np.linspace(*training["snr_db"], training["validation_points"]).tolist()
+    return measure(link, snrs, config, training["validation_blocks"])
+
+
+def objective(link: Any, config: Config) -> float:
+    """The mean log10(error + floor) over the training SNRs, weighted as the loss is.
+
+    Where targets are stated, only their metrics count. A metric whose name does not tell which
+    way is better plays no part, and with no other the result is NaN.
+    """
+    training, targets = config["training"], config["targets"]
+    weight = training["function_weight"]
+    try:
+        points = range_points(link, config)
+    except FloatingPointError:
+        return FAILED
+    logs, weights = [], []
+    for point in points:
+        metric = describe_metric(point.metric)
+        if metric.higher_is_better is not None and (point.metric in targets or not targets):
+            logs.append(math.log10(as_error(point.metric, point.value) + training["floor"]))
+            weights.append(weight if metric.kind == "squared_error" else 1 - weight)
+    if not logs:
+        return math.nan
+    return float(np.average(logs, weights=weights if any(weights) else None))
+
+
+def landmarks(metrics: Sequence[str], config: Config) -> dict[str, float]:
+    """The run's targets. Without any, an error of 1e-3 in the first rate or squared error."""
+    ranked = [name for name in metrics if describe_metric(name).higher_is_better is not None]
+    first = sorted(ranked, key=lambda name: describe_metric(name).kind != "rate")[:1]
+    return config["targets"] or {name: as_error(name, _LANDMARK) for name in first}
+
+
+def rough_place(links: Iterable[tuple[Any, Sequence[str]]], config: Config) -> Place:
+    """Where the best of some links, each with its metrics, meets the `landmarks`, roughly."""
+    blocks, best = math.ceil(config["training"]["validation_blocks"] / 4), None
+    for link, metrics in links:
+        probe = Probe(link, landmarks(metrics, config), config, blocks)
+        if best is None or best.shortfall:
+            place = probe.place(0.0)
+        elif probe.shortfall(math.floor(best.snr_db)) <= 0:
+            place = probe.place(best.snr_db)
+        else:
+            continue
+        best = place if best is None or place.score < best.score else best
+    return best or Place(0.0)
+
+
+def training_range(place: Place) -> list[float]:
+    """The SNRs around `place` at which errors are neither rare nor certain."""
+    return [float(round(place.snr_db) - _BELOW), float(round(place.snr_db) + _ABOVE)]
+
+
+def curve_range(
+    systems: Mapping[str, System], links: Mapping[str, Any], config: Config
+) -> list[float]:
+    """Nine SNRs, 2 dB apart, around the place where the best system becomes useful."""
+    names = [name for name in reversed(list(links)) if not systems[name].bound] or list(links)
+    place = rough_place([(links[name], systems[name].metrics) for name in names], config)
+    middle = 2 * math.ceil(place.snr_db / 2)
+    return [float(snr) for snr in range(middle - 8, middle + 9, 2)]
+
+
+class Validation:
+    """The judge of one system. `config` is the run's, with a training range in place of `auto`.
+
+    Where the run aims at targets, a score is the SNR at which a link meets them, and otherwise
+    it is the `objective`.
+    """
+
+    def __init__(self, system: System, config: Config) -> None:
+        self.aimed, self.config, self.snr_db = is_aimed(config), config, 0.0
+        if config["training"]["snr_db"] == AUTO:
+            kin = system.with_source
+            links = [(s.build(config, len(s.candidates) // 2), s.metrics) for s in kin]
+            self._move(rough_place(links, config))
+
+    def score(self, link: Any) -> float:
+        """What decides among candidates, and among the weights that a training passed through."""
+        return self.place(link).score if self.aimed else objective(link, self.config)
+
+    def place(self, link: Any) -> Place:
+        """Where `link` meets the targets."""
+        return self._probe(link).place(self.snr_db)
+
+    def glance(self, link: Any, share: float = 1.0) -> float:
+        """A cheaper score from one SNR, which ranks links that meet the targets near it."""
+        if not self.aimed:
+            return objective(link, self.config)
+        return max(-FAILED, min(self._probe(link, share).shortfall(self.snr_db), FAILED))
+
+    def follow(self, link: Any) -> float:
+        """Move the SNR of `glance` to where `link` meets the targets, and return the distance."""
+        before = self.snr_db
+        if self.aimed:
+            self._move(self.place(link))
+        return abs(self.snr_db - before)
+
+    def _move(self, place: Place) -> None:
+        self.snr_db = round(place.snr_db, 1)
+        training = self.config["training"] | {"snr_db": training_range(place)}
+        self.config = self.config | {"training": training}
+
+    def _probe(self, link: Any, share: float = 1.0) -> Probe:
+        blocks = math.ceil(share * self.config["training"]["validation_blocks"])
+        return Probe(link, self.config["targets"], self.config, blocks)
