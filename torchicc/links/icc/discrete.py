@@ -100,6 +100,7 @@ class ICCLink(Uplink):
         self.function = as_streams(function, self.transmitter.roles, num_users)
         self.value_range = check_range(value_range)
         self.transmitter.check_users(num_users)
+        self.transmitter.check_slots(num_slots)
         self._compose(
             num_pilots, pilots, estimator, known_channel, code, turbo, listens(self.receiver)
         )

@@ -161,7 +161,7 @@ def decode_cosets(estimate: Tensor, transmitter: DirtyPaper, dither: Tensor | No
     The fine lattice is shifted by a data point, which is the offset ε at any scale.
     """
     side, cosets = math.isqrt(transmitter.order), transmitter.cosets
-    z = estimate / transmitter.scale()[:, None]
+    z = estimate / transmitter.by_slot(transmitter.scale)
     if dither is not None:
         z = z + transmitter.span(dither)
     to_basis = torch.linalg.inv(transmitter.lattice.generator.to(z.real))
