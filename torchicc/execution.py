@@ -75,6 +75,14 @@ class Accelerated(Stage):
         return step(*arguments)
 
 
+def inherits(module: nn.Module, owner: type, methods: Sequence[str]) -> bool:
+    """Whether `module` has these methods as `owner` has them, so that its kernel is their twin."""
+    return all(
+        name not in vars(module) and getattr(type(module), name) is getattr(owner, name)
+        for name in methods
+    )
+
+
 def is_transformed(tensors: Sequence[Tensor]) -> bool:
     """Whether `vmap`, forward mode or their like is at work, which kernels know nothing of."""
     if torch._C._are_functorch_transforms_active():

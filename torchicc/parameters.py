@@ -61,7 +61,11 @@ class Bounded(Stage):
         if math.isfinite(self.low):
             value = value.clamp(-_RAW_LIMIT, _RAW_LIMIT)
             span = self.high - self.low
-            value = self.low + (span * value.sigmoid() if math.isfinite(span) else value.exp())
+            value = value.sigmoid() if math.isfinite(span) else value.exp()
+            # Each op that changes nothing is left out, since all are paid for in every step.
+            value = value if span in (1, math.inf) else span * value
+            value = self.low + value if self.low else value
+            return value if value.shape[0] == self.size else value.expand(self.size)
         return value.expand(self.size)
 
     def extra_repr(self) -> str:
@@ -73,9 +77,14 @@ class Bounded(Stage):
 def schedule(iterations: int, *settings: Bounded | None) -> Tensor:
     """A column `[iterations]` per setting, with zeros where it is short or absent."""
     given = [None if setting is None else setting() for setting in settings]
-    none = next(values for values in given if values is not None)[:0]
-    columns = [none if values is None else values for values in given]
-    return torch.stack([nn.functional.pad(c, (0, iterations - len(c))) for c in columns], 1)
+    like = next(values for values in given if values is not None)
+    pieces = []
+    for values in given:
+        if values is not None:
+            pieces.append(values if values.shape[0] <= iterations else values[:iterations])
+        if (missing := iterations - (0 if values is None else values.shape[0])) > 0:
+            pieces.append(like.new_zeros(missing))
+    return torch.cat(pieces).view(-1, iterations).T
 
 
 def learned_values(module: nn.Module) -> dict[str, list[float]]:

@@ -11,16 +11,23 @@ from torchicc.checks import batch_shape, check_count, check_numbers, check_stage
 from torchicc.detection.bilinear_messages import (
     Frame,
     Gaussian,
-    bilinear_iteration,
-    consensus,
-    gain_posterior,
+    unroll,
 )
-from torchicc.detection.denoisers import Belief, BlockDenoiser, Denoiser, prior_moments
+from torchicc.detection.bilinear_operator import fused_belief
+from torchicc.detection.denoisers import Belief, BlockDenoiser, Denoiser
 from torchicc.detection.detector import _axis_denoiser, _block_denoiser, _unfold
 from torchicc.detection.estimators import regression
+from torchicc.detection.outputs import conclude
 from torchicc.detection.problem import flatten
 from torchicc.detection.sounding import Sounding, floored_noise, slot_basis, sound
-from torchicc.execution import Accelerated, check_room, chunks, exportable, real_graphs_only
+from torchicc.execution import (
+    Accelerated,
+    check_room,
+    chunks,
+    exportable,
+    inherits,
+    real_graphs_only,
+)
 from torchicc.modulation import Constellation, bit_llr
 from torchicc.modulation.demapping import check_prior, check_signal, points_for
 from torchicc.parameters import Bounded, schedule
@@ -198,6 +205,8 @@ class BilinearGaBP(Accelerated):
         cure = "use fewer users, antennas, slots or points, or DataAidedEstimator"
         entries = 16 * (footprint + users * slots * table.width)
         check_room(f"one block of {users} users in BilinearGaBP", entries, seen.y, cure)
+        if self._fuses(seen, table):
+            return list(self.solve(seen, denoiser, table))
         parts = []
         for chunk in chunks(count, footprint // 2, seen.y.device):
             part = Sounding(*(field[chunk] for field in seen[:4]), seen.correlation)
@@ -210,28 +219,28 @@ class BilinearGaBP(Accelerated):
         unit = torch.where(unit > 0, unit, 1.0)
         y, noise, gain = seen.y * unit.rsqrt(), seen.noise_var / unit[:, 0, 0], seen.gain / unit
         frame = make_frame(seen._replace(y=y, noise_var=noise, gain=gain.clamp_min(1e-20)), table)
-        belief, node = self.belief(frame, denoiser)
-        data, computing = table.posterior(belief)
+        if self._fuses(seen, table):
+            beliefs, node = fused_belief(frame, denoiser, self.settings())
+            _, data, computing, *_ = conclude(beliefs, table)
+        else:
+            belief, node = self.belief(frame, denoiser)
+            data, computing = table.posterior(belief)
+            data, computing = data.permute(3, 1, 2, 0), computing.permute(2, 1, 0)
         h = torch.complex(*node.mean).permute(3, 2, 0, 1) * unit.sqrt()[..., None]
         error = node.variance.permute(3, 2, 0, 1) * unit[..., None]
-        return data.permute(3, 1, 2, 0), computing.permute(2, 1, 0), h, error
+        return data, computing, h, error
 
     def belief(self, frame: Frame, denoiser: Denoiser) -> tuple[Belief, Gaussian]:
         """What the block says about each symbol, without its prior, and the gains' posterior."""
-        edges = (frame.y.shape[1], frame.gain.shape[1], *frame.y.shape[3:])
+        return unroll(frame, denoiser, self.settings(), self.iterate)
 
-        def on_edges(mean: Tensor, variance: Tensor) -> Gaussian:
-            return Gaussian(
-                mean.expand(2, *edges).contiguous(), variance.expand(edges).contiguous()
-            )
-
-        node = gain_posterior(frame, Belief(frame.y.new_zeros(2, *edges), frame.y.new_zeros(edges)))
-        start = prior_moments(denoiser, frame.y)
-        h, x = on_edges(*node), on_edges(start.mean, start.variance.sum(0))
-        *updates, last = self.settings().to(frame.y)
-        for settings in updates:
-            h, x, node = self.iterate(bilinear_iteration, frame, denoiser, h, x, settings)
-        return self.iterate(consensus, frame, h, x, last), node
+    def _fuses(self, seen: Sounding, table: BlockDenoiser) -> bool:
+        """Block fading has a kernel. A subclass that changes the algorithm does not get it."""
+        return (
+            seen.correlation is None
+            and inherits(self, BilinearGaBP, ("solve", "belief", "iterate"))
+            and self.takes_kernel(*seen[:4], table.points, table.prior, adjoint=True)
+        )
 
 
 def make_frame(seen: Sounding, table: BlockDenoiser) -> Frame:

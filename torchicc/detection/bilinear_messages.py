@@ -5,12 +5,14 @@ slot) holds a mean and a variance of the gain and of the symbol. The pilots ente
 Gaussian over the users for each antenna.
 """
 
-from typing import NamedTuple
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchicc.detection.denoisers import Belief, Denoiser
+from torchicc.detection.denoisers import Belief, Denoiser, prior_moments
 from torchicc.detection.gabp import combine, damp, extrinsic
 from torchicc.planes import correlate, multiply
 
@@ -109,3 +111,21 @@ def consensus(frame: Frame, h: Gaussian, x: Gaussian, settings: Tensor) -> Belie
     """The last iteration, which stops at all antennas' belief about the symbols."""
     *_, interference_scale, belief_scale, _ = settings.unbind()
     return combine(symbol_messages(frame, cancel(frame, h, x, interference_scale), h, belief_scale))
+
+
+def unroll(
+    frame: Frame, denoiser: Denoiser, schedule: Tensor, run: Callable[..., Any] = operator.call
+) -> tuple[Belief, Gaussian]:
+    """All iterations, each through `run`."""
+    edges = (frame.y.shape[1], frame.gain.shape[1], *frame.y.shape[3:])
+
+    def on_edges(mean: Tensor, variance: Tensor) -> Gaussian:
+        return Gaussian(mean.expand(2, *edges).contiguous(), variance.expand(edges).contiguous())
+
+    node = gain_posterior(frame, Belief(frame.y.new_zeros(2, *edges), frame.y.new_zeros(edges)))
+    start = prior_moments(denoiser, frame.y)
+    h, x = on_edges(*node), on_edges(start.mean, start.variance.sum(0))
+    *updates, last = schedule.to(frame.y)
+    for settings in updates:
+        h, x, node = run(bilinear_iteration, frame, denoiser, h, x, settings)
+    return run(consensus, frame, h, x, last), node

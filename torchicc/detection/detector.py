@@ -10,7 +10,14 @@ from torchicc.checks import check_count
 from torchicc.detection.denoisers import AxisDenoiser, Belief, BlockDenoiser, Denoiser
 from torchicc.detection.outputs import symbol_moments
 from torchicc.detection.problem import Problem, flatten, prepare
-from torchicc.execution import Accelerated, check_room, chunks, exportable, real_graphs_only
+from torchicc.execution import (
+    Accelerated,
+    check_room,
+    chunks,
+    exportable,
+    inherits,
+    real_graphs_only,
+)
 from torchicc.modulation import Constellation, bit_llr, symbol_logits
 from torchicc.modulation.constellation import label_bits
 from torchicc.modulation.demapping import check_prior, check_signal, points_for
@@ -107,7 +114,7 @@ class Detector(Accelerated):
         if prior is not None:
             prior = check_prior(prior, y, h.shape[-1], self.constellation.num_bits)
         shapes = {} if prior is None else {"prior": prior.shape[:-2]}
-        power = energy(points).mean()
+        power = _power(points, error_var, 1)
         problem, batch = prepare(
             y[..., None, :], h[..., None, :, :], noise_var, noise_cov, error_var, power, **shapes
         )
@@ -178,7 +185,7 @@ class Detector(Accelerated):
         if prior is not None:
             prior = check_prior(prior, y, users, slots, order.bit_length() - 1)
             shapes["prior"] = prior.shape[:-3]
-        power = energy(points).mean((-4, -3, -2, -1))
+        power = _power(points, error_var, 4)
         problem, batch = prepare(y.mT, h, noise_var, noise_cov, error_var, power, **shapes)
         points = points[None] if points.ndim == 4 else flatten(points, batch, 4)
         table = _block_denoiser(points, None if prior is None else flatten(prior, batch, 3), real)
@@ -236,10 +243,7 @@ class Detector(Accelerated):
         owner = next(cls for cls in type(self).__mro__ if "_fused" in vars(cls))
         return (
             owner is not Detector
-            and all(
-                name not in vars(self) and getattr(type(self), name) is getattr(owner, name)
-                for name in ("posterior", "solve", "belief", "iterate")
-            )
+            and inherits(self, owner, ("posterior", "solve", "belief", "iterate"))
             and self.takes_kernel(
                 *problem, table.points, table.prior, adjoint="_adjoint" in vars(owner)
             )
@@ -262,6 +266,13 @@ def _same_dtype(y: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
     return y.to(dtype), h.to(dtype)
 
 
+def _power(points: Tensor, error_var: float | Tensor, axes: int) -> Tensor | float:
+    """The mean energy over the last `axes`, which only an error in the channel needs."""
+    if isinstance(error_var, float) and error_var == 0:
+        return 0.0
+    return energy(points).mean(tuple(range(-axes, 0)))
+
+
 def _check_outputs(problem: Problem, order: int, fused: bool) -> None:
     """Refuse a batch whose logits would not fit. Tensor ops copy them for each bit."""
     (count, slots, _), users = problem.y.shape, problem.h.shape[-1]
@@ -271,7 +282,8 @@ def _check_outputs(problem: Problem, order: int, fused: bool) -> None:
 
 def _unfold(tensor: Tensor, batch: torch.Size) -> Tensor:
     """From `[B, ...]` to a contiguous `[*batch, ...]`."""
-    return tensor.contiguous().view((*batch, *tensor.shape[1:]))
+    tensor = tensor.contiguous()
+    return tensor if len(batch) == 1 else tensor.view((*batch, *tensor.shape[1:]))
 
 
 def _block_denoiser(points: Tensor, prior: Tensor | None, real: bool) -> BlockDenoiser:

@@ -1,6 +1,5 @@
 """Kernels as operators of `torch.library`, with gradients."""
 
-import functools
 import importlib
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -26,18 +25,24 @@ class Operator:
         module: The kernel's module under `torchicc.kernels.detection`, imported at the first call.
         definition: The same function as tensor ops.
         empty: Gives outputs of the right shapes, for tracing.
+        wide: The places of the inputs that are always in double precision.
     """
 
     def __init__(
-        self, schema: str, module: str, definition: Callable[..., Any], empty: Callable[..., Any]
+        self,
+        schema: str,
+        module: str,
+        definition: Callable[..., Any],
+        empty: Callable[..., Any],
+        wide: Sequence[int] = (),
     ) -> None:
         name, (inputs, outputs) = schema.split("(")[0], schema.split("(", 1)[1].split(") -> ")
-        self.name, self.module, self.definition = name, module, definition
+        self.name, self.module, self.definition, self.wide = name, module, definition, wide
         self.tensors, self.outputs = inputs.count("Tensor"), outputs.count("Tensor")
         given = "".join(f"Tensor? d_{index}, " for index in range(self.outputs))
         _LIBRARY.define(schema)
         _LIBRARY.define(f"{name}_adjoint({given}bool[] wants, {inputs}) -> Tensor[]")
-        _LIBRARY.impl(name, functools.partial(self._kernel, name), "CPU")
+        _LIBRARY.impl(name, self._forward, "CPU")
         _LIBRARY.impl(f"{name}_adjoint", self._adjoint, "CPU")
         torch.library.register_fake(f"torchicc::{name}", empty, lib=_LIBRARY)
         torch.library.register_fake(f"torchicc::{name}_adjoint", self._empty_adjoint, lib=_LIBRARY)
@@ -53,6 +58,16 @@ class Operator:
     def _kernel(self, name: str, *arguments: Any) -> Any:
         module = importlib.import_module(f"torchicc.kernels.detection.{self.module}")
         return getattr(module, name)(*arguments)
+
+    def _forward(self, *inputs: Any) -> Any:
+        """A kernel reads raw memory, so it cannot be left to notice another precision."""
+        real = inputs[0].dtype.to_real()
+        for index, x in enumerate(inputs[: self.tensors]):
+            if x.dtype.to_real() != (needed := torch.float64 if index in self.wide else real):
+                raise TypeError(
+                    f"input {index} of torchicc::{self.name} must be {needed}, got {x.dtype}"
+                )
+        return self._kernel(self.name, *inputs)
 
     def _adjoint(self, *arguments: Any) -> list[Tensor]:
         found, wants = self._kernel(f"{self.name}_adjoint", *arguments), arguments[self.outputs]

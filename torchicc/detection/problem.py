@@ -38,6 +38,8 @@ class Problem(NamedTuple):
 def flatten(tensor: Tensor, batch: torch.Size, axes: int) -> Tensor:
     """Broadcast all but the last `axes` dimensions to `batch`, and merge them into one."""
     tail = tensor.shape[tensor.ndim - axes :]
+    if len(batch) == 1 and tensor.shape == (*batch, *tail):
+        return tensor
     return tensor.expand((*batch, *tail)).reshape((math.prod(batch), *tail))
 
 
@@ -47,7 +49,7 @@ def prepare(
     noise_var: float | Tensor,
     noise_cov: Tensor | None,
     error_var: float | Tensor,
-    power: Tensor,
+    power: Tensor | float,
     **other: torch.Size,
 ) -> tuple[Problem, torch.Size]:
     """The problem for `y [..., T, N]` and `h [..., T or 1, N, K]`, and its batch shape.
@@ -89,8 +91,10 @@ def prepare(
 
 def _is_ordinary(h: Tensor) -> bool:
     """Whether the gains can be squared in single precision, judging by the first antenna."""
-    level = energy(h.detach()[..., 0, 0, :]).sum(-1)
-    return bool(((level > 1e-16) & (level < 1e16)).all())
+    if not h.numel():
+        return True
+    low, high = energy(h.detach()[..., 0, 0, :]).sum(-1).aminmax()
+    return float(low) > 1e-16 and float(high) < 1e16
 
 
 def _rescale(
@@ -99,7 +103,7 @@ def _rescale(
     noise_var: float | Tensor,
     noise_cov: Tensor | None,
     error_var: float | Tensor,
-    total_power: Tensor,
+    total_power: Tensor | float,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
     """y, h and the noise with gains near 1. The factor is a power of two, so no digit changes.
 

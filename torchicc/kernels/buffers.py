@@ -4,12 +4,14 @@ One compiled kernel serves all strides. An axis of size 1 broadcasts, a short in
 sub-buffer, and nothing is counted or copied. Set NUMBA_BOUNDSCHECK=1 to have indices checked.
 """
 
-import ctypes
+import contextlib
 import functools
+import gc
 import math
 import operator
 import struct
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numba
@@ -33,18 +35,25 @@ from torch import Tensor
 from torchicc.kernels.lanes import BYTES, Emitter, Vector
 from torchicc.limits import check_memory
 
+_FLOATS: dict[torch.dtype, np.dtype] = {
+    **dict.fromkeys((torch.float32, torch.complex64), np.dtype(np.float32)),
+    **dict.fromkeys((torch.float64, torch.complex128), np.dtype(np.float64)),
+}
+_SMALL = 2**15  # bytes of a scratch buffer that is kept for the next call
+_KEPT = 256  # shapes of those, in each thread
+
 
 class Buffer:
     """An array to pass to a kernel. With `vectors`, its last axis is the lanes."""
 
-    def __init__(
-        self, array: np.ndarray, *, vectors: bool = False, address: int | None = None
-    ) -> None:
-        self.array, self.vectors = array, vectors
-        self.shape = shape = array.shape[:-1] if vectors else array.shape
-        strides = [step * (size > 1) for size, step in zip(shape, array.strides, strict=False)]
-        address = array.ctypes.data if address is None else address
-        self.layout = struct.pack(f"P{2 * len(shape)}n", address, *shape, *strides)
+    def __init__(self, array: np.ndarray, *, vectors: bool = False) -> None:
+        self.array, self.dtype, self.vectors = array, array.dtype, vectors
+        self._lay_out(array.ctypes.data, array.shape[: array.ndim - vectors], array.strides, 1)
+
+    def _lay_out(self, address: int, shape: Any, strides: Any, unit: int) -> None:
+        steps = [unit * step if size > 1 else 0 for size, step in zip(shape, strides, strict=False)]
+        self.shape: tuple[int, ...] = shape
+        self.layout = struct.pack(f"P{2 * len(shape)}n", address, *shape, *steps)
 
     def __getitem__(self, index: Any) -> Any:
         raise TypeError("a Buffer is read inside a kernel")
@@ -53,8 +62,24 @@ class Buffer:
         raise TypeError("a Buffer is written inside a kernel")
 
 
+class _TensorBuffer(Buffer):
+    """The memory of a plain tensor, without the time that a detour through NumPy takes."""
+
+    vectors = False
+
+    def __init__(self, tensor: Tensor) -> None:
+        self.tensor, self.dtype = tensor, _FLOATS[tensor.dtype]
+        shape, strides = (*tensor.shape,), tensor.stride()
+        if tensor.is_complex():
+            shape, strides = (*shape, 2), (*[2 * step for step in strides], 1)
+        self._lay_out(tensor.data_ptr(), shape, strides, self.dtype.itemsize)
+
+
 def view(tensor: Tensor) -> Buffer:
     """The memory of a CPU tensor. A complex one gains a last axis of size 2."""
+    plain = type(tensor) is Tensor and tensor.is_cpu and tensor.dtype in _FLOATS
+    if plain and not (tensor.is_conj() or tensor.is_neg() or tensor._is_zerotensor()):
+        return _TensorBuffer(tensor)
     array = tensor.numpy(force=True)
     if tensor.is_complex():
         array = array[..., None].view(array.real.dtype)
@@ -66,38 +91,64 @@ def lane_count(dtype: torch.dtype) -> int:
     return BYTES // dtype.to_real().itemsize
 
 
+class _Pool(threading.local):
+    def __init__(self) -> None:
+        self.free: dict[Any, list[Buffer]] = {}
+        self.lent: list[tuple[Any, Buffer]] | None = None
+
+
+_POOL = _Pool()
+
+
+@contextlib.contextmanager
+def recycling() -> Iterator[None]:
+    """Use the small scratch buffers that are made in here again, the next time in this thread.
+
+    Making them takes longer than a small batch does.
+    """
+    outer, _POOL.lent = _POOL.lent, (lent := list[tuple[Any, Buffer]]())
+    try:
+        yield
+    finally:
+        _POOL.lent = outer
+    if len(free := _POOL.free) > _KEPT:
+        free.clear()
+    for key, buffer in lent:
+        free.setdefault(key, []).append(buffer)
+
+
 def scratch(like: Buffer, *shape: int) -> Buffer:
     """Vectors of zeros, with the precision of `like`. The last axis does not broadcast."""
-    size = math.prod(shape) * BYTES
-    if size > 2**16:
+    key, size, lent = (like.dtype, shape), math.prod(shape) * BYTES, _POOL.lent
+    if lent is not None and (free := _POOL.free.get(key)):
+        buffer = free.pop()
+        buffer.array.fill(0)
+    else:
         check_memory(  # each thread has its own, beside smaller ones
             "a kernel's working memory",
             1.5 * size * torch.get_num_threads(),
             "make the problem smaller, or try configure(module, backend='tensor')",
         )
-    memory, dtype = np.zeros(size + 64, np.uint8), like.array.dtype
-    address = ctypes.addressof(ctypes.c_char.from_buffer(memory.data))
-    aligned = np.ndarray((*shape, BYTES // dtype.itemsize), dtype, memory, -address % 64)
-    return Buffer(aligned, vectors=True, address=address + -address % 64)
-
-
-def gradient_room(count: int, inputs: Sequence[Tensor], wanted: Sequence[bool]) -> list[Tensor]:
-    """Room for each problem's own gradient of `inputs [B or 1, ...]`, with B = 0 if not wanted."""
-    shapes = [(count * want, *x.shape[1:]) for x, want in zip(inputs, wanted, strict=True)]
-    size = sum(math.prod(shape) * x.itemsize for x, shape in zip(inputs, shapes, strict=True))
-    check_memory("the gradients of a batch", size, "pass fewer problems at a time")
-    return [x.new_empty(shape) for x, shape in zip(inputs, shapes, strict=True)]
-
-
-def summed(gradient: Tensor, like: Tensor) -> Tensor:
-    """Sum the gradients if the problems share `like`, in one order on any number of threads."""
-    if len(like) != 1:
-        return gradient
-    array = gradient.numpy()
-    return torch.from_numpy(array.sum(0, np.float64, keepdims=True).astype(array.dtype))
+        memory = np.zeros(size + 64, np.uint8)
+        aligned = memory[-memory.ctypes.data % 64 :][:size].view(like.dtype)
+        buffer = Buffer(aligned.reshape(*shape, BYTES // like.dtype.itemsize), vectors=True)
+    if lent is not None and size <= _SMALL:
+        lent.append((key, buffer))
+    return buffer
 
 
 _ENTRIES: dict[tuple[Any, np.dtype], Any] = {}
+
+
+def _compile(kernel: Any, arguments: Sequence[Any]) -> Any:
+    """The garbage collector waits meanwhile, or it would take a seventh of the time."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        return kernel.compile(tuple(map(numba.typeof, arguments)))
+    finally:
+        if collecting:
+            gc.enable()
 
 
 def launch(kernel: Any, *arguments: Any, like: Buffer | None = None) -> None:
@@ -105,9 +156,9 @@ def launch(kernel: Any, *arguments: Any, like: Buffer | None = None) -> None:
 
     Numba would work them out on each call, which takes longer than a small batch does.
     """
-    key = kernel, (like or next(x for x in arguments if isinstance(x, Buffer))).array.dtype
+    key = kernel, (like or next(x for x in arguments if isinstance(x, Buffer))).dtype
     if key not in _ENTRIES:
-        _ENTRIES[key] = kernel.compile(tuple(map(numba.typeof, arguments)))
+        _ENTRIES[key] = _compile(kernel, arguments)
     _ENTRIES[key](*arguments)
 
 
@@ -130,7 +181,7 @@ make_attribute_wrapper(BufferType, "shape", "shape")
 
 @typeof_impl.register(Buffer)
 def _typeof(buffer: Buffer, context: Any) -> BufferType:
-    number = numba.from_dtype(buffer.array.dtype)
+    number = numba.from_dtype(buffer.dtype)
     return BufferType(Vector(number) if buffer.vectors else number, len(buffer.shape))
 
 

@@ -9,11 +9,10 @@ from torchicc.kernels.buffers import (
     Buffer,
     clear,
     copy,
-    gradient_room,
     lane_count,
     launch,
+    recycling,
     scratch,
-    summed,
     view,
     zero,
 )
@@ -39,6 +38,7 @@ from torchicc.kernels.detection.observation import (
     load_observation_adjoint,
     store,
 )
+from torchicc.kernels.gradients import gradient_room, summed
 from torchicc.kernels.lanes import maximum
 from torchicc.kernels.runtime import inline, kernel, run_parallel, step, without_subnormals
 from torchicc.planes import resolution
@@ -280,6 +280,7 @@ def expect(*inputs: Any, linear: bool = False) -> Tensor:
     beliefs = noise.new_empty(len(y), h.shape[-1], y.shape[1], 4)
     out = view(beliefs)
 
+    @recycling()
     def work(start: int, stop: int) -> None:
         launch(_expect, start, stop, *_arguments(inputs, linear, 0, out))
 
@@ -297,6 +298,7 @@ def expect_adjoint(
     d_out = view(d_beliefs)
 
     @without_subnormals()
+    @recycling()
     def work(start: int, stop: int) -> None:
         forward = _arguments(inputs, linear, len(settings), d_out)
         layout, seen = forward[:2]

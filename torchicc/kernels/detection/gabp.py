@@ -9,11 +9,10 @@ from torchicc.kernels.buffers import (
     Buffer,
     clear,
     copy,
-    gradient_room,
     lane_count,
     launch,
+    recycling,
     scratch,
-    summed,
     view,
     zero,
 )
@@ -45,6 +44,7 @@ from torchicc.kernels.detection.observation import (
     load_observation_adjoint,
     store,
 )
+from torchicc.kernels.gradients import gradient_room, summed
 from torchicc.kernels.lanes import BYTES, lane_sum
 from torchicc.kernels.runtime import kernel, run_parallel, without_subnormals
 
@@ -203,6 +203,7 @@ def propagate(*inputs: Any) -> Tensor:
     beliefs = noise.new_empty(len(y), h.shape[-1], y.shape[1], 4)
     out = view(beliefs)
 
+    @recycling()
     def work(start: int, stop: int) -> None:
         launch(_propagate, start, stop, *_arguments(inputs, layout, 0, out))
 
@@ -218,6 +219,7 @@ def propagate_adjoint(d_beliefs: Tensor, wants: Sequence[bool], *inputs: Any) ->
     d, d_out = gradient_room(count, (y, h, noise, *shared), wants), view(d_beliefs)
 
     @without_subnormals()
+    @recycling()
     def work(start: int, stop: int) -> None:
         forward = _arguments(inputs, layout, len(settings), d_out)
         d_seen = Observation.of((d[0], d[1], d[2]), layout)

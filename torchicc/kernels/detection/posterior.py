@@ -8,11 +8,10 @@ from torchicc.kernels.buffers import (
     Buffer,
     clear,
     gather,
-    gradient_room,
     launch,
+    recycling,
     scatter,
     scratch,
-    summed,
     view,
     zero,
 )
@@ -28,6 +27,7 @@ from torchicc.kernels.detection.denoisers import (
     share_evidence_adjoint,
 )
 from torchicc.kernels.detection.observation import Layout, fetch, store
+from torchicc.kernels.gradients import gradient_room, summed
 from torchicc.kernels.lanes import exp, log, maximum
 from torchicc.kernels.runtime import inline, kernel, run_parallel, step, without_subnormals
 
@@ -253,6 +253,7 @@ def conclude(beliefs: Tensor, points: Tensor, prior: Tensor) -> Outputs:
     layout = Layout.of(beliefs, users, users >= 32)
     source, out = view(beliefs), tuple(map(view, outputs))
 
+    @recycling()
     def work(start: int, stop: int) -> None:
         table = Table.of(alphabet, layout, slots)
         room = (scratch(source, slots, layout.groups, size) for size in (4, out[1].shape[3]))
@@ -277,10 +278,10 @@ def conclude_adjoint(*arguments: Any) -> list[Tensor]:
     layout, source = Layout.of(beliefs, users, False), view(beliefs)
 
     @without_subnormals()
+    @recycling()
     def work(start: int, stop: int) -> None:
-        tables = (
-            Table.of((*x, False, False), layout, slots) for x in ((points, prior), (d[1], d[2]))
-        )
+        pairs = (points, prior), (d[1], d[2])
+        tables = (Table.of((*pair, False, False), layout, slots) for pair in pairs)
         room = scratch(source, 2, slots, users, 4), scratch(source, 2, points.shape[4])
         launch(_conclude_adjoint, start, stop, layout, *tables, source, view(d[0]), *room, d_out)
 

@@ -9,9 +9,9 @@ from torchicc.kernels.buffers import (
     Buffer,
     clear,
     gather,
-    gradient_room,
     lane_count,
     launch,
+    recycling,
     scatter,
     scratch,
     take,
@@ -37,6 +37,7 @@ from torchicc.kernels.detection.observation import (
     load_observation_adjoint,
     store,
 )
+from torchicc.kernels.gradients import gradient_room
 from torchicc.kernels.lanes import minimum
 from torchicc.kernels.runtime import inline, kernel, run_parallel, step, without_subnormals
 
@@ -197,6 +198,7 @@ def triangularize(y: Tensor, h: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, 
     outputs = _outputs(y, h, noise)
     out = _views(*outputs)
 
+    @recycling()
     def work(start: int, stop: int) -> None:
         launch(_triangularize, start, stop, *_arguments((y, h, noise), out))
 
@@ -219,6 +221,7 @@ def triangularize_adjoint(*arguments: Any) -> list[Tensor]:
     )
 
     @without_subnormals()
+    @recycling()
     def work(start: int, stop: int) -> None:
         forward = _arguments((y, h, noise), out)
         layout, seen = forward[:2]
