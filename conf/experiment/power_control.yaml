@@ -1,6 +1,6 @@
 # @package _global_
 name: power_control
-title: ${link.num_users} users, ${link.num_antennas} antenna(s), unit-variance values
+title: The sum of ${link.num_users} unit-variance values, N = ${link.num_antennas}
 
 link:
   _target_: torchicc.links.aircomp.AirCompLink

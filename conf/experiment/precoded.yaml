@@ -52,7 +52,11 @@ evaluation:
   batch_size: 1024
 
 systems:
-  unprecoded: {}
+  unprecoded:  # the computing users only turn their power down
+    link:
+      precoder: {_target_: torchicc.aircomp.Unaligned}
+    tune:
+      precoder: {power: [0.003, 0.01, 0.03, 1.0]}
   uniform_forcing:
     link:
       precoder: {_target_: torchicc.aircomp.UniformForcing}

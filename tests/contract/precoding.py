@@ -19,6 +19,7 @@ def cases(kit):
         "Beamformer": kit.Case(lambda: aircomp.Beamformer(4), lambda m, x: m(x.complex(3, 4))),
         **{name: precoder(getattr(aircomp, name)) for name in PRECODERS},
         "Precoder": precoder(Equal),
+        "Unaligned": precoder(lambda _, power: aircomp.Unaligned(power=power)),
         "AirCompLink": kit.link(lambda: AirCompLink(3, estimate_error=0.1, max_phase_deg=9)),
         "CoherentVote": kit.link(lambda: CoherentVote(3)),
         "NonCoherentVote": kit.link(lambda: NonCoherentVote(3)),

@@ -24,6 +24,7 @@ from torchicc.aircomp.precoders import (
     Precoder,
     Precoding,
     TruncatedInversion,
+    Unaligned,
     UniformForcing,
 )
 
@@ -49,6 +50,7 @@ __all__ = [
     "Streams",
     "Sum",
     "TruncatedInversion",
+    "Unaligned",
     "UniformForcing",
     "UnrolledCombiner",
     "WeightedSum",

@@ -100,8 +100,8 @@ class Beamformer(Accelerated):
         tied: One value for all iterations, by default a step of 0.25 and a sharpness of 4.
 
     >>> h = torch.eye(2, dtype=torch.complex64)
-    >>> noise_factor(Beamformer()(h), h).round(decimals=1)
-    tensor(2.)
+    >>> round(noise_factor(Beamformer()(h), h).item(), 1)
+    2.0
     """
 
     def __init__(

@@ -5,7 +5,7 @@ values of unit variance, and gains that are known up to an error of variance e_k
 
     MSE = Σ |mᴴh_k·b_k − w_k|² + |m|²·(σ² + Σ e_k·|b_k|²).
 
-Every precoder cancels the phase of mᴴh_k. They differ in the sizes |b_k| and in the beam m.
+All but `Unaligned` cancel the phase of mᴴh_k. They differ in the sizes |b_k| and in the beam m.
 """
 
 import math
@@ -16,10 +16,10 @@ from torch import Tensor, nn
 
 from torchicc.aircomp.beamforming import Beamformer, check_gains, check_weights
 from torchicc.aircomp.combiners import ClosedFormCombiner
-from torchicc.checks import batch_shape, check_count, check_number, check_variance
+from torchicc.checks import batch_shape, check_count, check_number, check_option, check_variance
 from torchicc.execution import exportable
 from torchicc.parameters import Bounded
-from torchicc.planes import energy
+from torchicc.planes import as_complex, energy
 from torchicc.stage import Stage
 
 _FAINT = 1e-15  # below this share of the strongest gain or weight, a user counts as absent
@@ -109,10 +109,14 @@ class Precoder(Stage):
         weights = weights * (weights > _FAINT)
         noise, error = (noise / level / level).clamp_max(1 / _FAINT**2), error / level / level
         scene = Scene(h, weights.expand(shape), noise, error.expand(shape), level)
-        b, beam, mse = self.improve(scene, self.align(scene, self.beamformer(h, weights)))
+        b, beam, mse = self.design(scene)
         return Precoding(
             b * power.sqrt(), beam * (top / level / power.sqrt()), mse * top[..., 0] ** 2
         )
+
+    def design(self, scene: Scene) -> Precoding:
+        """The design for the scaled problem."""
+        return self.align(scene, self.beamformer(scene.h, scene.weights))
 
     def align(self, scene: Scene, beam: Tensor) -> Precoding:
         """The design along `beam`: phases cancelled, and sizes and scale from `control`."""
@@ -129,9 +133,30 @@ class Precoder(Stage):
         """The sizes |b_k| `[..., K]` and the receiver's scale `[..., 1]`, for `gain` = |mᴴh_k|."""
         raise TypeError(f"{type(self).__name__} must implement control(gain, scene)")
 
-    def improve(self, scene: Scene, design: Precoding) -> Precoding:
-        """A better design, from a precoder that also moves the beam."""
-        return design
+
+def lmmse_beam(combiner: nn.Module, scene: Scene, b: Tensor) -> Tensor:
+    """The beam of least error for the coefficients `b`."""
+    noise = scene.noise[..., 0] + (scene.error * energy(b)).sum(-1)
+    return combiner(scene.h, energy(b), noise, (b * scene.weights)[..., None])[..., 0]
+
+
+class Unaligned(Precoder):
+    """The baseline: the users ignore the channel, and the receiver takes the LMMSE beam.
+
+    With more users than antennas, its error in Rayleigh fading is at least K − N in the mean.
+    """
+
+    def __init__(self, *, power: float = 1.0, trainable: bool = True) -> None:
+        super().__init__(power=power, trainable=trainable)
+        del self.beamformer
+        self.combiner = ClosedFormCombiner()
+
+    def design(self, scene: Scene) -> Precoding:
+        b = as_complex(scene.weights)
+        beam = lmmse_beam(self.combiner, scene, b)
+        misfit = energy((beam.conj()[..., None] * scene.h).sum(-2) * b - b).sum(-1)
+        noise = scene.noise[..., 0] + (scene.error * energy(b)).sum(-1)
+        return Precoding(b, beam, misfit + energy(beam).sum(-1) * noise)
 
 
 class FullPower(Precoder):
@@ -166,7 +191,9 @@ class TruncatedInversion(Precoder):
     A user at the threshold sends at the limit. Who is silent passes no gradient.
 
     Args:
-        threshold: g. By default each block takes the one that gives it the least error.
+        threshold: g. By default each block takes its best one.
+        criterion: What is best: the least `mse`, which silences everyone in strong noise, or the
+            largest `correlation` with the sum, for a vote or wherever the scale does not matter.
 
     The other arguments are those of `Precoder`.
     """
@@ -178,6 +205,7 @@ class TruncatedInversion(Precoder):
         beamformer: nn.Module | None = None,
         *,
         threshold: float | None = None,
+        criterion: str = "mse",
         power: float = 1.0,
         trainable: bool = True,
     ) -> None:
@@ -185,23 +213,27 @@ class TruncatedInversion(Precoder):
         if threshold is not None and check_number("threshold", threshold, 0.0) == 0:
             raise ValueError("threshold must be above 0; UniformForcing silences nobody")
         self.threshold = threshold
+        self.criterion = check_option("criterion", criterion, ("mse", "correlation"))
+        if threshold is not None and criterion != "mse":
+            raise ValueError("criterion chooses the threshold, so give only one of the two")
 
     def control(self, gain: Tensor, scene: Scene) -> tuple[Tensor, Tensor]:
         need = ratio(scene.weights, gain)  # the scale at which a user sends at the limit
         if self.threshold is None:
-            scale = _best_cut(need, scene)
+            scale = _best_cut(need, scene, self.criterion)
         else:
             scale = (scene.level / math.sqrt(self.threshold)).expand_as(need[..., :1])
         return ratio(need * (need <= scale), scale), scale
 
 
-def _best_cut(need: Tensor, scene: Scene) -> Tensor:
-    """The scale of least error among those that let in the strongest 0, 1, ..., K users."""
+def _best_cut(need: Tensor, scene: Scene, criterion: str) -> Tensor:
+    """The best of the scales that let in the strongest 0, 1, ..., K users."""
     need, order = need.sort(-1)
-    worth = scene.weights.gather(-1, order).square() * (need > 0)
-    saved = (worth - scene.error.gather(-1, order) * need.square()).cumsum(-1)
-    benefit, best = (saved - scene.noise * need.square()).max(-1, keepdim=True)
-    return need.gather(-1, best) * (benefit > 0)
+    signal = (scene.weights.gather(-1, order).square() * (need > 0)).cumsum(-1)
+    noise = (scene.error.gather(-1, order) * need.square()).cumsum(-1) + scene.noise * need.square()
+    merit = signal - noise if criterion == "mse" else ratio(signal.square(), signal + noise)
+    merit, best = merit.max(-1, keepdim=True)
+    return need.gather(-1, best) * (merit > 0)
 
 
 class OptimalPower(Precoder):
@@ -247,14 +279,13 @@ class JointMMSE(OptimalPower):
         self.momentum = Bounded("momentum", momentum, high=1, trainable=trainable)
         self.combiner = ClosedFormCombiner()
 
-    def improve(self, scene: Scene, design: Precoding) -> Precoding:
+    def design(self, scene: Scene) -> Precoding:
+        design = super().design(scene)
         if scene.h.shape[-2] == 1:
             return design
         best, last, momentum = design, design.beam, self.momentum().to(scene.weights)
         for _ in range(self.iterations):
-            b = design.coefficients
-            noise = scene.noise[..., 0] + (scene.error * energy(b)).sum(-1)
-            beam = self.combiner(scene.h, energy(b), noise, (b * scene.weights)[..., None])[..., 0]
+            beam = lmmse_beam(self.combiner, scene, design.coefficients)
             design, last = self.align(scene, beam + momentum * (beam - last)), beam
             best = _better(best, design)
         return best

@@ -28,8 +28,8 @@ class AirCompLink(Air):
             in ±Θ and holds for a block. The receiver's scale allows for its mean effect.
 
     >>> link = AirCompLink(num_users=2, num_antennas=4)
-    >>> link.send(torch.tensor([[1.0], [2.0]]), snr_db=80).function.round()
-    tensor([3.])
+    >>> link.send(torch.tensor([[1.0], [2.0]]), snr_db=80).function.round().tolist()
+    [3.0]
     """
 
     def __init__(

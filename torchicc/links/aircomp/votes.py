@@ -6,8 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from torchicc.aircomp import Precoding, TruncatedInversion
+from torchicc.aircomp.beamforming import check_gains
 from torchicc.channels import Channel
-from torchicc.checks import as_tensor, check_count
+from torchicc.checks import as_tensor, check_count, check_variance
 from torchicc.links.aircomp.air import Air, AirDraw, Computed
 from torchicc.links.aircomp.sums import AirCompLink
 from torchicc.links.interface import TRUE_POWER
@@ -58,7 +59,8 @@ class Voting(Air):
 class CoherentVote(Voting, AirCompLink):  # type: ignore[misc]
     """Each user sends its sign as one precoded BPSK symbol, and the sign of their sum decides.
 
-    The arguments are those of `AirCompLink`, with `TruncatedInversion` as the default precoder.
+    The arguments are those of `AirCompLink`, by default with `TruncatedInversion` at the threshold
+    of the largest correlation with the sum.
     """
 
     def __init__(
@@ -72,15 +74,22 @@ class CoherentVote(Voting, AirCompLink):  # type: ignore[misc]
         estimate_error: float = 0.0,
         max_phase_deg: float = 0.0,
     ) -> None:
+        if precoder is None:
+            precoder = TruncatedInversion(criterion="correlation", trainable=False)
         super().__init__(
             num_users,
             num_antennas,
             num_slots,
-            precoder=TruncatedInversion(trainable=False) if precoder is None else precoder,
+            precoder=precoder,
             channel=channel,
             estimate_error=estimate_error,
             max_phase_deg=max_phase_deg,
         )
+
+    def precode(self, h: Tensor, noise_var: float | Tensor, *, per_slot: bool = False) -> Precoding:
+        """As in `AirCompLink`, for the half of the noise that is in phase with the votes."""
+        noise = check_variance("noise_var", noise_var, check_gains(h))
+        return super().precode(h, noise / 2, per_slot=per_slot)
 
     def transmit(self, values: Tensor, precoding: Precoding) -> Tensor:
         """The signals `[..., K, T]` for the signs of `values [..., K, T]`."""
