@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import torch
 from matplotlib.figure import Figure
-from measure import interleaved, peak_memory, seconds, table
+from measure import interleaved, parse, peak_memory, seconds, table
 from torch import Tensor
 
 import torchicc
@@ -38,6 +38,7 @@ TARGETS = [
     ("LMMSE", "Sionna LMMSE", "32×32 QPSK", 3),
     ("LMMSE", "Sionna LMMSE", "32×32 16-QAM", 3),
 ]
+TRAINING_TARGETS = {("GaBP", "32×32 QPSK"): 15, ("EP", "32×32 QPSK"): 6}
 RIVALS = {"GaBP": "Sionna EP", "EP": "Sionna EP", "tuned EP": "Sionna EP", "LMMSE": "Sionna LMMSE"}
 GAINS = 2**23  # in the largest batch
 
@@ -203,6 +204,13 @@ def targets(found: dict[str, dict[str, Result]]) -> Iterator[list[object]]:
             ]
 
 
+def training_targets(found: dict[str, dict[str, Result]]) -> Iterator[list[object]]:
+    for (name, case), target in TRAINING_TARGETS.items():
+        if RIVALS[name] in found.get(case, ()):
+            ratio = speedup(found[case], name, RIVALS[name])
+            yield [f"{name} against {RIVALS[name]}, training", case, ratio, target, ""]
+
+
 def losses(task: str, found: dict[str, dict[str, Result]]) -> Iterator[list[object]]:
     """Where Sionna is faster, or has fewer errors beyond the paired interval."""
     pairs = [pair for pair in RIVALS.items() if pair[0] != "GaBP"] + [("tuned EP", "Sionna K-best")]
@@ -246,19 +254,21 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="smaller batches, fewer vectors")
     parser.add_argument("--compile", action="store_true", help="also try Sionna compiled (slow)")
     parser.add_argument("--out", type=Path, default=Path("outputs/benchmarks"), help="for the plot")
-    options = parser.parse_args()
-    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads")
+    parser.add_argument("--only", choices=["inference", "training"], help="one of the two tables")
+    options = parse(parser)
     inference, training = {}, {}
     header = ["Case", "Detector", "Batch", "µs per vector", "Speed-up"]
-    title = "Inference. GaBP and EP are compared with Sionna's EP, and LMMSE with its LMMSE"
-    table(title, [*header, "BER", "Peak MB"], rows(False, options, inference))
-    plot(inference, options.out / "detectors.png")
-    table("A training step, not compiled", [*header, "Peak MB"], rows(True, options, training))
-    if not any("Sionna EP" in results for results in inference.values()):
+    if options.only != "training":
+        title = "Inference. GaBP and EP are compared with Sionna's EP, and LMMSE with its LMMSE"
+        table(title, [*header, "BER", "Peak MB"], rows(False, options, inference))
+        plot(inference, options.out / "detectors.png")
+    if options.only != "inference":
+        table("A training step", [*header, "Peak MB"], rows(True, options, training))
+    if not any("Sionna EP" in results for results in (inference | training).values()):
         print("\nSionna is not installed, so nothing was compared: pip install 'torchicc[sionna]'")
         return
     header = ["Comparison", "Case", "Speed-up", "Target", "Our BER − Sionna's"]
-    table("Targets", header, targets(inference))
+    table("Targets", header, [*targets(inference), *training_targets(training)])
     won = [*losses("inference", inference), *losses("training", training)]
     table("Where Sionna wins", ["Case", "Task", "How"], won)
 

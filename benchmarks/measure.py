@@ -1,5 +1,6 @@
 """Timing, peak memory and tables, for the benchmarks beside this file."""
 
+import argparse
 import ctypes
 import gc
 import math
@@ -9,14 +10,38 @@ import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 
+import torch
+
 Job = Callable[[], object]
 
 
+_clock = time.perf_counter
+
+
+def parse(parser: argparse.ArgumentParser) -> argparse.Namespace:
+    """Read the command line, with an option that chooses the clock."""
+    global _clock
+    hint = "count the CPU time of one thread, which a busy machine disturbs less"
+    parser.add_argument("--cpu-time", action="store_true", help=hint)
+    options = parser.parse_args()
+    if options.cpu_time:
+        _clock = time.process_time
+        torch.set_num_threads(1)
+    clock = "CPU time" if options.cpu_time else "wall-clock time"
+    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, {clock}")
+    return options
+
+
+def now() -> float:
+    """The clock, in seconds."""
+    return _clock()
+
+
 def seconds(job: Job) -> float:
-    """The wall-clock time of one call."""
-    start = time.perf_counter()
+    """The time of one call."""
+    start = now()
     job()
-    return time.perf_counter() - start
+    return now() - start
 
 
 def interleaved(jobs: Mapping[str, Job], rounds: int) -> dict[str, float]:

@@ -1,15 +1,18 @@
 """What the kernels, compilation and checkpointing gain, and how time and memory grow."""
 
 import argparse
+import statistics
+import tempfile
 from collections.abc import Callable, Iterator
 from functools import partial
+from pathlib import Path
 
 import torch
-from measure import Job, interleaved, peak_memory, seconds, table
+from measure import Job, interleaved, now, parse, peak_memory, seconds, table
 from torch import Tensor, nn
 
 from torchicc import configure, stream
-from torchicc.detection import GaBP
+from torchicc.detection import BilinearGaBP, GaBP
 from torchicc.links import BlockReceiver, DirtyPaper, ICCLink
 from torchicc.modulation import qam
 from torchicc.simulation import simulate
@@ -46,12 +49,12 @@ def training(module: nn.Module, loss: Callable[[], Tensor]) -> Job:
     return step
 
 
-def detector_step(size: int, count: int, **switches: bool) -> Job:
+def detector_step(size: int, count: int, **switches: bool | str) -> Job:
     detector, inputs = configure(GaBP(qam(4)), **switches), problems(count, size, size)
     return training(detector, lambda: nn.functional.softplus(-detector(*inputs).llr.abs()).mean())
 
 
-def link_step(count: int, **switches: bool) -> Job:
+def link_step(count: int, **switches: bool | str) -> Job:
     link = configure(default_link(), **switches)
     draw = link.draw(torch.linspace(0, 16, count), generator=stream(0, "benchmark"))
     return training(link, lambda: sum(term.mean() for term in link(draw).losses.values()))
@@ -65,13 +68,52 @@ def kernels() -> Rows:
     yield [tensor, fused, tensor / fused, 5]
 
 
+def lightning_step(backend: str) -> float:
+    """The mean time of a step in a run, with its draws, logs and schedule, after ten to warm up."""
+    from torchicc.experiments.settings import compose, resolve
+    from torchicc.experiments.training import fit
+
+    link, starts = configure(default_link(), backend=backend), []
+    link.register_forward_pre_hook(lambda *_: starts.append(now()))
+    count = 51 if backend == "tensor" else 111
+    config = resolve(
+        compose("progress=false", "training.snr_db=[0,16]", f"trainer.max_steps={count}")
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        fit(link, config, "", Path(folder, "snapshot.ckpt"), Path(folder))
+    return (starts[-1] - starts[10]) / (len(starts) - 11)
+
+
+def bilinear_step(**switches: str) -> Job:
+    randn = partial(torch.randn, dtype=torch.complex64, generator=stream(0, "benchmark"))
+    y, pilots, points = 3 * randn(16, 16, 32), randn(8, 6), randn(4, 4).requires_grad_()
+    detector = configure(BilinearGaBP(), **switches)
+    return training(detector, lambda: detector.block(y, pilots, 1.0, points).llr.sigmoid().mean())
+
+
+def steps() -> Rows:
+    backends = ("tensor", "auto")
+    runs = [[lightning_step(backend) for backend in backends] for _ in range(3)]
+    tensor, fused = map(statistics.median, zip(*runs, strict=True))
+    yield ["The default link, 256 blocks, in a run", 1e3 * tensor, 1e3 * fused, tensor / fused, 4]
+    for name, step, rounds in (
+        ("The same without Lightning and the draws", partial(link_step, 256), 15),
+        ("The same with 2,048 blocks", partial(link_step, 2048), 5),
+        ("BilinearGaBP, 16 × 8 × 26, 16 points, 16 blocks", bilinear_step, 3),
+    ):
+        jobs = {backend: step(backend=backend) for backend in backends}
+        interleaved(jobs, 1)
+        tensor, fused = interleaved(jobs, rounds).values()
+        yield [name, 1e3 * tensor, 1e3 * fused, tensor / fused, ""]
+
+
 def compilation() -> Rows:
     for name, step, target in (
         ("GaBP, 32×32 QPSK, 256 vectors", partial(detector_step, 32, 256), 2),
         ("The default link, 256 blocks", partial(link_step, 256), ""),
     ):
         torch.compiler.reset()  # or a second system gets slower code, for any shape
-        jobs = {"eager": step(compile=False), "compiled": step(compile=True)}
+        jobs = {"eager": step(backend="tensor"), "compiled": step(compile=True)}
         first = seconds(jobs["compiled"])
         interleaved(jobs, 2)
         eager, compiled = interleaved(jobs, 9).values()
@@ -110,7 +152,12 @@ def growth() -> Rows:
 
 def checkpointing() -> Rows:
     jobs = {
-        name: detector_step(128, 32, checkpointing=name == "with") for name in ("without", "with")
+        name: detector_step(128, 32, **switches)
+        for name, switches in {
+            "Tensor path": {"backend": "tensor"},
+            "With checkpointing": {"backend": "tensor", "checkpointing": True},
+            "Kernels": {},
+        }.items()
     }
     interleaved(jobs, 1)
     for name, time in interleaved(jobs, 3).items():
@@ -122,6 +169,7 @@ PARTS = {
         "Evaluation of the default link, draws included",
         ["Tensor path, µs per block", "Kernels, µs per block", "Speed-up", "Target"],
     ),
+    steps: ("A training step", ["System", "Tensor path, ms", "Kernels, ms", "Speed-up", "Target"]),
     memory: ("Peak memory of a simulation", ["Run", "Peak MB"]),
     growth: (
         "GaBP's time, 10 iterations",
@@ -129,10 +177,10 @@ PARTS = {
     ),
     checkpointing: (
         "A training step of GaBP, 128×128 QPSK, 32 vectors",
-        ["Checkpointing", "Peak MB", "ms"],
+        ["Path", "Peak MB", "ms"],
     ),
     compilation: (
-        "A training step",
+        "A training step on the tensor path",
         ["System", "Eager, ms", "Compiled, ms", "Speed-up", "Target", "First step, s"],
     ),
 }
@@ -142,8 +190,7 @@ def main() -> None:
     names = [part.__name__ for part in PARTS]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=names, default=names)
-    only = parser.parse_args().only
-    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads")
+    only = parse(parser).only
     for part, (title, header) in PARTS.items():
         if part.__name__ in only:
             table(title, header, part())
