@@ -50,7 +50,7 @@ def main(short: bool) -> dict[tuple[str, str], float]:
     for target, (offers, level) in list(TARGETS.items())[: 1 if short else None]:
         print(target)
         links = list(systems(offers).items())[: 2 if short else None]
-        needed = {name: needed_snr(link, level, 800 if short else 8192) for name, link in links}
+        needed = {name: needed_snr(link, level, 800 if short else 4096) for name, link in links}
         (_, coded), *rivals = needed.items()
         print("  {:<14}{:5.1f} dB ({:.1f} to {:.1f})".format("signal code", *coded))
         for name, (snr, low, high) in rivals:
