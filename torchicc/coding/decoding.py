@@ -6,18 +6,19 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchicc.checks import check_number, check_option, has_values
+from torchicc.checks import check_number, check_numbers, check_option, has_values
 from torchicc.coding import min_sum, propagation
 from torchicc.coding.tanner import TannerGraph
 from torchicc.execution import Accelerated, check_room, chunks, exportable
 from torchicc.limits import TooLargeError
 from torchicc.logdomain import settle_infinities
+from torchicc.parameters import Bounded
 
 RULES = ("sum_product", "min_sum")
 RANGES = {
     "damping": (0.0, 2.0),
     "weight": (0.0, 4.0),
-    "offset": (-4.0, 4.0),  # zero is inside, so that it can be learned from there
+    "offset": (0.0, 2.0),
     "clip": (0.0, propagation.RANGE),
 }
 _MOST_PRODUCTS = 2**34  # edges·q², which takes a word some ten seconds in each iteration
@@ -51,6 +52,23 @@ class DecodedBits(NamedTuple):
     """What the checks add to the clipped input, `[..., n]`: the prior for a detector."""
     iterations: Tensor
     """The iterations that the word took, `[...]`."""
+
+
+class Offset(Bounded):
+    """Min-sum's offset. Its range is mirrored at zero, so that it can be learned from there."""
+
+    def __init__(
+        self, value: float | Sequence[float], *, size: int, tied: bool, trainable: bool
+    ) -> None:
+        high = RANGES["offset"][1]
+        values = [check_number("offset", x, 0.0, high) for x in check_numbers("offset", value)]
+        super().__init__(
+            "offset", values, size=size, low=-high, high=high, tied=tied, trainable=trainable
+        )
+
+    def forward(self) -> Tensor:
+        value = super().forward()
+        return torch.where(value < 0, -value, value)  # abs has no gradient at zero
 
 
 def check_rule(rule: str, offset: Any) -> str:

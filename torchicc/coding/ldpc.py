@@ -227,7 +227,7 @@ class LDPC(Accelerated):
             damping: The weight of a check's new message against its old one, in [0, 2].
             weight: A factor on the checks' log messages, in [0, 4]. Like `damping` and `offset`,
                 it is one number or a tensor `[iterations]`.
-            offset: For min-sum, in [−4, 4].
+            offset: For min-sum, in [0, 2]. The default gives plain min-sum; 0.4 is better.
             clip: The most that a finite `log_probs` counts below the symbol's best, in nats, up
                 to 69. Less helps against overconfident input.
         """
@@ -310,16 +310,13 @@ class BeliefPropagation(Stage):
         self.iterations = check_count("iterations", iterations)
         self.rule = decoding.check_rule(rule, offset)
         self.schedule = check_option("schedule", schedule, SCHEDULES)
-
-        def setting(name: str, value: float | Sequence[float]) -> Bounded:
-            (low, high), size = decoding.RANGES[name], self.iterations
-            return Bounded(
-                name, value, size=size, low=low, high=high, tied=tied, trainable=trainable
-            )
-
         self.clip = Bounded("clip", clip, high=RANGE, trainable=trainable)
-        self.damping, self.weight = setting("damping", damping), setting("weight", weight)
-        self.offset = setting("offset", offset) if rule == "min_sum" else None
+        each: Any = {"size": self.iterations, "tied": tied, "trainable": trainable}
+        self.damping, self.weight = (
+            Bounded(name, value, high=decoding.RANGES[name][1], **each)
+            for name, value in (("damping", damping), ("weight", weight))
+        )
+        self.offset = decoding.Offset(offset, **each) if rule == "min_sum" else None
 
     def forward(
         self,

@@ -27,8 +27,7 @@ def check_update(incoming: Tensor, weight: Tensor, offset: Tensor) -> Tensor:
     least, at = sizes.min(0, keepdim=True)
     own = torch.arange(len(sizes), device=sizes.device)[:, None, None] == at
     second = sizes.masked_fill(own, RANGE).amin(0, keepdim=True)
-    # An erased bit leaves the check with nothing to say, even under a negative offset.
-    least, second = ((weight * x - offset).relu() * (x > 0) for x in (least, second))
+    least, second = ((weight * x - offset).relu() for x in (least, second))
     signs = 1 - 2 * (incoming < 0).to(incoming.dtype)
     return signs.prod(0) * signs * torch.where(own, second, least)
 

@@ -1,6 +1,7 @@
 """A code from a parity-check file of any form."""
 
 import os
+import re
 import warnings
 from typing import Any, NamedTuple
 
@@ -10,9 +11,10 @@ from torchicc.checks import check_count
 from torchicc.coding.alist import alist_code
 from torchicc.coding.ldpc import LDPC, Columns
 from torchicc.coding.matrices import Sparse, check_size, from_entries
-from torchicc.coding.text import SET_INDICES, Text
+from torchicc.coding.text import Text, integer
 
 _BASE_GRAPHS = {(46, 68): 316, (42, 52): 197}  # the shapes and entries of 3GPP TS 38.212, 5.3.2
+_EMPTY_CELL = re.compile(r"[,;] *[,;]")
 _SET_OF_LIFT = {
     factor << power: index
     for index, factor in enumerate((2, 3, 5, 7, 9, 11, 13, 15))
@@ -72,7 +74,7 @@ def read_code(
 
 
 def _integers(text: Text, line: int, what: str, low: int, count: int | None = None) -> np.ndarray:
-    """The whole numbers of a line, in any notation. A dash is −1."""
+    """The whole numbers of a line, each at least `low`."""
     if line >= len(text):
         raise text.error(line, f"the file ends before {what}")
     words = text.words(line)
@@ -80,20 +82,11 @@ def _integers(text: Text, line: int, what: str, low: int, count: int | None = No
         words = list(words[0])  # bits with nothing between them
     if count not in (None, len(words)):
         raise text.error(line, f"{what} must have {count} entries, got {len(words)}")
-    values = {word: _integer(word) for word in dict.fromkeys(words)}
+    values = {word: integer(word) for word in dict.fromkeys(words)}
     for word, value in values.items():
         if value < low:
             raise text.error(line, f"{what} must hold integers from {low}, got {word[:20]!r}")
     return np.fromiter(map(values.__getitem__, words), np.int64, len(words))
-
-
-def _integer(word: str) -> int:
-    """The value of a word, or −2 if it is no whole number."""
-    try:
-        value = -1.0 if word == "-" else float(word)
-    except ValueError:
-        return -2
-    return int(value) if value.is_integer() and abs(value) < 2**31 and "_" not in word else -2
 
 
 def _matrix(text: Text) -> Sparse:
@@ -107,6 +100,8 @@ def _matrix(text: Text) -> Sparse:
     check_size(*shape)
     parts = []
     for row in range(shape[0]):
+        if _EMPTY_CELL.search(text.lines[row + header][1]):
+            raise text.error(row + header, "a cell of the matrix is empty; fill in its number")
         values = _integers(text, row + header, "a row of the matrix", -1, width)
         at = values.nonzero()[0]
         parts.append(np.stack((np.full_like(at, row), at, values[at])))
@@ -160,7 +155,7 @@ def _base_graph(text: Text, lift: int | None) -> _Base:
             f"or 15 times a power of two, up to 384; got {lift}"
         )
     table, row, count = np.full(max(_BASE_GRAPHS), -1), 0, 0
-    for line in range(text.words(0) == SET_INDICES, len(text)):
+    for line in range(text.has_set_indices(), len(text)):
         values = _integers(text, line, "an entry of the base graph", 0).tolist()
         if len(values) not in (9, 10):
             raise text.error(line, f"an entry is a row, a column and 8 shifts, got {len(values)}")

@@ -9,12 +9,21 @@ from pathlib import Path
 
 from torchicc.limits import TooLargeError, check_memory
 
-_UNPACKED, _RATIO = 2**24, 100  # a gzip file may give 16 MiB, or so many times its own size
-_LINE = re.compile(r"([^\r\n#]*)[^\r\n]*(?:\r\n?|\n|\Z)")
+_UNPACKED, _RATIO = 2**24, 32  # a gzip file may give 16 MiB, or so many times its own size
+_LINE = re.compile(r"([^\r\n]*)(?:\r\n?|\n|\Z)")
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]{3,5}[!?])")  # not a spreadsheet's error value
 _NUMBER = re.compile(r"[-+]?[0-9]+(\.[0-9]*)?([eE][-+]?[0-9]+)?|-|[01]{3}.*")
 _AROUND = " \t\xa0,;[]\"'\x1a\ufeff"
 _MOST_TITLES = 8
-SET_INDICES = list("01234567")
+
+
+def integer(word: str) -> int:
+    """The value of a word in any notation, −1 for a dash, and −2 if it is no whole number."""
+    try:
+        value = -1.0 if word == "-" else float(word)
+    except ValueError:
+        return -2
+    return int(value) if value.is_integer() and abs(value) < 2**31 and "_" not in word else -2
 
 
 class Text:
@@ -29,7 +38,8 @@ class Text:
         text = content.decode("utf-16" if wide else "utf-8-sig", errors="replace")
         if "\0" in text:
             raise ValueError(f"{self.name} is not text; it must be plain or gzipped text")
-        stripped = (match[1].replace("−", "-").strip(_AROUND) for match in _LINE.finditer(text))
+        lines = (_COMMENT.split(match[1], 1)[0] for match in _LINE.finditer(text))
+        stripped = (line.replace("−", "-").strip(_AROUND) for line in lines)
         self.lines = [(number, line) for number, line in enumerate(stripped, 1) if line.strip()]
         for _ in range(_MOST_TITLES):
             words = self.words(0)[:100]
@@ -76,10 +86,14 @@ class Text:
         number = self.lines[min(index, len(self) - 1)][0] if self.lines else 1
         return ValueError(f"{self.name}, line {number}: {problem}")
 
+    def has_set_indices(self) -> bool:
+        """Whether the first line is the heading 0 to 7 of a 5G base graph."""
+        return list(map(integer, self.words(0)[:9])) == list(range(8))
+
     def form(self) -> str:
         """One of `alist`, `quasi-cyclic`, `5G` and `matrix`."""
         first, second = self.words(0), self.words(1)
-        if first == SET_INDICES and len(second) == 10:
+        if self.has_set_indices() and len(second) == 10:
             return "5G"
         if len(first) == 10 and first[:2] == ["0", "0"] and len(self) in (197, 316):
             return "5G"  # the entries of the two base graphs, with no header

@@ -21,6 +21,7 @@ from torchicc.kernels.buffers import (
     view,
     zero,
 )
+from torchicc.kernels.coding.ops import look_ahead
 from torchicc.kernels.lanes import exp, log, maximum
 from torchicc.kernels.runtime import inline, kernel, run_parallel, step
 
@@ -142,6 +143,7 @@ def sweep(graph: Graph, q: int, damping: Any, weight: Any, floor: float) -> None
         rows = degree * q
         for at in range(offset, offset + width, together):
             checks = min(together, offset + width - at)
+            look_ahead(seen, index, at + 2 * together, rows, width)
             for row in range(rows):
                 table[row] = fetch(graph, seen, at + row * width, checks) - messages[own + row]
             sum_of_others(table, degree, q, floor)

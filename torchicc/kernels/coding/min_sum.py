@@ -20,18 +20,9 @@ from torchicc.kernels.buffers import (
     view,
     zero,
 )
-from torchicc.kernels.lanes import Emitter, _function, exp, lane_sum, log, maximum, minimum
+from torchicc.kernels.coding.ops import look_ahead, signed
+from torchicc.kernels.lanes import exp, lane_sum, log, maximum, minimum
 from torchicc.kernels.runtime import inline, kernel, run_parallel, step
-
-
-def times_sign(emitter: Emitter, x: Any, y: Any) -> Any:
-    """x, or −x where y is negative."""
-    builder = emitter.builder
-    x, y, mask = (builder.bitcast(v, emitter.integers) for v in (x, y, emitter.number(-0.0)))
-    return builder.bitcast(builder.xor(x, builder.and_(y, mask)), emitter.floats)
-
-
-signed = _function(times_sign)
 
 
 class Graph(NamedTuple):
@@ -67,13 +58,14 @@ def sweep(graph: Graph, damping: Any, weight: Any, offset: Any, most: float) -> 
     for group in range(graph.shapes.shape[0]):
         degree, width = graph.shapes[group, 0], graph.shapes[group, 2]
         for check in range(2 * own, 2 * own + width):
+            look_ahead(seen, index, check + 4, degree, 2 * width)
             least, second, sign = ceiling, ceiling, zero(beliefs)
             for j in range(degree):
                 incoming[j] = value = seen[index[check + 2 * j * width]] - messages[own + j]
                 size, sign = signed(value, value), signed(sign, value)
                 least, second = minimum(least, size), minimum(second, maximum(least, size))
-            usual = maximum(weight * least - offset, 0.0) * (least > 0.0)
-            other = maximum(weight * second - offset, 0.0) * (second > 0.0)
+            usual = maximum(weight * least - offset, 0.0)
+            other = maximum(weight * second - offset, 0.0)
             for j in range(degree):
                 value, old = incoming[j], messages[own + j]
                 size = maximum(usual, other - other * (signed(value, value) > least))
