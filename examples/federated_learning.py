@@ -1,12 +1,11 @@
-"""Federated learning on scikit-learn's digits, with the gradients summed over the air.
+"""Federated learning on scikit-learn's digits, with the gradients combined in Rayleigh fading.
 
-Four clients each hold images of only a few classes. In every round they send their gradients at
-once, by analog or by digital AirComp, on the same channel uses. In both, the strongest client has
-the stated power.
+In every round, 21 clients send their gradients at once: as amplitudes under power control, or as
+signs for a majority vote. All schemes have the same power limit, and each its best learning rate.
 """
 
 import argparse
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from statistics import mean
 
 import torch
@@ -14,77 +13,94 @@ from sklearn.datasets import load_digits
 from torch import Tensor, nn
 
 from torchicc import stream
-from torchicc.links.digital_aircomp import AnalogAirComp, DigitalAirComp
+from torchicc.aircomp import FullPower, JointMMSE, OptimalPower, TruncatedInversion
+from torchicc.links.aircomp import AirCompLink, CoherentVote, NonCoherentVote
 
-CLIENTS = 4
-TRAINING_IMAGES = 1200
+CLIENTS, IMAGES_EACH = 21, 57
+SLOTS = 66  # for which a fade holds
+SUM_RATES, VOTE_RATES = (0.0025, 0.01, 0.04, 0.16, 0.64, 2.56), (0.006, 0.02, 0.06, 0.18)
 
-Images = tuple[Tensor, Tensor]  # pixels [B, 65], the last of them constant, and classes [B]
+Images = tuple[Tensor, Tensor]  # pixels [..., 65], the last of them constant, and classes [...]
+Combine = Callable[[Tensor, int], Tensor]  # from the gradients [K, 65, 10] and the round to a step
 
 
-def load() -> tuple[list[Images], Images]:
-    """Each client's images, and the test images."""
+def load() -> tuple[Images, Images]:
+    """The clients' images `[K, n, ...]`, dealt at random, and the test images."""
     pixels, classes = map(torch.tensor, load_digits(return_X_y=True))
     pixels = nn.functional.pad(pixels.float() / 8 - 0.6, (0, 1), value=1.0)
     order = torch.randperm(len(classes), generator=stream(0, "images"))
-    train, test = order[:TRAINING_IMAGES], order[TRAINING_IMAGES:]
-    shards = train[classes[train].argsort(stable=True)].chunk(CLIENTS)
-    return [(pixels[shard], classes[shard]) for shard in shards], (pixels[test], classes[test])
+    train, test = order[: CLIENTS * IMAGES_EACH].view(CLIENTS, -1), order[CLIENTS * IMAGES_EACH :]
+    return (pixels[train], classes[train]), (pixels[test], classes[test])
 
 
-def loss(weights: Tensor, images: Images) -> Tensor:
-    """The cross-entropy of a linear classifier."""
-    return nn.functional.cross_entropy(images[0] @ weights, images[1])
-
-
-def federate(
-    data: tuple[list[Images], Images],
-    rounds: int,
-    air: AnalogAirComp | DigitalAirComp | None = None,
-    snr_db: float = 0.0,
-    seed: int = 0,
-) -> tuple[float, float]:
-    """Train by gradient descent. Returns the test accuracy, and the sum's mean relative error."""
-    clients, (pixels, classes) = data
-    weights, errors = torch.zeros(65, 10, requires_grad=True), []
+def federate(clients: Images, combine: Combine, rate: float, rounds: int) -> Tensor:
+    """The weights of a linear classifier after gradient descent on the cross-entropy."""
+    pixels, targets = clients[0], nn.functional.one_hot(clients[1], 10)
+    weights = torch.zeros(65, 10)
     for step in range(rounds):
-        gradients = [torch.autograd.grad(loss(weights, own), weights)[0] for own in clients]
-        total = exact = torch.stack(gradients).sum(0)
-        if air is not None:
-            total = air.send(gradients, snr_db, generator=stream(seed, "air", step=step)).function
-        errors.append(((total - exact).norm() / exact.norm()).item())
-        with torch.no_grad():
-            weights -= total / CLIENTS
-    return ((pixels @ weights).argmax(1) == classes).float().mean().item(), mean(errors)
+        gradients = pixels.mT @ ((pixels @ weights).softmax(-1) - targets) / IMAGES_EACH
+        weights -= rate * (1 - step / rounds) * combine(gradients, step)
+    return weights
 
 
+def accuracy(weights: Tensor, images: Images) -> float:
+    return ((images[0] @ weights).argmax(-1) == images[1]).float().mean().item()
+
+
+def over_the_air(link: AirCompLink | NonCoherentVote, snr_db: float, seed: int) -> Combine:
+    return lambda gradients, step: (
+        link.send(gradients, snr_db, generator=stream(seed, "air", step=step)).function
+    )
+
+
+def schemes() -> dict[str, AirCompLink | NonCoherentVote]:
+    inversion = TruncatedInversion(criterion="correlation")  # the learning rate sets the scale
+    return {
+        "full power": AirCompLink(CLIENTS, 1, SLOTS, precoder=FullPower()),
+        "inversion": AirCompLink(CLIENTS, 1, SLOTS, precoder=inversion),
+        "optimal power": AirCompLink(CLIENTS, 1, SLOTS, precoder=OptimalPower()),
+        "joint MMSE, 8 antennas": AirCompLink(CLIENTS, 8, SLOTS, precoder=JointMMSE()),
+        "coherent vote": CoherentVote(CLIENTS, 1, SLOTS),
+        "non-coherent vote": NonCoherentVote(CLIENTS, 1, SLOTS),
+    }
+
+
+@torch.no_grad()
 def main(arguments: Sequence[str] | None = None) -> dict[tuple[str, float | None], float]:
-    """Print and return the accuracy of each scheme at each SNR."""
+    """Print and return the test accuracy of each scheme at each SNR."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--short", action="store_true", help="a trial of a few seconds")
     short = parser.parse_args(arguments).short
-    snrs, rounds, seeds = ([-30, 20], 5, 1) if short else ([-30, -20, -10, 0, 10, 15, 20], 40, 3)
+    snrs, rounds, seeds = ([-40, 10], 8, 1) if short else ([-30, -20, -10, 0], 30, 3)
+    clients, test = load()
 
-    data = load()
-    digital = DigitalAirComp(CLIENTS, digits=8, center=True, stochastic=True)
-    analog = AnalogAirComp(
-        CLIENTS, values_per_block=digital.values_per_block, block_length=digital.block_length
-    )
-    noiseless, _ = federate(data, rounds)
-    accuracies: dict[tuple[str, float | None], float] = {("noiseless", None): noiseless}
-    print(f"Test accuracy after {rounds} rounds: mean [lowest, highest] over the noise seeds\n")
-    print("| SNR in dB | noiseless | analog | error of its sum | digital | error of its sum |")
-    print("|---" * 6 + "|")
-    for snr in snrs:
-        cells = [f"{snr}", f"{noiseless:.3f}"]
-        for name, air in (("analog", analog), ("digital", digital)):
-            runs = [federate(data, rounds, air, snr, seed) for seed in range(seeds)]
-            scores, errors = zip(*runs, strict=True)
-            accuracies[name, snr] = mean(scores)
-            cells.append(f"{mean(scores):.3f} [{min(scores):.3f}, {max(scores):.3f}]")
-            cells.append(f"{mean(errors):.3f}")
+    def tuned(name: str, combine: Combine) -> float:
+        """The learning rate that does best on the clients' own images."""
+        rates = VOTE_RATES if "vote" in name else SUM_RATES
+        if short:
+            return rates[len(rates) // 2]
+        return max(rates, key=lambda r: accuracy(federate(clients, combine, r, rounds), clients))
+
+    exact: dict[str, Combine] = {
+        "exact sum": lambda gradients, _: gradients.sum(0),
+        "exact vote": lambda gradients, _: gradients.sign().sum(0).sign(),
+    }
+    found: dict[tuple[str, float | None], float] = {}
+    for name, combine in exact.items():
+        found[name, None] = accuracy(federate(clients, combine, tuned(name, combine), rounds), test)
+        print(f"Test accuracy after {rounds} rounds with the {name}: {found[name, None]:.3f}")
+    print("\nIn fading: mean ± half the range over the seeds\n")
+    print(f"| Scheme | {' | '.join(f'{snr} dB' for snr in snrs)} |\n{'|---' * (len(snrs) + 1)}|")
+    for name, link in schemes().items():
+        cells = [name]
+        for snr in snrs:
+            rate = tuned(name, over_the_air(link, snr, seed=seeds))
+            runs = (over_the_air(link, snr, seed) for seed in range(seeds))
+            scores = [accuracy(federate(clients, run, rate, rounds), test) for run in runs]
+            found[name, snr] = mean(scores)
+            cells.append(f"{mean(scores):.3f} ± {(max(scores) - min(scores)) / 2:.3f}")
         print(f"| {' | '.join(cells)} |", flush=True)
-    return accuracies
+    return found
 
 
 if __name__ == "__main__":

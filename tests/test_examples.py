@@ -12,13 +12,14 @@ def example(name):
     return runpy.run_path(str(EXAMPLES / f"{name}.py"))
 
 
-def test_federated_learning_reaches_the_noiseless_sum_and_suffers_from_noise(capsys):
-    accuracy = example("federated_learning")["main"](["--short"])
-    noiseless = accuracy["noiseless", None]
-    assert noiseless > 0.85 and f"{noiseless:.3f}" in capsys.readouterr().out
-    for scheme in ("analog", "digital"):
-        assert accuracy[scheme, 20] == pytest.approx(noiseless, abs=0.02)
-        assert accuracy[scheme, -30] < noiseless - 0.1
+def test_federated_learning_reaches_the_exact_sum_and_suffers_from_noise(capsys):
+    names = example("federated_learning")
+    accuracy = names["main"](["--short"])
+    exact = accuracy["exact sum", None]
+    assert exact > 0.85 and f"{exact:.3f}" in capsys.readouterr().out
+    assert accuracy["optimal power", 10] == pytest.approx(exact, abs=0.02)
+    for scheme in names["schemes"]():
+        assert accuracy[scheme, 10] > 0.8 and accuracy[scheme, -40] < exact - 0.1
 
 
 def test_split_inference_learns_while_data_gets_through(capsys):
