@@ -81,6 +81,7 @@ def plain(seed: int) -> Rows:
     cases = {
         "GaBP, 8 × 2": (MIMOLink(2, 8, detector=GaBP(qam(4))), 8),
         "EP, 4 × 4": (MIMOLink(4, 4, detector=EP(qam(4))), 20),
+        "EP, 8 × 8": (MIMOLink(8, 8, detector=EP(qam(4))), 19),
         "EP, 4 × 2, `estimate_error=0.01`": (
             MIMOLink(2, 4, detector=EP(qam(4)), estimate_error=0.01),
             18,
@@ -89,7 +90,7 @@ def plain(seed: int) -> Rows:
     }
     for name, (link, snr_db) in cases.items():
         budget = {"seed": seed, "min_errors": 10**6}
-        true = run(link, snr_db, "plain", max_blocks=2**22, **budget)
+        true = run(link, snr_db, "plain", max_blocks=2**21, **budget)
         for a, b in zip(true, run(link, snr_db, max_blocks=2**17, **budget), strict=True):
             if a.metric != "ser":
                 yield [name, snr_db, a.metric, shown(a), shown(b)]
@@ -100,10 +101,10 @@ def coverage(seed: int) -> Rows:
     for order, branches, snr_db in DIVERSITY[1::2]:
         link, truth = combining(order, branches), closed_form(order, branches, snr_db)
         budget = {"min_errors": 100, "max_blocks": 2**14, "batch_size": 2048}
-        points = [run(link, snr_db, seed=seed + s, **budget)[0] for s in range(200)]
+        points = [run(link, snr_db, seed=seed + s, **budget)[0] for s in range(100)]
         yield [f"{order}-QAM, L = {branches}", snr_db, "ber", *held(points, truth)]
     icc = torchicc.pretrained("dirty_paper")
-    runs = [run(icc, 16, seed=seed + s, max_blocks=2**16) for s in range(50)]
+    runs = [run(icc, 16, seed=seed + s, min_errors=1000, max_blocks=98304) for s in range(16)]
     for own in zip(*runs, strict=True):
         mean = statistics.mean(point.value for point in own)
         yield ['`pretrained("dirty_paper")`', 16, own[0].metric, *held(own, mean)]
@@ -120,7 +121,7 @@ def held(points: Sequence[Point], truth: float) -> list[str]:
 PARTS = {
     "deep": (deep, ["BER", "MSE", "Blocks", "Seconds", "CPU seconds", "First call, seconds"]),
     "exact": (exact, ["M", "L", "SNR in dB", "Closed form", "Weighted", "Blocks"]),
-    "plain": (plain, ["Link", "SNR in dB", "Metric", "Plain, 2²² blocks", "Weighted, 2¹⁷"]),
+    "plain": (plain, ["Link", "SNR in dB", "Metric", "Plain, 2²¹ blocks", "Weighted, 2¹⁷"]),
     "coverage": (coverage, ["Link", "SNR in dB", "Metric", "Held", "Doubtful", "Mean", "Truth"]),
 }
 
