@@ -1,8 +1,10 @@
 """`torchicc.save` without a config, and what a checkpoint can and cannot make `load` do."""
 
+import copy
 import io
 import math
 import os
+import pickle
 import random
 from pathlib import Path
 
@@ -14,11 +16,11 @@ from torchicc import aircomp, channels
 from torchicc.coding import wifi_ldpc
 from torchicc.detection import GaBP
 from torchicc.lattices import Cubic
-from torchicc.links import AnalogLink, DirtyPaper, FreeTable, ICCLink, MIMOLink
+from torchicc.links import AnalogLink, DirtyPaper, FreeTable, ICCLink, MIMOLink, Superposition
 from torchicc.links.compute_forward import ComputeForwardLink, nazer_gastpar
 from torchicc.links.digital_aircomp import DigitalAirComp
 from torchicc.links.multicast import MulticastLink
-from torchicc.modulation import qam
+from torchicc.modulation import Constellation, qam
 from torchicc.streams import normal
 
 
@@ -223,3 +225,36 @@ def test_many_parts_share_one_budget(monkeypatch):
     assert torchicc.checkpoints.build(cubic).dimension == 200
     with pytest.raises(ValueError, match="its stages take more than 1 MiB"):
         torchicc.checkpoints.build([cubic] * 9)
+
+
+def test_a_stage_passed_to_load_gets_the_saved_weights_only_if_they_fit():
+    with pytest.warns(UserWarning, match="gets the checkpoint's weights"):
+        link = torchicc.pretrained("dirty_paper", transmitter=DirtyPaper(alpha=0.1))
+    assert link.transmitter.alpha().item() > 0.2
+    link = torchicc.pretrained("dirty_paper", transmitter=Superposition(split=0.7))
+    assert link.transmitter.split().item() == pytest.approx(0.7)
+
+
+class Shaped(channels.Channel):
+    def __init__(self, gain, /, shape=abs):
+        super().__init__()
+        self.layer, self.gain = torch.nn.Linear(1, 1, dtype=torch.complex64), float(shape(gain))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("options", [{}, {"shape": lambda gain: -gain}])
+def test_a_users_stage_is_copied_pickled_and_saved_whatever_it_was_given(options, path):
+    stage = Shaped(-3 * torch.ones(()), **options).double()
+    torchicc.save(pickle.loads(pickle.dumps(copy.deepcopy(stage))), path)
+    opened = torchicc.load(path, allow=[Shaped])
+    assert opened.gain == 3 and opened.layer.weight.requires_grad
+    assert torch.equal(opened.layer.weight, stage.layer.weight)
+
+
+def test_learned_points_can_be_copied_and_a_parametrised_layer_is_refused(path):
+    learned = Constellation(2 * torch.randn(4, 2, requires_grad=True))
+    assert torch.equal(copy.deepcopy(learned).points, learned.points)
+    network = Network(3)
+    torch.nn.utils.parametrizations.weight_norm(network.layers[0])
+    with pytest.raises(ValueError, match="remove_parametrizations"):
+        torchicc.save(network, path)

@@ -97,3 +97,13 @@ def test_the_docs_state_each_limit():
     page = (Path(__file__).parents[1] / "docs/limits.md").read_text("utf-8")
     for name, limit in LIMITS.items():
         assert re.search(rf"`{name}`[^|]*\| {limit:,}", page), name
+
+
+def test_a_new_part_renews_what_follows_from_it_or_is_warned_of():
+    link = AnalogLink(2, 8)
+    link.transmitter, link.function = Superposition(roles=["data", "both"]), Mean()
+    assert link.function.assignment == [None, 0] and isinstance(link.function.functions[0], Mean)
+    with pytest.warns(UserWarning, match="new receiver does not fit"):
+        link.receiver = ICCLink().receiver
+    with pytest.raises(ValueError, match="constellation is fixed"):
+        MIMOLink().constellation = qam(16)

@@ -14,7 +14,7 @@ import torchicc
 from torchicc.checks import check_option, check_stage
 from torchicc.files import atomic, closed
 from torchicc.limits import check_memory
-from torchicc.recipes import Allowed, check_size, describe, is_call_only, uncompiled
+from torchicc.recipes import Allowed, check_size, describe, is_call_only, is_learnable, uncompiled
 from torchicc.recipes import build as _build
 from torchicc.stage import difference, is_from_file
 
@@ -23,7 +23,6 @@ __all__ = ["load", "pretrained", "save"]
 FORMAT_VERSION = 2
 _WEIGHTS = Path(__file__).parent / "weights"
 _FORMAT = "torchicc.link"
-_DTYPES = {"single": torch.float32, "double": torch.float64}
 
 
 def save_link(link: nn.Module, path: str | os.PathLike[str], **notes: Any) -> None:
@@ -118,7 +117,7 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
     if not (
         content["config"].keys() & {"_target_", "_module_"}
         and all(isinstance(value, Tensor) for value in content["state_dict"].values())
-        and _is(content.get("precision", "single"), str, *_DTYPES)
+        and _is(content.get("precision", "single"), str, "single", "double")
         and isinstance(frozen, list)
         and all(isinstance(name, str) for name in frozen)
     ):
@@ -184,13 +183,31 @@ def _rebuild(
     except (ValueError, TypeError) as error:
         mistake = overrides and isinstance(error.__cause__, TypeError)
         raise (TypeError if mistake else ValueError)(f"{source}: {error}") from error
-    if "precision" in content:
-        link.to(_DTYPES[content["precision"]])
-    restore(link, content["state_dict"], source)
+    if content.get("precision") == "double":
+        link.double()
+    restore(link, _beside(link, content["state_dict"], overrides), source)
     for name, parameter in link.named_parameters() if "frozen" in content else ():
-        if name.partition(".")[0] not in overrides and parameter.is_floating_point():
+        if name.partition(".")[0] not in overrides and is_learnable(parameter):
             parameter.requires_grad_(name not in content["frozen"])
     return link
+
+
+def _beside(link: nn.Module, state: dict[str, Tensor], overrides: dict[str, Any]) -> dict[str, Any]:
+    """The weights to load. A stage among `overrides` keeps its own, unless the file's fit it."""
+    own = link.state_dict()
+    for name in (name for name, value in overrides.items() if isinstance(value, nn.Module)):
+        saved, given = (
+            {k: v for k, v in s.items() if k.startswith(f"{name}.")} for s in (state, own)
+        )
+        if saved.keys() != given.keys():
+            state = {key: value for key, value in state.items() if key not in saved} | given
+        elif difference(*({k: v.detach() for k, v in s.items()} for s in (saved, given))):
+            warnings.warn(
+                f"the {name} that you passed gets the checkpoint's weights; to keep its own, "
+                f"assign it after loading: link.{name} = ...",
+                stacklevel=4,
+            )
+    return state
 
 
 def pretrained_path(name: str) -> Path:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Collection, Sequence
 from numbers import Integral, Real
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 import torch
@@ -88,10 +88,10 @@ def check_bits(name: str, bits: object) -> Tensor:
 
 def check_stage(name: str, value: object, kind: type[T]) -> T:
     """Return `value` if it is a `kind`."""
-    if not isinstance(value, kind):
+    if not isinstance(getattr(value, "_orig_mod", value), kind):  # also behind torch.compile
         found = f"the class {value.__name__}; call it" if isinstance(value, type) else None
         raise TypeError(f"{name} must be a {kind.__name__}, got {found or type(value).__name__}")
-    return value
+    return cast(T, value)
 
 
 def check_integers(name: str, values: object, size: int | None = None) -> Tensor:

@@ -56,6 +56,11 @@ class _Writer:
     def node(self, value: Any, where: str) -> Any:
         if isinstance(value, nn.Module):
             module = uncompiled(value)
+            if nn.utils.parametrize.is_parametrized(module):
+                raise ValueError(
+                    f"{where} cannot be saved, since it is parametrised; call "
+                    "torch.nn.utils.parametrize.remove_parametrizations on it first"
+                )
             return (self.call if "_recipe" in vars(module) else self.attributes)(module, where)
         if isinstance(value, Mapping):
             return {key: self.node(entry, f"{where}.{key}") for key, entry in value.items()}
@@ -100,6 +105,11 @@ class _Writer:
             "buffers": self.node(module._buffers, where),
             "transient": sorted(module._non_persistent_buffers_set),
         }
+
+
+def is_learnable(tensor: Tensor) -> bool:
+    """Whether a tensor's dtype can have a gradient."""
+    return tensor.is_floating_point() or tensor.is_complex()
 
 
 def is_call_only(config: Any) -> bool:
@@ -179,7 +189,7 @@ def _assemble(
     for name, part in modules.items():
         module.add_module(name, part)
     for name, value in parameters.items():
-        weights = None if value is None else nn.Parameter(value, value.dtype.is_floating_point)
+        weights = None if value is None else nn.Parameter(value, is_learnable(value))
         module.register_parameter(name, weights)
     for name, value in buffers.items():
         module.register_buffer(name, value, persistent=name not in transient)

@@ -1,16 +1,22 @@
 """The base of every module: it remembers its arguments, shows them, and keeps them true."""
 
+import contextlib
 import functools
 import inspect
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar, cast
+import os
+import warnings
+from collections.abc import Callable, Collection
+from inspect import Parameter
+from typing import Any, Generic, NamedTuple, TypeVar, cast
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchicc.boundary import public
 
 F = TypeVar("F", bound=Callable[..., Any])
+T = TypeVar("T")
 
 _NOT_SETTINGS = {"training", "backend", "compiled", "checkpointing"}
 _SHOWN = 6  # entries of a list in a repr
@@ -52,14 +58,40 @@ class Stage(nn.Module):
 
     def __setattr__(self, name: str, value: Any) -> None:
         recipe = vars(self).get("_recipe")
-        if recipe is not None and name in _parameters(recipe.maker):
-            stage = isinstance(value, nn.Module | nn.Parameter) or name in self._modules
-            if is_ours(type(self)) and not stage:
-                self._check_assignment(name, value)
-            super().__setattr__(name, value)
-            self._recipe = recipe._replace(assigned=recipe.assigned | {name: value})
-        else:
-            super().__setattr__(name, value)
+        if recipe is None or name not in _parameters(recipe.maker):
+            return super().__setattr__(name, value)
+        part = isinstance(value, nn.Module | nn.Parameter) or name in self._modules
+        if is_ours(type(self)) and part:
+            value = self._fit_part(name, value)
+        elif is_ours(type(self)):
+            self._check_assignment(name, value)
+        super().__setattr__(name, value)
+        self._recipe = recipe._replace(assigned=recipe.assigned | {name: _kept(value)})
+
+    def _fit_part(self, name: str, value: Any) -> Any:
+        """Renew what follows from a part that is being replaced, or warn that it is stale.
+
+        This is no error, since a matching part may be assigned next.
+        """
+        if isinstance(getattr(type(self), name, None), property):
+            raise ValueError(f"{name} is fixed once a {type(self).__name__} is built")
+        if any(hasattr(part, "raw") for part in (value, self._modules.get(name))):
+            return value  # a `Bounded` is no argument of a constructor
+        made_by, arguments, assigned = self.recipe()
+        try:
+            after = made_by(**arguments | assigned | {name: value})
+        except (TypeError, ValueError) as error:
+            warnings.warn(f"the new {name} does not fit the other parts: {error}", stacklevel=3)
+            return value
+        self._modules.update({key: after._modules[key] for key in self._wrapped})
+        with contextlib.suppress(TypeError, ValueError):
+            before = made_by(**arguments | assigned)
+            if stale := difference(before, after, ignore=(name, *self._wrapped)):
+                warnings.warn(
+                    f"{stale} does not follow the new {name}; build a new {type(self).__name__}",
+                    stacklevel=3,
+                )
+        return after._modules[name] if name in self._wrapped else value
 
     def argument_names(self) -> list[str]:
         """The names of the arguments that this stage can be built with."""
@@ -83,7 +115,7 @@ class Stage(nn.Module):
         """Refuse a new value of an argument from which something else was derived."""
         maker, arguments, assigned = self._recipe
         before, after = (maker(**arguments | assigned | change) for change in ({}, {name: value}))
-        if difference(before, after, ignore=name):
+        if difference(before, after, ignore=[name]):
             raise ValueError(
                 f"{name} is fixed once a {type(self).__name__} is built, since other values "
                 f"follow from it; build a new one with {name}={value!r:.40}"
@@ -99,6 +131,16 @@ class Stage(nn.Module):
             if value is not None and name not in self._modules and not isinstance(value, nn.Module)
         }
         return ", ".join(f"{name}={brief(value)}" for name, value in shown.items())
+
+
+class derived(Generic[T]):
+    """Like `property`, but a user's subclass or instance may set an attribute of the same name."""
+
+    def __init__(self, function: Callable[[Any], T]) -> None:
+        self.function, self.__doc__ = function, function.__doc__
+
+    def __get__(self, instance: Any, owner: type | None = None) -> T:
+        return cast(T, self) if instance is None else self.function(instance)
 
 
 def brief(value: Any) -> str:
@@ -144,7 +186,9 @@ def _recording(initialize: Callable[..., None]) -> Callable[..., None]:
             return initialize(self, *arguments, **options)
         given = _bind(initialize, (self, *arguments), options)
         initialize(*given.args, **given.kwargs)
-        self._recipe = Recipe(type(self), dict(list(_by_name(given).items())[1:]), {})
+        named = _by_name(given, skip=1)
+        if is_ours(type(self)) or _is_plain(named):  # else it is saved by its attributes
+            self._recipe = Recipe(type(self), named, {})
 
     return record
 
@@ -155,7 +199,7 @@ def _signature(function: Callable[..., Any]) -> inspect.Signature:
 
 
 @functools.cache
-def _parameters(made_by: Callable[..., Any]) -> dict[str, inspect.Parameter]:
+def _parameters(made_by: Callable[..., Any]) -> dict[str, Parameter]:
     listed = _signature(made_by).parameters.items()
     return {name: p for name, p in listed if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
 
@@ -176,20 +220,38 @@ def _bind(function: Any, arguments: Any, options: Any) -> inspect.BoundArguments
     return given
 
 
-def _by_name(given: inspect.BoundArguments) -> dict[str, Any]:
-    """The arguments as keywords. Further positional ones are under Hydra's `_args_`."""
+def _by_name(given: inspect.BoundArguments, skip: int = 0) -> dict[str, Any]:
+    """The arguments after the first `skip`, as keywords, or under Hydra's `_args_` if need be."""
+    kinds = {name: given.signature.parameters[name].kind for name in list(given.arguments)[skip:]}
+    if {Parameter.POSITIONAL_ONLY, Parameter.VAR_POSITIONAL} & set(kinds.values()):
+        return _kept({"_args_": given.args[skip:], **given.kwargs})
     named: dict[str, Any] = {}
-    for name, value in given.arguments.items():
-        kind = given.signature.parameters[name].kind
-        if kind is inspect.Parameter.VAR_KEYWORD:
-            named |= value
-        else:
-            name = "_args_" if kind is inspect.Parameter.VAR_POSITIONAL else name
-            named[name] = list(value) if isinstance(value, list) else value
-    return named
+    for name, kind in kinds.items():
+        value = given.arguments[name]
+        named |= value if kind is Parameter.VAR_KEYWORD else {name: value}
+    return _kept(named)
 
 
-def difference(a: Any, b: Any, *, ignore: str = "", path: str = "") -> str | None:
+def _kept(value: Any) -> Any:
+    """An argument as it is remembered: containers copied, and tensors without their graph."""
+    if type(value) is dict:
+        return {key: _kept(entry) for key, entry in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(_kept, value))
+    return value.detach() if isinstance(value, Tensor) and not value.is_leaf else value
+
+
+def _is_plain(value: Any) -> bool:
+    """Whether an argument can be pickled and saved."""
+    if isinstance(value, dict | list | tuple):
+        return all(map(_is_plain, value.values() if isinstance(value, dict) else value))
+    if callable(value) and not isinstance(value, nn.Module):
+        return "<" not in getattr(value, "__qualname__", "<")
+    arrays = Tensor | np.ndarray | np.generic | nn.Module | torch.dtype | torch.device
+    return isinstance(value, arrays | int | float | complex | str | range | os.PathLike | None)
+
+
+def difference(a: Any, b: Any, *, ignore: Collection[str] = (), path: str = "") -> str | None:
     """The name of the first public setting, size or table in which two modules differ, if any."""
     a, b = (getattr(x, "_modules", {}).get("_orig_mod", x) for x in (a, b))
     if isinstance(a, Tensor) and isinstance(b, Tensor):
@@ -201,7 +263,7 @@ def difference(a: Any, b: Any, *, ignore: str = "", path: str = "") -> str | Non
     elif not (isinstance(a, dict) and isinstance(b, dict)):
         same = a is b or (isinstance(a, int | float | complex | str) and a == b)
         return None if same or (type(a) is type(b) and not _comparable(a)) else path
-    for key in (a | b).keys() - {ignore}:
+    for key in (a | b).keys() - set(ignore):
         where = f"{path}.{key}".lstrip(".")
         if key not in a or key not in b:
             return where
