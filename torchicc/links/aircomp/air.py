@@ -53,6 +53,11 @@ class Air(Uplink):
         self.max_phase_deg = check_number("max_phase_deg", max_phase_deg, 0.0, 180.0)
 
     @property
+    def bits_per_symbol(self) -> int:
+        """Zero, since there are no data."""
+        return 0
+
+    @property
     def values_per_block(self) -> int:
         """The values that one user sends in a block."""
         return self.num_slots

@@ -56,7 +56,7 @@ class Voting(Air):
         return Outcome({"ber": wrong.mean(1, dtype=decided.dtype)}, {})
 
 
-class CoherentVote(Voting, AirCompLink):  # type: ignore[misc]
+class CoherentVote(Voting, AirCompLink):
     """Each user sends its sign as one precoded BPSK symbol, and the sign of their sum decides.
 
     The arguments are those of `AirCompLink`, by default with `TruncatedInversion` at the threshold
