@@ -8,7 +8,7 @@ from scipy.special import erfc
 
 import torchicc
 from torchicc import stream
-from torchicc.aircomp import EuclideanNorm, GeometricMean, Mean, Stack, Streams
+from torchicc.aircomp import EuclideanNorm, GeometricMean, Histogram, Mean, Stack, Streams
 from torchicc.channels import AWGN, Channel, Rayleigh, RealGaussian, add_noise
 from torchicc.coding import wifi_ldpc
 from torchicc.detection import EP, LMMSE, GaBP
@@ -24,6 +24,7 @@ from torchicc.links import (
     to_bits,
     to_bytes,
 )
+from torchicc.links.icc.rounding import fit_levels
 from torchicc.modulation import Constellation, qam
 from torchicc.simulation import simulate
 from torchicc.streams import normal
@@ -298,3 +299,46 @@ def test_odd_orders_serve_the_icc_links(order):
     ):
         metrics = link(link.draw(torch.full((20,), 60.0))).metrics
         assert not metrics["ber"].any() and metrics["mse"].max() < 1e-3
+
+
+@torch.no_grad()
+def test_rounding_serves_the_function_each_stream_and_every_user():
+    values = torch.randn(2, 200)
+    votes = discrete(function="majority_vote").send(None, values, math.inf).function
+    assert torch.equal(votes, values.sign().sum(0).sign())
+    bins, small = Histogram([0, 1, 2, 3, 4]), 2 * torch.rand(2, 200)
+    found = discrete(function=bins, value_range=[0, 4]).send(None, small, math.inf).function
+    torch.testing.assert_close(found, bins(small.T))
+    unequal = torch.randn(2, 2**14) * torch.tensor([[0.01], [1]])
+    levels, symbols = fit_levels(Streams(["sum"], [0, 0]), unequal.T, discrete().values)
+    assert relative_mse(levels.gather(0, symbols), unequal.T) == pytest.approx(0.1902, rel=0.05)
+    levels, symbols = fit_levels(Streams(["sum"] * 2, [0, 1]), unequal.T, discrete().values)
+    assert relative_mse(levels.gather(0, symbols)[:, 0], unequal[0]) < 0.2  # Max, 1960
+
+
+@pytest.mark.parametrize(("name", "ends"), [("soft_maximum", (0, 1)), ("mean", (20, 21))])
+@torch.no_grad()
+def test_values_in_the_links_range_fare_as_its_own_do(name, ends):
+    link = analog(function=name, value_range=ends)
+    draw = link.draw(torch.full((3000,), 15.0))
+    found = link.send(None, draw.values.T, 15.0).function - link.function(draw.values)[:, 0]
+    assert found.square().mean() / link(draw).metrics["mse"].mean() == pytest.approx(1, abs=0.3)
+
+
+@pytest.mark.parametrize("base", [ICCLink, AnalogLink])
+@torch.no_grad()
+def test_a_subclass_keeps_its_own_steps_and_attributes(base):
+    class Inverted(base):
+        def __init__(self):
+            super().__init__(2, 8)
+            self.rate, self.code, self.num_pilots, self.snr_axis = 0.5, "mine", 3, "my axis"
+
+        def propagate(self, x, draw):
+            return super().propagate(x, draw._replace(noise=0 * draw.noise))
+
+        def transceive(self, draw):
+            out = super().transceive(draw)
+            return out._replace(llr=-out.llr) if base is ICCLink else (-out[0], out[1])
+
+    link = Inverted()
+    assert link(link.draw(torch.full((50,), 20.0))).metrics["ber"].mean() > 0.99

@@ -81,7 +81,9 @@ def detect(
     )
     if isinstance(out, Detection) and prior is None:
         return Detection(*(field.reshape(*batch, *field.shape[1:]) for field in out))
-    llr = _check_llr(getattr(out, "llr", out), count, users, width).reshape(*batch, users, width)
+    llr = _check_llr(
+        out[0] if type(out) is tuple else getattr(out, "llr", out), count, users, width
+    ).reshape(*batch, users, width)
     llr = llr.to(noise.dtype)
     return as_detection(llr if prior is None else llr + prior, constellation.points_like(y))
 

@@ -20,6 +20,7 @@ from torchicc.links.turbo import Turbo
 from torchicc.links.uplink import Code, Propagation, Uplink
 from torchicc.modulation import Constellation, qam, symbol_logits
 from torchicc.planes import energy
+from torchicc.stage import derived
 from torchicc.streams import integers
 
 
@@ -129,16 +130,16 @@ class MIMOLink(Uplink):
             raise ValueError("detector must have a constellation, or the link be built with it")
         return own
 
-    @property
+    @derived
     def is_real(self) -> bool:
         return self.constellation.is_real
 
-    @property
+    @derived
     def power(self) -> float | Tensor:
         """The mean power of one user's symbols."""
         return 1.0 if self.constellation.normalize else energy(self.constellation.points).mean()
 
-    @property
+    @derived
     def bits_per_symbol(self) -> int:
         return self.constellation.num_bits
 
@@ -193,7 +194,7 @@ class MIMOLink(Uplink):
 
     def forward(self, draw: MIMODraw) -> Outcome:
         _, llr, last = self._transceive(bits := self.bits_of(draw), draw)
-        if self.code is None:
+        if self._code is None:
             outcome = score_bits(by_slot(llr, self.num_slots), draw.data.mT, is_learning(self))
             wrong = last.soft.detail.argmax(-1) != draw.data.mT
             outcome.metrics["ser"] = wrong.flatten(1).mean(1, dtype=llr.dtype)

@@ -34,7 +34,7 @@ from torchicc.links.scoring import (
 )
 from torchicc.links.turbo import Turbo
 from torchicc.planes import apply
-from torchicc.stage import Stage
+from torchicc.stage import Stage, derived
 from torchicc.streams import normal
 
 Code = LDPC | int | str | Path | None
@@ -107,23 +107,32 @@ class Uplink(Stage):
             raise ValueError(f"{name} cannot be added or removed later; build a new link")
         super().__setattr__(name, value)
 
+    # A user's subclass may keep things of its own under the names `num_pilots` and `code`.
     @property
+    def _lead(self) -> int:
+        return self.num_pilots if isinstance(self.pilots, Pilots) else 0
+
+    @property
+    def _code(self) -> LDPC | None:
+        return self.code if isinstance(self.turbo, Turbo) else None
+
+    @derived
     def bits_per_symbol(self) -> int:
         """b, the bits in one user's data symbol."""
         raise TypeError(f"{type(self).__name__} must implement bits_per_symbol")
 
-    @property
+    @derived
     def bits_per_block(self) -> int:
         """The information bits that one user sends in a block: T·b, times the code's rate."""
         sent = self.num_slots * self.bits_per_symbol
-        return sent if self.code is None else sent // self.code.num_sent * self.code.k
+        return sent if self._code is None else sent // self._code.num_sent * self._code.k
 
-    @property
+    @derived
     def rate(self) -> float:
         """Information bits per user and channel use, with the code and the pilots counted."""
-        return self.bits_per_block / (self.num_pilots + self.num_slots)
+        return self.bits_per_block / (self._lead + self.num_slots)
 
-    @property
+    @derived
     def is_real(self) -> bool:
         """Whether the link's signals are real, so that real gains make a real channel."""
         return False
@@ -136,7 +145,7 @@ class Uplink(Stage):
         self, noise_var: Tensor, generator: torch.Generator | None, split: str
     ) -> Propagation:
         """Gains and noise for the blocks that `noise_var [B]` describes."""
-        blocks, slots = len(noise_var), self.num_pilots + self.num_slots
+        blocks, slots = len(noise_var), self._lead + self.num_slots
         shape = blocks, slots if self.channel.varies else 1, self.num_antennas, self.num_users
         h = self.channel(shape, generator=generator, split=split)
         if not (h.is_complex() or self.is_real):
@@ -147,11 +156,11 @@ class Uplink(Stage):
         estimate = estimate_channel(h, self.estimate_error, gain=gain, generator=generator)
         return Propagation(h, estimate, noise, noise_var)
 
-    def propagate(self, x: Tensor, draw: Propagation, power: float | Tensor = 1.0) -> Observation:
-        """Send `x [B, K, P + T]`, of this mean `power`, through the channel."""
+    def propagate(self, x: Tensor, draw: Propagation) -> Observation:
+        """Send `x [B, K, P + T]`, of unit mean power, through the channel."""
         x = x.to(draw.h.dtype) if draw.h.is_complex() else x.real
         y = apply(draw.h, x.mT) + draw.noise_var.sqrt()[:, None, None] * draw.noise
-        leak = self.estimate_error * self.channel.mean_gain(self.num_users).sum() * power
+        leak = self.estimate_error * self.channel.mean_gain(self.num_users).sum()
         return Observation(y.mT, draw.estimate, draw.noise_var + leak)
 
     def observe(
@@ -159,7 +168,7 @@ class Uplink(Stage):
     ) -> Observation:
         """The arguments of `receive`, checked and in one dtype."""
         y, h = as_tensor("y", y), as_tensor("h", h)
-        antennas, users, slots = self.num_antennas, self.num_users, self.num_pilots + self.num_slots
+        antennas, users, slots = self.num_antennas, self.num_users, self._lead + self.num_slots
         given, h = list(h.shape), h if per_slot or h.ndim < 2 else h[..., None, :, :]
         shapes = (1, antennas, users), (slots, antennas, users)
         if y.shape[-2:] != (antennas, slots) or h.shape[-3:] not in shapes:
@@ -183,23 +192,21 @@ class Uplink(Stage):
         return 1.0
 
     def _layout(self) -> Layout | None:
-        if not self.num_pilots or self.pilots is None:
+        if not self._lead or self.pilots is None:
             return None
-        layout: Layout = self.pilots(
-            self.num_users, self.num_pilots, self.num_slots, real=self.is_real
-        )
+        layout: Layout = self.pilots(self.num_users, self._lead, self.num_slots, real=self.is_real)
         return layout._replace(pilots=layout.pilots * self._symbol_power() ** 0.5)
 
     def _encode(self, bits: Tensor) -> Tensor:
         """The bits `[..., K, T·b]` that carry these information bits."""
-        if self.code is None or self.turbo is None:
+        if self._code is None or self.turbo is None:
             return bits
         if (bits := check_bits("bits", bits)).shape[-2:] != (self.num_users, self.bits_per_block):
             raise ValueError(
                 f"bits must have shape [..., {self.num_users}, {self.bits_per_block}], the users "
                 f"and their information bits; got {list(bits.shape)}. send takes any number"
             )
-        return self.turbo.encode(self.code, bits)
+        return self.turbo.encode(self._code, bits)
 
     def _data(self, bits: Tensor) -> Tensor:
         """The indices `[..., K, T]` of the data symbols for these information bits."""
@@ -210,10 +217,13 @@ class Uplink(Stage):
         """The block that holds the data slots `x [..., K, T]`."""
         return x if (layout := self._layout()) is None else layout.insert(x)
 
-    def _heard(self, x: Tensor, draw: Propagation, *power: float | Tensor) -> Any:
-        """`propagate`, without the channel where the receiver has to find it."""
-        y, h, noise_var = self.propagate(x, draw, *power)
-        return y, None if self.num_pilots and not self.known_channel else h, noise_var
+    def _heard(self, x: Tensor, draw: Propagation, power: float | Tensor = 1.0) -> Any:
+        """`propagate` at this mean `power`, without the channel if the receiver must find it."""
+        y, h, noise_var = self.propagate(x, draw)
+        if self.estimate_error:
+            leak = self.estimate_error * self.channel.mean_gain(self.num_users).sum()
+            noise_var = (noise_var + leak * (power - 1)).clamp_min(0)
+        return y, None if self._lead and not self.known_channel else h, noise_var
 
     def _recover(
         self,
@@ -233,7 +243,7 @@ class Uplink(Stage):
             scale = layout.amplitude * (1.0 if scale is None else scale)
         seen = self._view(*heard, per_slot, gain, layout, scale)
         shape = self.num_users, self.num_slots * self.bits_per_symbol
-        stages = self.estimator, self.code, self.turbo
+        stages = self.estimator, self._code, self.turbo
         reception = Reception(demodulator, *stages, self._symbol_power(), shape)
         known = None if known is None else self._encode(check_bits("bits", known))
         llr, last = reception.run(seen, hasattr(self, "function"), known)
@@ -261,7 +271,7 @@ class Uplink(Stage):
             raise ValueError(f"{unused} serves to estimate the channel from pilots; leave out h")
         y, h, noise = self.observe(y, h, noise_var, per_slot)
         if layout is not None:
-            y, h = y[..., layout.slots[self.num_pilots :]], self._of_data(h, layout)
+            y, h = y[..., layout.slots[self._lead :]], self._of_data(h, layout)
         return Observation(y, h if scale is None else scale * h, noise)
 
     def _sounding(
@@ -285,12 +295,18 @@ class Uplink(Stage):
 
     def _of_data(self, h: Tensor, layout: Layout) -> Tensor:
         """The gains of the data slots, from those of a block, `[..., P + T or 1, N, K]`."""
-        return h if h.shape[-3] == 1 else h[..., layout.slots[self.num_pilots :], :, :]
+        return h if h.shape[-3] == 1 else h[..., layout.slots[self._lead :], :, :]
+
+    def _own_llr(self, llr: Tensor) -> Tensor:
+        """The LLRs `[B, K, bits_per_block]` of a subclass's own `transceive`."""
+        if self._lead or (llr := llr.flatten(2)).shape[2] != self.bits_per_block:
+            raise ValueError("with pilots or a code, override receive in place of transceive")
+        return llr
 
     def _score_data(self, llr: Tensor, bits: Tensor, users: Any = slice(None)) -> Outcome:
         """`ber` of these users, and with a code `bler`."""
         llr, bits = llr[:, users], bits[:, users]
-        words = [] if self.code is None else [score_words(llr, bits, self.code.k)]
+        words = [] if self._code is None else [score_words(llr, bits, self._code.k)]
         return joined(score_llr(llr, bits, is_learning(self)), *words)
 
     def _score_channel(self, estimate: Tensor, draw: Propagation) -> Outcome:

@@ -41,6 +41,7 @@ from torchicc.links.turbo import Turbo
 from torchicc.links.uplink import Code, Propagation, Uplink
 from torchicc.modulation import qam
 from torchicc.planes import energy
+from torchicc.stage import derived, is_ours
 from torchicc.streams import integers, normal, uniform
 
 
@@ -111,12 +112,12 @@ class AnalogLink(Uplink):
                 "give; in place of num_pilots, model the users' knowledge with estimate_error"
             )
 
-    @property
+    @derived
     def snr_axis(self) -> str:
         """What `snr_db` is the ratio of."""
         return TRUE_POWER if self.precoder is None else precoding.POWER_LIMIT
 
-    @property
+    @derived
     def bits_per_symbol(self) -> int:
         return self.transmitter.constellation.num_bits
 
@@ -172,6 +173,8 @@ class AnalogLink(Uplink):
         """
         values = check_values(values, self.transmitter.grid)
         check_block_values(values, self.function, self.value_range if scale is None else None)
+        if scale is None:
+            self._check_power(values)
         source = self._source(scale)
         s = (self.function.pre(values) - source.mean) / source.deviation
         d = self._data_points(bits)
@@ -225,17 +228,17 @@ class AnalogLink(Uplink):
         values = check_values(per_user("values", values, self.num_users), self.transmitter.grid)
         rows = values.reshape(self.num_users, -1).T
         frames, features = Frames(self, bits, len(rows)), self.function.pre(rows)
-        scale = strongest_user(self.function, features[frames.entries]) if len(rows) else None
-        source = self._source(scale)
+        source = self._fit(rows, features[frames.entries]) if len(rows) else self._source(None)
 
         def step(bits: Tensor, part: slice, draw: AnalogDraw) -> tuple[Tensor, Tensor, Tensor]:
             own = rows[frames.entries[part]] if len(rows) else draw.values
-            x, heard, b = self._over_the_air(bits, own, draw.propagation, scale)
+            x, heard, b = self._over_the_air(bits, own, draw.propagation, source)
             llr, sums, _ = self._separate(heard, source, bits if self.known_data else None, b)
             return x, llr, sums
 
         llr, sums, power = frames.deliver(step, snr_db, generator, split)
-        function = self.function.post(sums if features.is_complex() else sums.real)
+        sums = sums if features.is_complex() else self._feasible(sums, source).real
+        function = self.function.post(sums)
         return Delivered(llr, in_shape(function, values), power)
 
     def transceive(self, draw: AnalogDraw) -> tuple[Tensor, Tensor]:
@@ -244,11 +247,16 @@ class AnalogLink(Uplink):
         With a code, the LLRs are those of the W messages, `[B, K, W, k]`.
         """
         out = self._run(draw)
-        width = self.bits_per_symbol if self.code is None else self.code.k
+        width = self.bits_per_symbol if self._code is None else self._code.k
         return out.llr.unflatten(-1, (-1, width)), out.function
 
     def forward(self, draw: AnalogDraw) -> Outcome:
-        out, users = self._run(draw), data_users(self.transmitter.roles)
+        if is_ours(self.transceive):
+            out = self._run(draw)
+        else:  # a subclass runs the blocks in its own way
+            llr, estimate = self.transceive(draw)
+            out = Received(self._own_llr(llr), estimate, draw.propagation.h)
+        users = data_users(self.transmitter.roles)
         return joined(
             *([] if self.known_data else [self._score_data(out.llr, self.bits_of(draw), users)]),
             score_function(out.function, self.function(draw.values), is_learning(self)),
@@ -256,7 +264,6 @@ class AnalogLink(Uplink):
         )
 
     def _run(self, draw: AnalogDraw) -> Received:
-        self._check_power(draw.values)
         bits = self.bits_of(draw)
         _, heard, b = self._over_the_air(bits, draw.values, draw.propagation, None)
         known = bits if self.known_data else None
@@ -273,7 +280,7 @@ class AnalogLink(Uplink):
         x = self.transmit(bits, values, scale=scale, coefficients=b)
         gain = self.channel.mean_gain(self.num_users)
         power = precoding.mean_power(self.transmitter.amplitudes(), b, gain)
-        return x, self.propagate(x, draw, power), b
+        return x, self._heard(x, draw, power), b
 
     def _coefficients(self, given: Tensor | None, source: Source) -> Tensor | None:
         if given is None and self.precoder is None:
@@ -297,13 +304,25 @@ class AnalogLink(Uplink):
             )
         return source
 
+    def _fit(self, values: Tensor, features: Tensor) -> Source:
+        """How to send `features [n, K, D]`: about zero, or about the middle of `value_range`."""
+        scale = strongest_user(self.function, features)
+        plain = self._source(scale)
+        if self.value_range is None or values.is_complex():
+            return plain
+        own, (low, high) = self._source(None), self.value_range
+        inside = ((values >= low) & (values <= high))[:, self.function.present(values)].all()
+        centred = strongest_user(self.function, features - own.mean)
+        saves = (centred.log() - scale.log()).sum() < 0
+        return Source(own.mean, centred, own.ends) if inside and saves else plain
+
     def _separate(
         self, heard: Any, source: Source, bits: Tensor | None, b: Tensor | None, *view: Any
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Recover the data, cancel them, combine the rest: LLRs, sums `[..., Q, D]` and channel."""
-        stack = bool(self.num_pilots or self.code)
+        long = bool(self._lead or self._code)
         demodulator = AnalogDemodulator(
-            self.receiver, self.transmitter, source.mean.shape[-1], b, stack
+            self.receiver, self.transmitter, source.mean.shape[-1], b, long
         )
         llr, last = self._recover(demodulator, heard, *view, known=bits)
         seen, mean, variance = last.seen, last.soft.detail.mean, last.soft.detail.variance
@@ -325,10 +344,11 @@ class AnalogLink(Uplink):
         return sums.real.clamp(low, high)
 
     def _check_power(self, values: Tensor) -> None:
-        """Warn of values that a user has put into a draw, if they make the SNR untrue."""
+        """Warn of values that do not follow the source, and so make the SNR untrue."""
         if self.value_range is None and values.numel() and has_values(values):
-            power = float(energy(values.detach()).mean())
-            if abs(power - 1) > 0.2 + 30 / math.sqrt(values.numel()):
+            sent = energy(values.detach()[..., self.function.present(values)])
+            chance = 0.2 + 6 / math.sqrt(sent.numel())
+            if not -chance < float(sent.mean()) - 1 < chance + 30 / sent.numel():
                 warnings.warn(
                     "the values are far from the mean power of 1 that the SNR assumes; "
                     "use send, which scales them",

@@ -1,6 +1,7 @@
 """The ICC link of Computing on Dirty Paper, where each user holds one of M computing symbols."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -31,6 +32,7 @@ from torchicc.links.scoring import Outcome, is_learning, joined, score_function
 from torchicc.links.turbo import Turbo
 from torchicc.links.uplink import Code, Propagation, Uplink
 from torchicc.planes import energy, resolution
+from torchicc.stage import derived, is_ours
 from torchicc.streams import integers, seed_from, stream, uniform
 
 
@@ -110,7 +112,7 @@ class ICCLink(Uplink):
                 "its levels apart; subtract the values' offset"
             )
 
-    @property
+    @derived
     def snr_axis(self) -> str:
         """What `snr_db` is the ratio of."""
         nominal = getattr(self.transmitter, "power", None) == "nominal"
@@ -124,7 +126,7 @@ class ICCLink(Uplink):
             return self.transmitter.alphabet
         return torch.linspace(*self.value_range, len(grid), dtype=grid.dtype, device=grid.device)
 
-    @property
+    @derived
     def bits_per_symbol(self) -> int:
         return self.transmitter.order.bit_length() - 1
 
@@ -198,8 +200,10 @@ class ICCLink(Uplink):
         """
         values = check_values(per_user("values", values, self.num_users), self.transmitter.grid)
         rows = values.reshape(self.num_users, -1).T
-        frames, levels = Frames(self, bits, len(rows)), self._fit(rows)
-        symbols = nearest(rows, levels)
+        if rows.is_complex() and self.value_range is not None:
+            raise TypeError("values must be real, since the link has a value_range")
+        frames = Frames(self, bits, len(rows))
+        levels, symbols = fit_levels(self.function, rows, self.values)
         sent = symbols[frames.entries] if len(rows) else None
         gain = 1.0 if sent is None else self._relative_power(sent).amax().rsqrt()
 
@@ -210,7 +214,7 @@ class ICCLink(Uplink):
             return x, llr, self._sums(estimate, levels)
 
         llr, sums, power = frames.deliver(step, snr_db, generator, split)
-        exact = self.function(levels[symbols] + (rows - rows.detach()))
+        exact = self.function(levels.gather(0, symbols) + (rows - rows.detach()))
         function = self.function.post(sums) + (exact - exact.detach())
         return Delivered(llr, in_shape(function, values), power)
 
@@ -221,9 +225,14 @@ class ICCLink(Uplink):
 
     def forward(self, draw: ICCDraw) -> Outcome:
         bits, ties = self.bits_of(draw), stream(draw.ties, "ties")
-        x = self.transmit(bits, self.values[draw.computing], draw.dither)
-        heard = self._heard(x, draw.propagation, self._symbol_power())
-        out = self.receive(*heard, per_slot=True, dither=draw.dither, generator=ties)
+        if is_ours(self.transceive):
+            x = self.transmit(bits, self.values[draw.computing], draw.dither)
+            heard = self._heard(x, draw.propagation, self._symbol_power())
+            out = self.receive(*heard, per_slot=True, dither=draw.dither, generator=ties)
+        else:  # a subclass runs the blocks in its own way
+            own = self.transceive(draw)
+            function = self.function.post(self._sums(own, self.values))
+            out = Received(self._own_llr(own.llr), function, draw.propagation.h)
         return joined(
             self._score_data(out.llr, bits, data_users(self.transmitter.roles)),
             self._score_function(out.function, draw.computing),
@@ -234,6 +243,8 @@ class ICCLink(Uplink):
         """The data slots `[..., K, T]`."""
         transmitter, values = self.transmitter, check_values(values, self.transmitter.grid)
         check_block_values(values, self.function, self.value_range)
+        if self.value_range is None and has_values(values) and (energy(values.detach()) > 9).any():
+            warnings.warn("values far beyond the alphabet are cut; use send", stacklevel=4)
         data = self._data(bits)
         batch_shape(bits=data.shape[:-2], values=values.shape[:-1])
         x: Tensor = transmitter(nearest(values, self.values), data, dither)
@@ -257,28 +268,16 @@ class ICCLink(Uplink):
 
     def _terms(self, levels: Tensor) -> Tensor:
         """What each user's symbol adds to each stream's sums, `[K, S, Q, D]`."""
-        features = self.function.pre(levels[:, None].expand(-1, self.num_users))  # [S, K, D]
+        features = self.function.pre(
+            levels.view(len(levels), -1).expand(-1, self.num_users)
+        )  # [S, K, D]
         return torch.einsum("qk,skd->ksqd", self.function.membership(features), features)
 
     def _sums(self, estimate: Estimate, levels: Tensor) -> Tensor:
-        """The estimated sums `[..., Q, D]`, if the symbols stand for `levels [S]`."""
+        """The estimated sums `[..., Q, D]`, if the symbols stand for `levels [S]` or `[S, K]`."""
         sums = all(isinstance(f, Sum | WeightedSum) for f in self.function.functions)
         linear = estimate.linear if sums and self.value_range is None else None
         return _add_up(estimate.computing if linear is None else linear, self._terms(levels))
-
-    def _fit(self, rows: Tensor) -> Tensor:
-        """The levels `[S]` that suit a user's values `[n, K]`."""
-        if rows.is_complex() and self.value_range is not None:
-            raise TypeError("values must be real, since the link has a value_range")
-
-        def allowed(levels: Tensor) -> bool:
-            try:
-                return bool(self._terms(levels).isfinite().all())
-            except ValueError:
-                return False
-
-        counted = rows[:, self.function.present(rows)].flatten()
-        return fit_levels(counted, self.values, allowed) if len(counted) else self.values
 
     def _relative_power(self, symbols: Tensor) -> Tensor:
         """Each user's power `[K]` with these `symbols [n, K]`, over that with uniform ones."""

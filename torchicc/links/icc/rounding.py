@@ -1,12 +1,15 @@
 """Rounding a user's values to the M computing symbols of the discrete link."""
 
-from collections.abc import Callable
+import contextlib
+import math
 
 import torch
 from torch import Tensor
 
+from torchicc.aircomp import Nomographic, Streams
 from torchicc.execution import chunks
 from torchicc.planes import energy
+from torchicc.streams import stream
 
 _FITTED = 2**14  # values that stand for a longer tensor
 _LLOYD_STEPS = 12
@@ -36,21 +39,49 @@ def lloyd_scale(values: Tensor, levels: Tensor, scale: Tensor) -> Tensor:
     return scale
 
 
-def fit_levels(values: Tensor, alphabet: Tensor, allowed: Callable[[Tensor], bool]) -> Tensor:
-    """What the M symbols should stand for, so that `values [n]` round to them with least error.
+def candidate_levels(values: Tensor, alphabet: Tensor) -> list[Tensor]:
+    """What the M symbols could stand for: the alphabet, and it and its centred form, scaled."""
+    wide = torch.promote_types(values.dtype, torch.float64)
+    values, plain = values.flatten().cpu().to(wide), alphabet.cpu().to(wide)
+    candidates = [plain]
+    for levels in (plain, plain - plain.mean()):
+        by_peak = values.abs().max() / levels.abs().max()
+        by_power = (energy(values).mean() / energy(levels).mean()).sqrt()
+        candidates += [lloyd_scale(values, levels, start) * levels for start in (by_peak, by_power)]
+    return [levels.to(alphabet) for levels in candidates]
 
-    That is the alphabet as it is, or it or its centred form times one scale. Real values see the
-    real parts of a complex alphabet. `allowed` says whether the function accepts some levels.
+
+def round_features(function: Nomographic, values: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
+    """For `values [n, K]`, the symbols whose ψ is nearest to theirs, and the squared error."""
+    wanted = function.pre(values)  # [n, K, D]
+    offered = function.pre(levels[:, None].expand(-1, values.shape[1]))  # [M, K, D]
+    unit = wanted.abs().amax().clamp_min(torch.finfo(wanted.dtype).tiny ** 0.75)
+    best = [
+        energy((wanted[part, None] - offered) / unit).sum(-1).min(1)
+        for part in chunks(len(wanted), offered.numel(), wanted.device)
+    ]
+    return torch.cat([b.indices for b in best]), torch.stack([b.values.sum() for b in best]).sum()
+
+
+@torch.no_grad()
+def fit_levels(streams: Streams, values: Tensor, alphabet: Tensor) -> tuple[Tensor, Tensor]:
+    """The levels `[M, K]` that carry `values [n, K]` with least error, and their symbols `[n, K]`.
+
+    Each stream has one scale. Real values see the real parts of a complex alphabet.
     """
     if alphabet.is_complex() and not values.is_complex():
         alphabet = alphabet.real * (alphabet.real.abs() > 1e-6)
-    wide = torch.promote_types(values.dtype, torch.float64)
-    values, plain = values.detach().cpu().to(wide), alphabet.cpu().to(wide)
-    peak, values = values.abs().max(), values[:: -(-len(values) // _FITTED)]
-    candidates = [plain]
-    for levels in (plain, plain - plain.mean()):
-        starts = peak / levels.abs().max(), (energy(values).mean() / energy(levels).mean()).sqrt()
-        candidates += [lloyd_scale(values, levels, start) * levels for start in starts]
-    errors = [energy(values - levels[nearest(values, levels)]).sum() for levels in candidates]
-    ranked = (candidates[index].to(alphabet) for index in torch.stack(errors).argsort(stable=True))
-    return next(filter(allowed, ranked), alphabet)
+    levels = alphabet[:, None].repeat(1, values.shape[1])
+    symbols = torch.zeros_like(values, dtype=torch.int64)
+    for function, users in (
+        zip(streams.functions, streams.users, strict=True) if len(values) else ()
+    ):
+        own = values[:, users]
+        rows = torch.randperm(len(own), generator=stream(0, "levels"), device="cpu")
+        sample, best, least = own[rows[: _FITTED // len(users) + 1]], alphabet, math.inf
+        for candidate in candidate_levels(sample, alphabet):
+            with contextlib.suppress(ValueError):  # it leaves the function's domain
+                if (error := float(round_features(function, sample, candidate)[1])) < least:
+                    best, least = candidate, error
+        levels[:, users], symbols[:, users] = best[:, None], round_features(function, own, best)[0]
+    return levels, symbols

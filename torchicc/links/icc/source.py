@@ -13,8 +13,6 @@ from torchicc.planes import energy
 
 PROBES = 2048
 
-Scale = float | Tensor | None
-
 
 class Source(NamedTuple):
     """The law of what each user's pre-processing gives."""
@@ -22,6 +20,9 @@ class Source(NamedTuple):
     mean: Tensor  # [K, D]
     deviation: Tensor  # [K, D]
     ends: Tensor | None  # the least and the largest of real ones, [2, K, D]
+
+
+Scale = float | Tensor | Source | None
 
 
 def quantiles(value_range: tuple[float, float] | None, like: Tensor) -> Tensor:
@@ -40,6 +41,8 @@ def standardization(
     function: Streams, values: Callable[[], Tensor], scale: Scale, like: Tensor
 ) -> Source:
     """How pre-processed values are standardised: by the law of `values()`, or by `scale`."""
+    if isinstance(scale, Source):
+        return scale
     users = len(function.assignment)
     if scale is not None:
         scale = as_tensor("scale", scale).to(like)
