@@ -13,8 +13,9 @@ test: .venv/installed
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
 bench: .venv/installed
-	$(BIN)/pip install -q -c constraints.txt -e ".[sionna,fpylll]"
-	set -e; for name in detectors scaling ldpc lattices compute_forward; do \
+	$(BIN)/pip install -q -c constraints.txt -e ".[sionna,fpylll,cvxpy]"
+	set -e; for name in detectors scaling kbest sampling ldpc lattices compute_forward \
+	    beamforming; do \
 	    $(BIN)/python benchmarks/$$name.py; done
 
 docs: .venv/installed
