@@ -3,12 +3,8 @@
 defaults: [dirty_paper, _self_]
 
 name: ablation
-training:
-  validation_blocks: 16384
 evaluation:
-  snr_db: [8, 9, 10, 11, 12, 13, 16]
-  max_blocks: 100000
-  batch_size: 8192
+  snr_db: [8, 12, 16]
 
 stages:
   qr:
@@ -29,6 +25,7 @@ systems:
   gabp_qr:  # gabp_fixed with the QR front end
     link: {transmitter: "${stages.paper}", receiver: "${stages.qr}"}
     tune: ${systems.gabp_fixed.tune}
+    refine: true
   learned_receiver:  # gabp_qr with learned settings
     link: {transmitter: "${stages.paper}", receiver: "${systems.learned.link.receiver}"}
     starts:

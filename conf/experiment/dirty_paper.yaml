@@ -24,17 +24,18 @@ paper_power: "true"  # nominal gives the paper's transmitter its own SNR axis, 1
 
 targets: {ber: 1.0e-3, mse: 2.5e-3}
 
+trainer:
+  max_steps: 300
 training:
   snr_db: auto
   snr_bins: 4
-  learning_rate: 0.04
+  learning_rate: 0.05
   validation_blocks: 32768
   validations: 1
   search_steps: 6
 evaluation:
   min_errors: 1000
-  max_blocks: 32768
-  verdict_blocks: 65536
+  max_blocks: 65536
   sampling: importance
   batch_size: 16384
 
@@ -120,11 +121,13 @@ systems:
     starts:  # the paper's alpha = 1 lies on a ridge, so none starts there
       - transmitter: {scale: 2.0, alpha: 1.2}  # the modulo wraps
       - transmitter: {scale: 2.4, alpha: 0.3}  # it does not
-  learned_ep:  # from the basin that favours the data; add the start above to let them compete
+    batch_scale: 2
+  learned_ep:  # from the basin that meets both targets sooner; add the start above to compare
     link: {transmitter: "${stages.learnable}", receiver: "${stages.ep}"}
     starts:
       - transmitter: {scale: 2.4, alpha: 0.3}
     start_from: ep_fixed
+    batch_scale: 2
   learned_table:  # a free table of points for each slot
     link:
       transmitter:
@@ -136,4 +139,4 @@ systems:
     starts:
       - transmitter: {relabel: true}
         receiver: {detector: {damping: 0.6}}
-    batch_scale: 8
+    batch_scale: 12

@@ -1,20 +1,12 @@
 # @package _global_
-# How far the lattice form is from a table of points that is learned freely, all with block EP.
+# Where the gain of `learned_table` comes from: free points, or points that differ by slot.
 defaults: [dirty_paper, _self_]
 
 name: free_table
-trainer:
-  max_steps: 600
-training:
-  learning_rate: 0.02
-  validation_blocks: 16384
 evaluation:
   snr_db: [0, 4, 8, 12]
-  max_blocks: 100000
-  batch_size: 8192
 
 systems:
-  learned_table: null
   superposition: null
   dirty_paper_map: null
   gabp_fixed: null
@@ -24,6 +16,12 @@ systems:
     starts:
       - transmitter: {scale: 2.0, alpha: 1.2}
       - transmitter: {scale: 2.4, alpha: 0.3}
+    batch_scale: 4
+  learned_slots:  # the lattice, with a scale, an alpha and a rotation for each slot
+    link: ${systems.learned_ep.link}
+    starts:
+      - transmitter: {num_slots: "${link.num_slots}", scale: 2.8, alpha: 0.3}
+    batch_scale: 8
   free_table:
     link:
       transmitter: {_target_: torchicc.links.FreeTable, start: "${stages.learnable}"}
@@ -31,3 +29,4 @@ systems:
     starts:
       - transmitter: {start: {scale: 1.9, alpha: 1.4}}
       - transmitter: {start: {scale: 2.7, alpha: 0.35}}
+    batch_scale: 4

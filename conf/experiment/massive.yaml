@@ -18,12 +18,14 @@ training:
   snr_db: [-10, -2]
   snr_bins: 4
   batch_size: 16
+  learning_rate: 0.04
   validation_points: 3
   validation_blocks: 128
 evaluation:
   snr_db: [-12, -10, -8, -6, -4, -2, 0]
   min_errors: 200
   max_blocks: 4096
+  sampling: plain
   batch_size: 256
 
 stages:
@@ -33,7 +35,9 @@ stages:
 
 systems:
   learned_table: null
+  learned_ep: {batch_scale: 1}
   learned:
+    batch_scale: 1
     link:
       receiver:
         detector:

@@ -14,8 +14,6 @@ def short():
         "training.batch_size=8",
         "training.validation_blocks=4",
         "training.validation_points=1",
-        "training.search_steps=0",
-        "evaluation.verdict_blocks=16",
         "evaluation.snr_db=[2,8]",
         "evaluation.max_blocks=16",
     ]

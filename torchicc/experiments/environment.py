@@ -71,6 +71,16 @@ def collected_warnings(logger: logging.Logger) -> Iterator[list[str]]:
         logger.removeFilter(collect)
 
 
+@contextlib.contextmanager
+def muted(logger: logging.Logger) -> Iterator[None]:
+    """Drop what `logger` says meanwhile."""
+    before, logger.disabled = logger.disabled, True
+    try:
+        yield
+    finally:
+        logger.disabled = before
+
+
 def device_fault(device: torch.device | str) -> str | None:
     """Why `device` cannot run a link, if so. Links need complex Cholesky factors and float64."""
     try:

@@ -55,7 +55,7 @@ class Aim(nn.Module):
     """
 
     BELOW, ABOVE = 3.0, 1.0  # dB around that SNR; errors are more frequent below it
-    MEMORY, STRIDE, RATE, LIMIT = 0.9, 0.06, 0.04, 3.0
+    MEMORY, STRIDE, RATE, DAMPING, LIMIT = 0.9, 0.06, 0.03, 1.0, 3.0
 
     snr_db: Tensor
     logit: Tensor
@@ -79,7 +79,8 @@ class Aim(nn.Module):
         """The weight of the function's loss. A service without a target has none."""
         if len(set(self.of_function)) == 1:
             return float(self.of_function[0])
-        return float(self.logit.sigmoid())
+        # Without the part that is proportional to the gap, the weight would swing.
+        return float((self.logit + self.DAMPING * self._gap()).sigmoid())
 
     @torch.no_grad()
     def observe(self, metrics: Mapping[str, Tensor]) -> None:
@@ -92,15 +93,15 @@ class Aim(nn.Module):
         if not all(map(math.isfinite, seen)):
             return
         self.ratios.lerp_(self.ratios.new_tensor(seen), 1 - self.MEMORY)
-        logs = self.ratios.clamp_min(1e-9).log().tolist()
-        self.snr_db.add_(self.STRIDE * _clipped(max(logs))).clamp_(max=self.highest)
-        function, data = (
-            [log for log, kind in zip(logs, self.of_function, strict=True) if kind == side]
-            for side in (True, False)
-        )
-        if function and data:
-            self.logit.add_(self.RATE * _clipped(max(function) - max(data)))
-            self.logit.clamp_(-self.LIMIT, self.LIMIT)
+        worst = float(self.ratios.max().clamp_min(1e-9).log())
+        self.snr_db.add_(self.STRIDE * _clipped(worst)).clamp_(max=self.highest)
+        self.logit.add_(self.RATE * self._gap()).clamp_(-self.LIMIT, self.LIMIT)
+
+    def _gap(self) -> float:
+        """By how much the function is further from its target than the data, in nepers."""
+        pairs = list(zip(self.ratios.clamp_min(1e-9).log().tolist(), self.of_function, strict=True))
+        function, data = ([log for log, kind in pairs if kind == side] for side in (True, False))
+        return _clipped(max(function) - max(data)) if function and data else 0.0
 
 
 def _clipped(value: float) -> float:

@@ -62,7 +62,11 @@ class Probe:
         return [p for (_, n), own in sorted(self._seen.items()) if n == self.blocks for p in own]
 
     def shortfall(self, snr_db: float, end: int = 0, blocks: int | None = None) -> float:
-        """The worst log10(error / target). It is infinite where the link breaks down."""
+        """The worst of `shortfalls`."""
+        return max(self.shortfalls(snr_db, end, blocks))
+
+    def shortfalls(self, snr_db: float, end: int = 0, blocks: int | None = None) -> list[float]:
+        """log10(error / target) of each target. It is infinite where the link breaks down."""
         key = float(snr_db), blocks or self.blocks
         if key not in self._seen:
             how = self.how | ({"sampling": "plain"} if blocks else {})  # a glance needs no pilot
@@ -74,7 +78,9 @@ class Probe:
                 if not self._seen:  # later it is an SNR beyond the link's precision
                     raise
                 self._seen[key] = []
-        return max(shortfalls(self._seen[key], self.targets, end)) if self._seen[key] else math.inf
+        if not self._seen[key]:
+            return [math.inf] * len(self.targets)
+        return shortfalls(self._seen[key], self.targets, end)
 
     def place(self, start: float) -> Place:
         """Search outwards from the SNR `start`."""

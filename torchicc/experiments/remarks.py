@@ -9,6 +9,7 @@ from torchicc.experiments.settings import AUTO, Config, is_aimed
 from torchicc.experiments.systems import System
 from torchicc.experiments.validation import curve_range, range_points, rough_place, training_range
 from torchicc.experiments.verdict import in_words
+from torchicc.links import TwoStageReceiver
 from torchicc.results import Point
 from torchicc.results.metrics import describe_metric
 from torchicc.results.points import curve
@@ -89,16 +90,23 @@ def on_verdict(verdict: Mapping[str, Any]) -> Iterator[str]:
     best, systems = verdict["best_fixed"], verdict["systems"]
     if all(entry["snr_db"] is None for entry in systems.values()):
         yield "No system meets the targets at any SNR; loosen them, as in targets.NAME=LEVEL."
-    for name, entry in systems.items():
-        if entry["role"] != "learned" or best is None:
-            continue
-        if entry["snr_db"] is None:
+    for name in (name for name in systems if _lost(verdict, name)):
+        if systems[name]["snr_db"] is None:
             yield f"{name} lost: it never meets the targets, and {best} does."
-        elif entry["gain_db"][2] is not None and entry["gain_db"][2] < 0:
-            yield f"{name} lost to {best}: its gain is {in_words(entry['gain_db'], '+')}."
+        else:
+            yield f"{name} lost to {best}: its gain is {in_words(systems[name]['gain_db'], '+')}."
 
 
-def on_losses(points: list[Point], roles: Mapping[str, str]) -> Iterator[str]:
+def _lost(verdict: Mapping[str, Any], name: str) -> bool:
+    entry = verdict["systems"][name]
+    if entry["role"] != "learned" or verdict["best_fixed"] is None:
+        return False
+    return entry["snr_db"] is None or (entry["gain_db"][2] or 0) < 0
+
+
+def on_losses(
+    points: list[Point], roles: Mapping[str, str], verdict: Mapping[str, Any] | None
+) -> Iterator[str]:
     """Learned systems that at some SNR are behind a fixed one in a metric, and ahead in none."""
     table: dict[tuple[str, float], dict[str, Point]] = {}
     for point in _ranked(points):
@@ -110,10 +118,12 @@ def on_losses(points: list[Point], roles: Mapping[str, str]) -> Iterator[str]:
             pairs = [(own[metric], theirs[metric]) for metric in own if metric in theirs]
             if not any(_behind(b, a) for a, b in pairs):
                 lost += [(a, b) for a, b in pairs if _behind(a, b)][:1]
-        if lost:
+        if lost and not (verdict and _lost(verdict, name)):
             a, b = max(lost, key=lambda pair: errors(pair[0])[1] / errors(pair[1])[2])
+            met = verdict and verdict["systems"][name]["snr_db"]
+            how = f"is behind {b.system} away from the targets" if met else f"lost to {b.system}"
             yield (
-                f"{name} lost to {b.system}: at {a.snr_db:g} dB its {a.metric} is "
+                f"{name} {how}: at {a.snr_db:g} dB its {a.metric} is "
                 f"{a.value:.2g}, against {_shown(b)}."
             )
 
@@ -122,24 +132,23 @@ def on_floors(
     points: list[Point], roles: Mapping[str, str], links: Mapping[str, Any]
 ) -> Iterator[str]:
     """Systems whose error has stopped falling, far above that of another."""
-    ranked = _ranked(points)
+    ranked, floors = _ranked(points), dict[tuple[Point, str], list[Point]]()
     for name in roles:
         for metric in dict.fromkeys(p.metric for p in ranked if p.system == name):
             *earlier, last = curve(ranked, name, metric)
             before = [p for p in earlier if last.snr_db - p.snr_db >= _SPAN][-1:]
-            others = [
-                p
-                for p in ranked
-                if (p.metric, p.snr_db) == (metric, last.snr_db) and roles[p.system] != "bound"
-            ]
+            here = [p for p in ranked if (p.metric, p.snr_db) == (metric, last.snr_db)]
+            others = [point for point in here if roles[point.system] != "bound"]
             best = min(others, key=lambda point: errors(point)[2], default=last)
             if before and _flat(before[0], last) and _behind(last, best, _AVOIDED):
-                yield (
-                    f"{name} has a floor: its {metric} stays at {last.value:.2g} at "
-                    f"{last.snr_db:g} dB, where {best.system} has {_shown(best)}."
-                    + _cure(links[name], metric)
-                )
+                floors.setdefault((best, _cure(links[name], metric)), []).append(last)
                 break
+    for (best, cure), stuck in floors.items():
+        names = ", ".join(f"{point.system} ({point.value:.2g})" for point in stuck)
+        yield (
+            f"The {best.metric} has a floor in {names}; {best.system} has {_shown(best)} at "
+            f"{best.snr_db:g} dB.{cure}"
+        )
 
 
 def _flat(a: Point, b: Point) -> bool:
@@ -147,11 +156,15 @@ def _flat(a: Point, b: Point) -> bool:
 
 
 def _cure(link: Any, metric: str) -> str:
-    passing = [module for module in link.modules() if isinstance(module, GaBP | AMP)]
-    if not passing or describe_metric(metric).kind != "rate":
+    """For an error rate of message passing. The two-stage receiver has a floor of its own."""
+    parts = list(link.modules())
+    if describe_metric(metric).kind != "rate":
         return ""
-    plain = getattr(passing[0], "front_end", "none") == "none"
-    return f" If the detector is the cause, EP{' or a front_end' * plain} helps."
+    if any(isinstance(part, TwoStageReceiver) for part in parts):
+        return " A two-stage receiver takes the computing signal as noise."
+    passing = [part for part in parts if isinstance(part, GaBP | AMP)]
+    plain = any(getattr(part, "front_end", None) == "none" for part in passing)
+    return f" Try EP{', or a front_end for GaBP' * plain}." if passing else ""
 
 
 def _ranked(points: list[Point]) -> list[Point]:

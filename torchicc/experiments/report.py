@@ -31,19 +31,21 @@ def write_plots(folder: RunFolder, points: list[Point], title: str) -> None:
 
 
 def write_constellations(folder: Path, before: Mapping[str, Any], after: Mapping[str, Any]) -> None:
-    """The first user's transmit points, before and after training."""
+    """The first user's transmit points, before and after training, in up to five slots."""
     tables = {}
     for name, link in before.items():
         if hasattr(link, "values") and isinstance(getattr(link, "transmitter", None), Transmitter):
-            tables[f"{name}, at its start"] = _table(link.transmitter)
-            tables[name] = _table(after[name].transmitter)
+            tables[f"{name}, at its start"] = _tables(link.transmitter)[0]
+            slots = _tables(after[name].transmitter)
+            for slot in range(min(len(slots) - 1, 4) // 2 * 2 + 1):  # panels come in pairs
+                tables[name + f", slot {slot + 1}" * (len(slots) > 1)] = slots[slot]
     if tables:
         save_figure(plot_constellations(tables), folder / "constellation")
 
 
-def _table(transmitter: Transmitter) -> torch.Tensor:
+def _tables(transmitter: Transmitter) -> torch.Tensor:
     dither = transmitter.grid.new_zeros(1, 1, 2) if transmitter.dithered else None
-    return transmitter.points(dither)[0, 0]
+    return transmitter.points(dither)[0]
 
 
 def write_boards(folder: Path, points: list[Point], config: Config) -> None:

@@ -112,7 +112,7 @@ def _complete(
         *remarks.on_ranges(systems, links, points, config, folder.choices),
         *remarks.on_choices(systems, folder),
         *(remarks.on_verdict(verdict) if verdict else ()),
-        *(() if verdict and verdict["best_fixed"] else remarks.on_losses(points, roles)),
+        *remarks.on_losses(points, roles, verdict),
         *remarks.on_floors(points, roles, links),
     ]
     trained = {name: links[name] for name, system in systems.items() if system.learned}

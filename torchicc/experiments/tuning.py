@@ -13,8 +13,8 @@ from torchicc.experiments.systems import System
 from torchicc.experiments.validation import Validation
 from torchicc.parameters import Bounded
 
-_ROUNDS = 3  # of the grid, each at the SNR where the last one's winner meets the targets
-_NEAR = 1.5  # dB within which another round is not needed
+_ROUNDS = 3  # of the grid or the search, each where the last one's winner meets the targets
+_NEAR = 1.0  # dB within which another round is not needed
 _EDGE = 0.02  # the share of a bounded range by which a search starts inside it
 
 
@@ -53,8 +53,12 @@ def tune(system: System, judge: Validation) -> dict[str, Any]:
             break
     tied = len(set(scores)) == 1
     choice = {"candidate": best, "objectives": scores, "tied": tied}
-    if system.searched and not tied:
-        choice["refined"] = _refine(system, system.candidates[best], judge)
+    settings = system.candidates[best]
+    for _ in range(_ROUNDS if system.searched and not tied else 0):
+        choice["refined"] = found = _refine(system, settings, judge)
+        settings = merge(settings, nested(found))
+        if judge.follow(system.with_only(settings).build(config)) <= _NEAR:
+            break
     return choice
 
 

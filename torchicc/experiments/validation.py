@@ -14,6 +14,7 @@ from torchicc.results.metrics import describe_metric
 from torchicc.results.verdict import as_error
 
 _LANDMARK = 1e-3  # the error that marks the useful SNRs, where no target is stated
+_FLATTEST = 0.05  # decades per dB; a flatter curve is not extrapolated as such
 _BELOW, _ABOVE = 4, 2  # dB around that place, for a training range
 
 
@@ -93,6 +94,7 @@ class Validation:
 
     def __init__(self, system: System, config: Config) -> None:
         self.aimed, self.config, self.snr_db = is_aimed(config), config, 0.0
+        self.slopes = [1.0] * len(config["targets"])  # of each error, in decades per dB
         if config["training"]["snr_db"] == AUTO:
             kin = system.with_source
             links = [(s.build(config, len(s.candidates) // 2), s.metrics) for s in kin]
@@ -107,16 +109,24 @@ class Validation:
         return self._probe(link).place(self.snr_db)
 
     def glance(self, link: Any, share: float = 1.0) -> float:
-        """A cheaper score from one SNR, which ranks links that meet the targets near it."""
+        """A cheaper score. With targets it is extrapolated from a `share` of one SNR's blocks."""
         if not self.aimed:
             return objective(link, self.config)
-        return max(-FAILED, min(self._probe(link, share).shortfall(self.snr_db), FAILED))
+        missing = self._probe(link, share).shortfalls(self.snr_db)
+        further = max(gap / slope for gap, slope in zip(missing, self.slopes, strict=True))
+        return max(-FAILED, min(self.snr_db + further, FAILED))
 
     def follow(self, link: Any) -> float:
         """Move the SNR of `glance` to where `link` meets the targets, and return the distance."""
-        before = self.snr_db
-        if self.aimed:
-            self._move(self.place(link))
+        if not self.aimed:
+            return 0.0
+        before, probe = self.snr_db, self._probe(link)
+        place = probe.place(before)
+        self._move(place)
+        if not place.shortfall:
+            low, high = (probe.shortfalls(math.ceil(place.snr_db) - step) for step in (1, 0))
+            falls = [a - b for a, b in zip(low, high, strict=True)]
+            self.slopes = [max(fall, _FLATTEST) if math.isfinite(fall) else 1.0 for fall in falls]
         return abs(self.snr_db - before)
 
     def _move(self, place: Place) -> None:

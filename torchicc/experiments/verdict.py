@@ -6,10 +6,12 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
+from torchicc.experiments.environment import muted
 from torchicc.experiments.probing import NAME, Probe
 from torchicc.experiments.settings import Config
 from torchicc.results import Point
 from torchicc.results.verdict import Decibels, gain, required_snr, shortfalls
+from torchicc.simulation import importance
 
 _STEEP = 0.7  # decades between two points, beyond which a further one is put between them
 _HALVINGS = 4
@@ -23,7 +25,8 @@ def decide(
     systems = {}
     for name in tqdm(links, "verdict", leave=False, disable=not config["progress"]):
         own = [point for point in curves if point.system == name]
-        systems[name] = {"role": roles[name]} | _measure(links[name], own, config)
+        with muted(importance.log):  # the curves have said which links it cannot serve
+            systems[name] = {"role": roles[name]} | _measure(links[name], own, config)
     fixed = [n for n, e in systems.items() if roles[n] == "fixed" and e["snr_db"] is not None]
     best = min(fixed, key=lambda name: systems[name]["snr_db"][0], default=None)
     for name, entry in systems.items():

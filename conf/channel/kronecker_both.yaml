@@ -1,0 +1,3 @@
+_target_: torchicc.channels.Kronecker
+receive: 0.6
+transmit: 0.6
