@@ -14,7 +14,7 @@ SYSTEMS = {
     "uncoded, centred": {"coded": False, "center": True},
     "own scale": {"digit_scale": "auto"},
 }
-STEP_DB = 0.25
+BLOCKS = {2: 3072, 4: 1536, 8: 768, 16: 576, 32: 576, 64: 384}  # a block costs as K²
 
 
 def measure(link: DigitalAirComp, snr_db: float, errors: int, blocks: int) -> Point:
@@ -24,13 +24,13 @@ def measure(link: DigitalAirComp, snr_db: float, errors: int, blocks: int) -> Po
 
 def needed_snr(link: DigitalAirComp, target: float, blocks: int) -> list[float]:
     """Where the curve meets `target`, and where its lower and its upper 95% limits do."""
-    snr_db = 0.0
-    for jump in (16, 8, 4, 2, 1, 0.5, STEP_DB):  # bisect for the top of the waterfall
+    snr_db, step = 0.0, 0.5 if link.num_users > 32 else 0.25
+    for jump in (j for j in (16, 8, 4, 2, 1, 0.5, 0.25) if j >= step):  # bisect for the waterfall
         snr_db += jump * (measure(link, snr_db + jump, 16, 16).value > 0.25)
     points: list[Point] = []
     while not points or points[-1].ci_high >= target:
         points.append(measure(link, snr_db, round(2 * target * blocks), blocks))
-        snr_db += STEP_DB
+        snr_db += step
     curves = np.array([(p.value, p.ci_low, p.ci_high) for p in points]).T.clip(0.1 / blocks)
     snrs = [p.snr_db for p in points]
     falling = np.maximum.accumulate(-np.log(curves), 1)
@@ -56,13 +56,13 @@ def draw(users: list[int], found: dict[str, list[list[float]]], target: float, p
 
 def main(short: bool, plot: Path | None) -> dict[str, list[list[float]]]:
     """Print and return the SNRs of each system, with their intervals."""
-    users, target, length = ([8], 0.2, 648) if short else ([2, 4, 8, 16, 32, 64], 1e-2, 1296)
+    users, target, length = ([8], 0.2, 648) if short else (list(BLOCKS), 1e-2, 1296)
     found: dict[str, list[list[float]]] = {name: [] for name in SYSTEMS}
     print(f"dB for a block error rate of {target:g} [95% interval]:", "; ".join(SYSTEMS))
     for count in users:
         for name, options in SYSTEMS.items():
             link = DigitalAirComp(count, code=length, **options)
-            blocks = 32 if short else max(576, 6144 // count) if link.coded else 2048
+            blocks = 32 if short else BLOCKS[count] if link.coded else 2048
             found[name].append(needed_snr(link, target, blocks))
         cells = ("{:5.2f} [{:.2f}, {:.2f}]".format(*rows[-1]) for rows in found.values())
         print(f"K = {count:<3}", *cells, sep="  ", flush=True)

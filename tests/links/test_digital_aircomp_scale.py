@@ -10,7 +10,7 @@ import torch
 import torchicc
 from torchicc.coding import LDPC, BeliefPropagation, write_alist
 from torchicc.limits import TooLargeError
-from torchicc.links.digital_aircomp import AlignedChannel, DigitalAirComp
+from torchicc.links.digital_aircomp import AlignedChannel, DigitalAirComp, LatticeModem
 
 BASE = [[0, 1, 3, 0, 0, -1], [2, -1, 1, -1, 0, 0], [1, 4, -1, -1, -1, 0]]
 
@@ -82,6 +82,20 @@ def test_the_gradient_is_that_of_the_loss(demodulator, metric):
 
     assert torch.autograd.gradcheck(loss, raw.detach().clone().requires_grad_())
     assert torch.autograd.grad(loss(raw).sum(), raw)[0].abs() > 1e-3
+
+
+@pytest.mark.parametrize("senders", [0, 1, 2, 30])
+def test_many_users_are_demodulated_as_over_all_their_sums(senders):
+    """The demodulator leaves far folds out, which must not show even far from every sum."""
+    modem, prior = LatticeModem(30, 31, 31), torch.ones(1, dtype=torch.float64)
+    for _ in range(senders):
+        prior = torch.nn.functional.pad(prior, (30, 30)).unfold(0, 31, 1).mean(1)
+    levels, y = torch.arange(len(prior)) - 15 * senders, torch.linspace(-17, 17, 201).double()
+    joint = prior.log() - (y[:, None] - levels.double() / 31).square() / (2 * 0.05)
+    classes = levels % 31 == torch.arange(31)[:, None, None]
+    expected = joint.where(classes, -math.inf).logsumexp(2).T
+    found = modem.demodulate(y, 0.05, torch.tensor(senders))
+    torch.testing.assert_close(found, expected, atol=1e-4, rtol=0)
 
 
 def test_a_scale_of_one_is_the_centred_link():

@@ -2,7 +2,8 @@
 
 from torchicc.links.digital_aircomp.alignment import AlignedChannel
 from torchicc.links.digital_aircomp.analog import AnalogAirComp, AnalogSum
-from torchicc.links.digital_aircomp.digital import DigitalAirComp, DigitalSum
+from torchicc.links.digital_aircomp.blocks import DigitalSum
+from torchicc.links.digital_aircomp.digital import DigitalAirComp
 from torchicc.links.digital_aircomp.modem import LatticeModem
 from torchicc.links.digital_aircomp.sums import AirSum
 

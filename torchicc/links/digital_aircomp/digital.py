@@ -3,7 +3,6 @@
 import os
 import warnings
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,39 +12,18 @@ from torchicc.checks import check_count, check_integers, check_option, has_value
 from torchicc.coding import LDPC, BeliefPropagation
 from torchicc.execution import chunks
 from torchicc.limits import check_memory
-from torchicc.links.digital_aircomp.alignment import AlignedChannel, Alignment
+from torchicc.links.digital_aircomp.alignment import AlignedChannel
+from torchicc.links.digital_aircomp.blocks import DigitalSum, DitheredDraw
 from torchicc.links.digital_aircomp.modem import LatticeModem
 from torchicc.links.digital_aircomp.parts import check_code, check_decoder, check_scale
 from torchicc.links.digital_aircomp.power import Powers, probe
 from torchicc.links.digital_aircomp.reals import block_power, quantizer, real_sum
+from torchicc.links.digital_aircomp.signatures import draw_signatures, remove_signatures
 from torchicc.links.digital_aircomp.sums import SumDraw, Summing
 from torchicc.links.scoring import Outcome, is_learning, score_blocks, score_function
-from torchicc.streams import integers, stream
+from torchicc.streams import integers
 
 _GRAPH_BYTES = 200  # that the backward pass keeps of each belief in each iteration
-
-
-class DigitalSum(NamedTuple):
-    """What the digital receiver makes of each block."""
-
-    function: Tensor
-    """The active users' sum, `[..., values_per_block]`: integers, or reals if `real`."""
-    failed: Tensor
-    """Whether the decoder found no codeword, `[...]`. Without a code it is never set."""
-    valid: Tensor
-    """Whether the block was decoded and holds all users, `[...]`."""
-    digits: Tensor
-    """The most likely sum of each digit, `[..., values_per_block, digits]`."""
-    logits: Tensor
-    """Their log posteriors, `[..., values_per_block, digits, q]`. These are differentiable."""
-
-
-class DitheredDraw(NamedTuple):
-    """The randomness of B blocks whose values are rounded at random."""
-
-    values: Tensor  # [B, K, values per block]
-    alignment: Alignment
-    rounded: Tensor  # the integers that are sent for them
 
 
 class DigitalAirComp(Summing):
@@ -122,8 +100,7 @@ class DigitalAirComp(Summing):
         if metric == "mse":
             quantizer(p, digits)  # refuses more digits than a real value has
         self.decoder = check_decoder(decoder, coded)
-        shape = num_users, (self.code.n - self.code.k) * bool(coded)
-        words = integers(self.q, shape, torch.empty(0), generator=stream(0, "signatures"))
+        words = draw_signatures(num_users, (self.code.n - self.code.k) * bool(coded), self.q)
         self.register_buffer("_signatures", words, persistent=False)
         self._custom_code = isinstance(code, LDPC | str | os.PathLike)
         self._powers: dict[tuple[bool, bool], Powers] = {}
@@ -294,10 +271,11 @@ class DigitalAirComp(Summing):
         batch = y.shape[:-1]
         size = 2 * y.element_size() * batch.numel() * self.code.k * self.q
         check_memory("the posteriors", size, "receive fewer blocks at a time")
-        blocks = [x.reshape(batch.numel(), x.shape[-1]) for x in (y, noise_var[..., None], active)]
+        y, noise_var = y.reshape(-1, y.shape[-1]), noise_var.flatten()
+        sent = active.reshape(-1, self.num_users)
         parts = [
-            self._decode(blocks[0][part], blocks[1][part, 0], blocks[2][part], real)
-            for part in chunks(batch.numel(), self._footprint, y.device)
+            self._decode(y[part], noise_var[part], sent[part], real)
+            for part in self._parts(len(y), y.device)
         ]
         logits, failed = (torch.cat(pieces) for pieces in zip(*parts, strict=True))
         shape = *batch, self.values_per_block, self.digits, self.q
@@ -313,24 +291,33 @@ class DigitalAirComp(Summing):
         self, y: Tensor, noise_var: Tensor, active: Tensor, real: bool
     ) -> tuple[Tensor, Tensor]:
         """The log posteriors `[B, k, q]` of the sums of digits, and the failures `[B]`."""
-        k, senders = self.code.k, active.sum(1)
-        seen = self._rescale(y, noise_var, senders, real)
-        log_probs = self.digit_modem.demodulate(*seen[:2], senders)
+        parts = chunks(len(y), self._footprint, y.device)
+        log_probs = torch.cat(
+            [self._demodulate(y[i], noise_var[i], active[i], real) for i in parts]
+        )
         if not self.coded:
-            return log_probs.mT.log_softmax(1).mT, torch.zeros_like(senders, dtype=torch.bool)
-        parity = self.parity_modem.demodulate(*seen[2:], senders)
-        if self.signatures:
-            parity = self._remove_signatures(parity, active)
+            return log_probs.mT.log_softmax(1).mT, active.new_zeros(len(y))
         # A word that stopped would give its later iterations nothing to learn from.
         early_stop = not (torch.is_grad_enabled() and is_learning(self))
-        decoded = self.decoder(self.code, torch.cat((log_probs, parity), 1), early_stop=early_stop)
-        return decoded.logits[:, :k], ~decoded.converged
+        decoded = self.decoder(self.code, log_probs, early_stop=early_stop)
+        return decoded.logits[:, : self.code.k], ~decoded.converged
 
-    def _remove_signatures(self, log_probs: Tensor, active: Tensor) -> Tensor:
-        """Shift `log_probs [B, n − k, q]` by the sum of the active users' signatures."""
-        shift = (active[..., None] * self._signatures.to(active.device)).sum(1)
-        symbols = torch.arange(self.q, device=active.device)
-        return log_probs.gather(2, (shift[..., None] + symbols) % self.q)
+    def _demodulate(self, y: Tensor, noise_var: Tensor, active: Tensor, real: bool) -> Tensor:
+        """The log probabilities `[B, n, q]` of the sum of the codewords."""
+        senders = active.sum(1)
+        seen = self._rescale(y, noise_var, senders, real)
+        digits = self.digit_modem.demodulate(*seen[:2], senders)
+        if not self.coded:
+            return digits
+        parity = self.parity_modem.demodulate(*seen[2:], senders)
+        if self.signatures:
+            parity = remove_signatures(parity, self._signatures, active)
+        return torch.cat((digits, parity), 1)
+
+    def _parts(self, blocks: int, device: torch.device) -> list[slice]:
+        """Up to 16 times what fits the cache, since the decoder has a word in each of its lanes."""
+        size = self._footprint
+        return chunks(blocks, min(size, max(2**15, size // 16)) if self.coded else size, device)
 
     def _add(
         self, y: Tensor, noise_var: Tensor, active: Tensor, real: bool

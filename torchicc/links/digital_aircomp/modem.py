@@ -75,6 +75,8 @@ class LatticeModem(Stage):
         self.offset = float(levels.mean()) / q if center else 0.0
         self.power = float(np.square(levels / q - self.offset).mean())
         self._lowest, log_prior = _log_prior(levels, num_users, q)
+        self._ends = float(levels.min()) / q, float(levels.max()) / q
+        self._spread = num_users * math.log(alphabet)  # no sum is rarer than that many nats
         self.register_buffer("_levels", torch.tensor(levels), persistent=False)
         log_prior_tensor = torch.tensor(log_prior, dtype=torch.get_default_dtype())
         self.register_buffer("_log_prior", log_prior_tensor, persistent=False)
@@ -102,8 +104,10 @@ class LatticeModem(Stage):
         variance = check_variance("noise_var", noise_var, y).clamp_min(least)[..., None, None]
         count = torch.as_tensor(self.num_users if senders is None else senders, device=y.device)
         count = check_integers("senders", count, self.num_users + 1)
-        log_prior = self._log_prior.to(y)[count][..., None]  # [..., folds, q, 1]
-        y = (y + self.offset * count[..., None].to(y.dtype))[..., None, :]
+        y = y + self.offset * count[..., None].to(y.dtype)
+        if self.demodulator == "unfolded" and (reach := self._reach(variance)):
+            return self._nearby_folds(y, variance, count, reach)
+        y, log_prior = y[..., None, :], self._log_prior.to(y)[count][..., None]  # [..., F, q, 1]
         residues = torch.arange(self.q, dtype=y.dtype, device=y.device)[:, None] / self.q
         if self.demodulator == "unfolded":
             folds = self._lowest + torch.arange(log_prior.shape[-3], device=y.device)
@@ -114,6 +118,26 @@ class LatticeModem(Stage):
             edge = _ROUNDING * (self.q == 2)  # that field has a point on the edge of the modulo
             likelihood = (wrap(y + edge) - wrap(residues + edge)).square() / (-2 * variance)
         return (likelihood + logsumexp(log_prior, -3)).mT
+
+    def _reach(self, variance: Tensor) -> int | None:
+        """How far from y a fold can matter whatever its prior, if that leaves most folds out."""
+        folds = self._log_prior.shape[1]
+        if folds <= 10 or not (variance.numel() and has_values(variance)):
+            return None
+        squared = 2 * float(variance.detach().max()) * (self._spread + 2 * _NEGLECTED) + 1
+        reach = math.floor(math.sqrt(min(squared, folds**2))) + 1
+        return reach if 2 * (2 * reach + 1) < folds else None
+
+    def _nearby_folds(self, y: Tensor, variance: Tensor, count: Tensor, reach: int) -> Tensor:
+        """The unfolded posterior `[..., n, q]`, from the folds around the nearest possible sum."""
+        table, width = self._log_prior.to(y), 2 * reach + 1
+        nearest = y.detach().clamp(*(end * count[..., None].to(y.dtype) for end in self._ends))
+        first = (nearest.floor().long() - reach - self._lowest).clamp(0, table.shape[1] - width)
+        folds = first[..., None] + torch.arange(width, device=y.device)
+        residues = torch.arange(self.q, dtype=y.dtype, device=y.device) / self.q
+        gaps = (y[..., None] - (folds + self._lowest))[..., None] - residues
+        log_prior = table[count[..., None, None], folds]
+        return logsumexp(torch.addcmul(log_prior, gaps.square(), -0.5 / variance[..., None]), -2)
 
     def extra_repr(self) -> str:
         return f"q={self.q}, demodulator={self.demodulator}, power={self.power:.3g}"

@@ -77,6 +77,10 @@ class Summing(Stage):
         """The entries of one block's largest tensor."""
         return self.num_users * self.block_length
 
+    def _parts(self, blocks: int, device: torch.device) -> list[slice]:
+        """The blocks that are run at a time."""
+        return chunks(blocks, self._footprint, device)
+
     @property
     def _like(self) -> Tensor:
         """An empty tensor with the link's precision and device."""
@@ -151,7 +155,7 @@ class Summing(Stage):
         """Run the blocks of `draw` a few at a time, which keeps their tensors in the cache."""
         parts = [
             self._run(tree_map(itemgetter(part), draw))
-            for part in chunks(len(draw.values), self._footprint, draw.values.device)
+            for part in self._parts(len(draw.values), draw.values.device)
         ]
         metrics, losses = tree_map(lambda *x: torch.cat(x), *(part[:2] for part in parts))
         return Outcome(metrics, losses, parts[0].miss)
