@@ -219,7 +219,7 @@ def timed(function: Callable[[], object], repeats: int = 3) -> float:
 
 def measure_file(name: str, path: Path, lift: int | None) -> None:
     load = partial(read_code, path, lift=lift)
-    seconds = timed(load, 1)
+    seconds = timed(load, 2)
     tracemalloc.start()
     code = load()
     peak = tracemalloc.get_traced_memory()[1]

@@ -23,8 +23,8 @@ def as_code(code: LDPC | int | str | os.PathLike[str], q: int | None = 2) -> LDP
         check_open(code)
         return read_code(code, q)
     length: Any = code
-    if isinstance(length, Real) and not isinstance(length, bool) and length % 1 == 0:
-        return wifi_ldpc(round(length), 2 if q is None else q)
+    if isinstance(code, Real) and not isinstance(code, bool) and length % 1 == 0:
+        return wifi_ldpc(int(length), 2 if q is None else q)
     if not isinstance(code, LDPC):
         kind = f"the class {code.__name__}; call it" if isinstance(code, type) else None
         raise TypeError(
