@@ -46,7 +46,7 @@ class Mixture:
         probe = link.draw(batches.snr_tensor(link, snr_db, 1), generator=stream(0, "size"))
         self.size: tuple[int, int] = probe.propagation.h.shape[-2:]
         offer = proposal_of(link.channel, (1, 1, *self.size), stream(0, "size"))
-        self.patterns = error_patterns(*self.size[::-1], real=bool(offer and offer.real))
+        self.patterns = error_patterns(self.size[1], self.size[0], bool(offer and offer.real))
         with torch.device("cpu"):
             fades = self.fades(1, stream(0, "size"))
             self.kinds = fades.kinds

@@ -22,8 +22,8 @@ def choose_shares(trial: Trial, components: int) -> Tensor | None:
     Each round draws from the best shares so far, and all rounds inform the next choice.
     """
     even = torch.full((components,), 1 / components, dtype=torch.float64, device="cpu")
-    shares, used, logs, values = _defended(even), [], [], []
-    worthwhile = True
+    shares, worthwhile = _defended(even), True
+    used, logs, values = list[Tensor](), list[Tensor](), list[Tensor]()
     for step in range(_ROUNDS):
         log_ratios, errors = trial(shares, step)
         used, logs, values = [*used, shares], [*logs, log_ratios], [*values, errors.abs()]
