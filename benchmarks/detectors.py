@@ -126,8 +126,8 @@ def fastest(
 ) -> tuple[Detect, int]:
     """The form and the batch size with the least time per vector.
 
-    Batches grow fourfold. Once a call takes `patience` seconds they grow only while each step
-    gains a fifth, and never past calls that take eight times as long.
+    Batches grow fourfold, at least to eight vectors a thread. Once a call takes `patience` seconds
+    they grow only while each step gains a fifth, and never past calls of eight times as long.
     """
     tried = []
     for detect in forms:
@@ -137,7 +137,8 @@ def fastest(
             spent = min(seconds(partial(step, detect, case, batch)) for _ in range(2))
             tried.append((spent / batch, detect, batch))
             gained = spent / batch < 0.8 * before
-            if spent > patience * (8 if gained else 1) or batch == len(case.y):
+            slow = spent > patience * (8 if gained else 1)
+            if (slow and batch >= 8 * torch.get_num_threads()) or batch == len(case.y):
                 break
             batch, before = min(4 * batch, len(case.y)), spent / batch
     return min(tried, key=lambda entry: entry[0])[1:]

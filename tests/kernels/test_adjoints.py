@@ -197,7 +197,8 @@ def test_a_bad_sample_spoils_its_own_gradient_alone(name):
 
 
 @pytest.mark.parametrize("name", ["qr", "clipped", "ep"])
-def test_threads_change_no_bit(name):
+def test_threads_change_no_bit(name, monkeypatch):
+    monkeypatch.setattr(gabp.Layout, "grain", lambda layout, entries: layout.problems)
     inputs, before, found = problem(75, 4, 3, 2), torch.get_num_threads(), []
     detector = learned(name, None, 3)
     try:
@@ -256,6 +257,14 @@ def test_the_operators_are_compiled_and_exported_with_their_gradients(name):
         torch.testing.assert_close(found, expected)
 
 
+def test_an_operator_refuses_mixed_precisions():
+    y, h, noise = torch.randn(2, 1, 3).cfloat(), torch.randn(2, 1, 3, 2).cfloat(), torch.ones(2)
+    with pytest.raises(
+        TypeError, match=r"input 2 of torchicc::triangularize must be torch\.float32"
+    ):
+        torch.ops.torchicc.triangularize(y, h, noise.double())
+
+
 @pytest.mark.parametrize(("cls", "backend"), [(GaBP, "kernel"), (GaBP, "tensor"), (AMP, "tensor")])
 def test_clipping_tames_a_deep_gradient_and_changes_no_output(cls, backend):
     h = torch.randn(8, 8, 8, dtype=DOUBLE).cumsum(1)
@@ -271,11 +280,18 @@ def test_clipping_tames_a_deep_gradient_and_changes_no_output(cls, backend):
     torch.testing.assert_close(found[3, 1e-6], found[3, 1])
 
 
-def test_clipping_leaves_forward_mode_and_mapped_gradients_working():
+def test_clipping_works_in_forward_mode_mapped_and_compiled():
     y, h, noise, *_ = (x.detach() for x in problem(3, 3, 2, 1))
     free, clipped = (GaBP(qam(4), 3, gradient_clip=clip).double() for clip in (None, 1e6))
     for jacobian in (torch.func.jacfwd, torch.func.jacrev):
         found = [jacobian(lambda v, d=d: d(y[..., 0], h, v).llr)(noise) for d in (free, clipped)]
         torch.testing.assert_close(*found)
+    tight = configure(GaBP(qam(4), 3, belief_scale=9, gradient_clip=1).double(), backend="tensor")
+    torch.compiler.reset()
+    found = [
+        torch.autograd.grad(d(y[..., 0], h, noise).llr.sum(), list(tight.parameters()))
+        for d in (tight, torch.compile(tight, fullgraph=True, backend="eager"))
+    ]
+    torch.testing.assert_close(*found)
     with pytest.raises(ValueError, match="gradient_clip must be"):
         GaBP(gradient_clip=0.5)

@@ -86,7 +86,8 @@ def test_a_kernel_runs_on_torchs_number_of_threads(threads, set_threads, monkeyp
     [GaBP(front_end="qr"), EP(), LMMSE(), MaximumLikelihood()],
     ids=lambda d: type(d).__name__,
 )
-def test_threads_and_concurrent_callers_change_no_bit(detector, set_threads):
+def test_threads_and_concurrent_callers_change_no_bit(detector, set_threads, monkeypatch):
+    monkeypatch.setattr(gabp.Layout, "grain", lambda layout, entries: layout.problems)
     y, h, points = (
         torch.randn(75, *x, dtype=torch.complex64) for x in [(4, 3), (4, 2), (2, 3, 2, 4)]
     )

@@ -56,8 +56,11 @@ class Clipper:
     def __call__(self, *state: Tensor) -> tuple[Tensor, ...]:
         if not (self.factor and torch.is_grad_enabled()):
             return state
+        compiling = torch.compiler.is_compiling()
+        if compiling and not any(tensor.requires_grad for tensor in state):
+            return state  # there the trace would miscount the arguments of `_Clip`
         if self.budget is None:
             self.budget = state[0].new_zeros(state[0].shape[self.axis])
-        clip = _Clip if torch.compiler.is_compiling() else _ClipWithTangents
+        clip = _Clip if compiling else _ClipWithTangents
         self.budget, *passed = clip.apply(self.factor, self.axis, self.budget, *state)
         return tuple(passed)

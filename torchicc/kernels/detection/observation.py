@@ -33,6 +33,10 @@ class Layout(NamedTuple):
             return cls(True, 1, lanes, -(-users // lanes))
         return cls(False, lanes, 1, users)
 
+    def grain(self, entries: int) -> int:
+        """The fewest problems that repay a thread's set-up, if a vector has so many entries."""
+        return self.problems * max(1, 2**14 // entries)
+
 
 class Observation(NamedTuple):
     """A batch of problems, and the vectors of those at hand."""

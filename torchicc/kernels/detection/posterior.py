@@ -259,7 +259,7 @@ def conclude(beliefs: Tensor, points: Tensor, prior: Tensor) -> Outputs:
         room = (scratch(source, slots, layout.groups, size) for size in (4, out[1].shape[3]))
         launch(_conclude, start, stop, layout, table, source, *room, out)
 
-    run_parallel(work, count, grain=layout.problems)
+    run_parallel(work, count, grain=layout.grain(slots * layout.groups * points.shape[3:5].numel()))
     return outputs
 
 
@@ -285,5 +285,5 @@ def conclude_adjoint(*arguments: Any) -> list[Tensor]:
         room = scratch(source, 2, slots, users, 4), scratch(source, 2, points.shape[4])
         launch(_conclude_adjoint, start, stop, layout, *tables, source, view(d[0]), *room, d_out)
 
-    run_parallel(work, count, grain=layout.problems)
+    run_parallel(work, count, grain=layout.grain(slots * layout.groups * points.shape[3:5].numel()))
     return [d[0], summed(d[1], points), summed(d[2], prior)]

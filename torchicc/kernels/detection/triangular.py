@@ -9,7 +9,6 @@ from torchicc.kernels.buffers import (
     Buffer,
     clear,
     gather,
-    lane_count,
     launch,
     recycling,
     scatter,
@@ -184,6 +183,11 @@ def _views(y: Tensor, h: Tensor, noise: Tensor) -> tuple[Buffer, Buffer, Buffer]
     return view(y.mT), view(h), view(noise[:, None])
 
 
+def _grain(y: Tensor, h: Tensor) -> int:
+    users = h.shape[-1]
+    return Layout.of(y, users, False).grain(users * (y.shape[1:].numel() + h.shape[1:].numel()))
+
+
 def _arguments(problem: tuple[Tensor, Tensor, Tensor], out: Sequence[Buffer]) -> tuple[Any, ...]:
     """What `_triangularize` takes."""
     _, matrices, _, users = problem[1].shape
@@ -202,7 +206,7 @@ def triangularize(y: Tensor, h: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, 
     def work(start: int, stop: int) -> None:
         launch(_triangularize, start, stop, *_arguments((y, h, noise), out))
 
-    run_parallel(work, len(y), grain=lane_count(y.dtype))
+    run_parallel(work, len(y), grain=_grain(y, h))
     return outputs
 
 
@@ -229,5 +233,5 @@ def triangularize_adjoint(*arguments: Any) -> list[Tensor]:
         gradients = Observation.of((d[0], d[1], d[2]), layout), Normal.of(seen), *room, *d_out
         launch(_triangularize_adjoint, start, stop, forward, gradients, like=seen.y)
 
-    run_parallel(work, len(y), grain=lane_count(y.dtype))
+    run_parallel(work, len(y), grain=_grain(y, h))
     return d
