@@ -80,8 +80,8 @@ class Reception(NamedTuple):
         else:
             out, last = self.decoded(seen, self.code, self.turbo)
             llr, settled = out.llr, out.settled
-        if known is not None and isinstance(seen, Sounding):
-            settled = CERTAIN * (2 * known.to(llr) - 1)
+        if known is not None:  # on a given channel, cancelling them needs no further pass
+            settled = CERTAIN * (2 * known.to(llr) - 1) if isinstance(seen, Sounding) else None
         if computes and settled is not None:
             last = self.once(seen, settled, self.start(last, settled))
         return llr, last

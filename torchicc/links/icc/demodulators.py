@@ -11,12 +11,12 @@ from torchicc.detection import ChannelEstimate
 from torchicc.detection.data_aided import Symbols
 from torchicc.detection.sounding import Sounding
 from torchicc.links.demodulation import by_slot, by_user, takes_prior
-from torchicc.links.icc.precoding import for_components
+from torchicc.links.icc.precoding import for_components, for_slots
 from torchicc.links.icc.receivers import TwoStageReceiver
 from torchicc.links.icc.transmitters import Superposition, Transmitter
 from torchicc.links.reception import Observation, Soft, table_moments
 from torchicc.modulation import symbol_logits
-from torchicc.planes import energy
+from torchicc.planes import apply, energy, resolution
 
 
 class DiscreteDemodulator(NamedTuple):
@@ -51,16 +51,23 @@ class DiscreteDemodulator(NamedTuple):
 
 
 class AnalogDemodulator(NamedTuple):
-    """For `AnalogLink`. The detail of a detection is the `Detection` of the data."""
+    """For `AnalogLink`. The detail of a detection is the `Detection` of the data.
+
+    Blocks with pilots or a code are `long`: the mean over their slots tells the held values well
+    before the data are known. That estimate is cancelled first, since a large value would
+    otherwise shift all of a user's symbols the same way, which no code can mend.
+    """
 
     receiver: TwoStageReceiver
     transmitter: Superposition
     components: int
     coefficients: Tensor | None
-    stack: bool  # as in `TwoStageReceiver.combine`
+    long: bool
 
     def detect(self, seen: Observation, prior: Tensor | None) -> Soft:
         precoded = [] if self.coefficients is None else [self.coefficients.to(seen.y)]
+        if self.long:
+            seen, precoded = self._without_values(seen, prior, *precoded)
         given = {} if prior is None else {"prior": by_slot(prior, seen.y.shape[-1])}
         out = self.receiver.detect(seen, self.transmitter, *precoded, **given)
         return Soft(by_user(out.llr), out)
@@ -72,17 +79,36 @@ class AnalogDemodulator(NamedTuple):
 
     def symbols(self, seen: Observation, soft: Soft) -> Symbols:
         """The soft data plus the linear estimate of each user's own value."""
-        slots, users = seen.y.shape[-1], seen.h.shape[-1]
-        weights = symbol_logits(by_slot(soft.llr, slots)).exp()
-        mean, variance = table_moments(weights, self.transmitter.constellation.points)
-        each = torch.eye(users, dtype=variance.dtype, device=variance.device)
-        s, explained = (
-            field.repeat_interleave(slots // self.components, -2)
-            for field in self.combine(seen, mean, variance, each)
+        mean, variance = self._data(seen, soft.llr)
+        s, doubt = (
+            for_slots(field, mean.shape[-2]) for field in self._values(seen, mean, variance)
         )
         data, computing = self.transmitter.amplitudes()
-        left = data.square() * variance + computing.square() * (1 - explained).clamp_min(0)
-        return (data * mean + computing * s).mT, left.mT
+        return (data * mean + computing * s).mT, (data**2 * variance + computing**2 * doubt).mT
+
+    def _data(self, seen: Observation, llr: Tensor | None) -> Symbols:
+        """The moments of the data symbols, `[..., T, K]`."""
+        slots, constellation = seen.y.shape[-1], self.transmitter.constellation
+        if llr is None:
+            llr = seen.noise_var.new_zeros(seen.h.shape[-1], slots * constellation.num_bits)
+        weights = symbol_logits(by_slot(llr, slots)).exp()
+        return table_moments(weights, constellation.points_like(seen.y))
+
+    def _values(self, seen: Observation, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """The estimate of each user's standardised values and its error variance, `[..., D, K]`."""
+        each = torch.eye(seen.h.shape[-1], dtype=variance.dtype, device=variance.device)
+        s, explained = self.combine(seen, mean, variance, each)
+        return s, (1 - explained).clamp_min(resolution(variance.dtype))
+
+    def _without_values(
+        self, seen: Observation, prior: Tensor | None, b: Tensor | None = None
+    ) -> tuple[Observation, list[Tensor]]:
+        """The samples less the values' estimate, and the coefficients of what is left of them."""
+        slots, found = seen.y.shape[-1], self._values(seen, *self._data(seen, prior))
+        s, doubt = (for_slots(field, slots) for field in found)
+        factor = 1.0 if b is None else for_slots(b, slots)
+        layer = apply(seen.h, self.transmitter.amplitudes()[1] * factor * s)
+        return seen._replace(y=seen.y - layer.mT), [factor * doubt.sqrt()]
 
     def with_lasting_error(
         self, seen: Observation, noise_var: float | Tensor, channel: Channel
@@ -109,7 +135,7 @@ class AnalogDemodulator(NamedTuple):
             variance.unflatten(-2, (count, -1)),
             weights,
             *([] if b is None else [for_components(b.to(seen.y), count)]),
-            **({"stack": True} if self.stack else {}),
+            **({"stack": True} if self.long else {}),
         )
 
 
