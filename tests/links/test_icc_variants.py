@@ -1,5 +1,6 @@
 """Other functions, streams, roles, lattices, tables and channels."""
 
+import itertools
 import math
 
 import pytest
@@ -17,6 +18,7 @@ from torchicc.links import (
     Superposition,
     TwoStageReceiver,
 )
+from torchicc.links.icc.receivers import block_distances
 from torchicc.modulation import qam
 
 ROLES = ["both", "data", "computing", "both"]
@@ -159,3 +161,19 @@ def test_a_stream_uses_all_its_slots_beside_a_wider_one():
 
     # Reading one of the four repeats would give four times the error.
     assert variance(aircomp.Histogram([0, 0.2, 0.4, 0.6, 1])) < 1.5 * variance(aircomp.Sum())
+
+
+@pytest.mark.parametrize("matrices", [1, 2])
+def test_the_distances_of_estimator_8_are_those_of_a_plain_search(matrices):
+    y, h, x = (
+        torch.randn(*s, dtype=torch.complex128)
+        for s in [(3, 2, 5), (3, matrices, 5, 3), (3, 3, 2, 4)]
+    )
+    plain = [
+        (
+            (y[..., None] - h @ x[:, [0, 1, 2], :, list(s)].permute(1, 2, 0)[..., None]).abs() ** 2
+        ).sum((1, 2, 3))
+        for s in itertools.product(range(4), repeat=3)
+    ]
+    expected = torch.stack(plain, 1) - y.abs().square().sum((1, 2))[:, None]
+    torch.testing.assert_close(block_distances(y, h, x), expected)

@@ -174,6 +174,25 @@ def decode_cosets(estimate: Tensor, transmitter: DirtyPaper, dither: Tensor | No
     return residue(cosets).argsort()[residue(z)]
 
 
+def block_distances(y: Tensor, h: Tensor, x: Tensor) -> Tensor:
+    """Σ_t ‖y_t − H·x_t(s)‖² − ‖y_t‖² for each choice s of all users, `[B, S^K]`, user 0 slowest.
+
+    For `y [B, T, N]`, `h [B, T or 1, N, K]` and `x [B, K, T, S]`, the square is a sum of terms of
+    one user and of two. They cancel at high SNR, so they are taken in double precision.
+    """
+    y, h, x = (z.to(torch.complex128) for z in (y, h, x.transpose(1, 2)))
+    cross = x.conj()[:, :, :, None, :, None] * x[:, :, None, :, None, :]  # [B, T, K, K, S, S]
+    pairs = ((h.mH @ h)[..., None, None] * cross).real.sum(1)
+    matched = (x.conj() * apply(h.mH, y)[..., None]).real.sum(1)  # [B, K, S]
+    total = matched.new_zeros(len(y), 1)
+    for k in range(matched.shape[1]):
+        own = (pairs[:, k, k].diagonal(dim1=1, dim2=2) - 2 * matched[:, k])[:, None]
+        for j in range(k):
+            own = (own[:, :, None] + 2 * pairs[:, j, k, None]).flatten(1, 2)
+        total = (total[..., None] + own).flatten(1)
+    return total
+
+
 def nearest_block(seen: Observation, x: Tensor, candidates: Tensor, priority: Tensor) -> Tensor:
     """Estimator (8): the computing symbols `[..., K]` that minimise Σ_t ‖y_t − H·x_t(s)‖².
 
@@ -184,12 +203,12 @@ def nearest_block(seen: Observation, x: Tensor, candidates: Tensor, priority: Te
     batch = x.shape[:-3]
     y = seen.y.expand(*batch, -1, -1).reshape(-1, *seen.y.shape[-2:]).mT
     h = seen.h.expand(*batch, -1, -1, -1).reshape(-1, *seen.h.shape[-3:])
-    flat, user = x.reshape(-1, users, slots, order), torch.arange(users, device=x.device)[:, None]
-    best = []
-    for chunk in chunks(len(flat), y.shape[1:].numel() * candidates.shape[1], x.device):
-        sent = flat[chunk].transpose(1, 2)[:, :, user, candidates]  # [B, T, K, C]
-        distance = torch.view_as_real(y[chunk, :, :, None] - h[chunk] @ sent).square()
-        best.append(distance.sum((1, 2)).sum(-1).argmin(-1))
+    flat = x.reshape(-1, users, slots, order)
+    size = max(candidates.shape[1], slots * (users * order) ** 2)
+    best = [
+        block_distances(y[chunk], h[chunk], flat[chunk]).argmin(-1)
+        for chunk in chunks(len(flat), size, x.device)
+    ]
     found = candidates.T[torch.cat(best)].view(*batch, users)
     chosen = x.gather(-1, found[..., None, None].expand(*batch, users, slots, 1))
     return torch.where((x == chosen).all(-2), priority, -1).argmax(-1)
