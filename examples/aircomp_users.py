@@ -27,7 +27,7 @@ def needed_snr(link: DigitalAirComp, target: float, blocks: int) -> list[float]:
     """Where the curve meets `target`, and where its lower and its upper 95% limits do."""
     snr_db, step = 0.0, 0.5 if link.num_users > 32 else 0.25
     for jump in (j for j in (16, 8, 4, 2, 1, 0.5, 0.25) if j >= step):  # bisect for the waterfall
-        snr_db += jump * (measure(link, snr_db + jump, 16, 16).value > 0.25)
+        snr_db += jump * (measure(link, snr_db + jump, 16, 16).value > max(0.25, 3 * target))
     points: list[Point] = []
     while not points or points[-1].ci_high >= target:
         points.append(measure(link, snr_db, round(2 * target * blocks), blocks))

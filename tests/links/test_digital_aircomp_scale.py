@@ -139,6 +139,12 @@ def test_a_code_from_a_file_is_saved_whole(tmp_path):
     assert torch.equal(again.transmit(values[:, :4]), air.transmit(values[:, :4]))
 
 
+def test_a_punctured_code_is_refused():
+    whole = LDPC.from_base_matrix(BASE, 8, 3)
+    with pytest.raises(ValueError, match="must not be punctured"):
+        DigitalAirComp(code=LDPC(whole.parity_check, 3, punctured=[0, 1]))
+
+
 def test_at_eight_users_only_the_own_scale_beats_no_code():
     example = runpy.run_path(str(Path(__file__).parents[2] / "examples/aircomp_users.py"))
     equal, uncoded, own = (rows[0][0] for rows in example["main"](True, None).values())

@@ -100,8 +100,9 @@ def _slot_code(code: SignalCode, num_users: int) -> SignalCode:
             f"{_MOST_BITS} in each; use fewer users, a smaller prime or a longer code"
         )
     prime = _gaussian_prime(math.ceil(2 ** (bits / symbols) - 1e-9))
-    options = {"taps": code.taps, "decoder": code.decoder, "dithered": code.dithered}
-    return SignalCode(symbols, prime=prime, **options).to(code.like)
+    return SignalCode(
+        symbols, taps=code.taps, prime=prime, decoder=code.decoder, dithered=code.dithered
+    ).to(code.like)
 
 
 def _gaussian_prime(least: int) -> tuple[int, int]:
