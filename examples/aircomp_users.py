@@ -15,7 +15,6 @@ SYSTEMS = {
     "own scale": {"digit_scale": "auto"},
 }
 BLOCKS = {2: 3072, 4: 1536, 8: 768, 16: 576, 32: 576, 64: 384}  # a block costs as K²
-MOST_AT_EQUAL_SPACING = 32  # users; more are slow, and lose to no code by far
 
 
 def measure(link: DigitalAirComp, snr_db: float, errors: int, blocks: int) -> Point:
@@ -62,9 +61,6 @@ def main(short: bool, plot: Path | None) -> dict[str, list[list[float]]]:
     print(f"dB for a block error rate of {target:g} [95% interval]:", "; ".join(SYSTEMS))
     for count in users:
         for name, options in SYSTEMS.items():
-            if count > MOST_AT_EQUAL_SPACING and not options:
-                found[name].append([np.nan] * 3)
-                continue
             link = DigitalAirComp(count, code=length, **options)
             blocks = 32 if short else BLOCKS[count] if link.coded else 2048
             found[name].append(needed_snr(link, target, blocks))
