@@ -280,8 +280,8 @@ def conclude_adjoint(*arguments: Any) -> list[Tensor]:
     @without_subnormals()
     @recycling()
     def work(start: int, stop: int) -> None:
-        pairs = (points, prior), (d[1], d[2])
-        tables = (Table.of((*pair, False, False), layout, slots) for pair in pairs)
+        alphabets = (points, prior, False, False), (d[1], d[2], False, False)
+        tables = (Table.of(alphabet, layout, slots) for alphabet in alphabets)
         room = scratch(source, 2, slots, users, 4), scratch(source, 2, points.shape[4])
         launch(_conclude_adjoint, start, stop, layout, *tables, source, view(d[0]), *room, d_out)
 
