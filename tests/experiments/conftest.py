@@ -16,6 +16,7 @@ def short():
         "training.validation_points=1",
         "evaluation.snr_db=[2,8]",
         "evaluation.max_blocks=16",
+        "evaluation.sampling=plain",
     ]
 
 

@@ -47,7 +47,7 @@ def unbroken(short, tmp_path_factory):
 
 @pytest.mark.parametrize(
     ("moment", "kept_points"),
-    [("training 4 SIGKILL", 0), ("training 11 SIGINT", 0), ("evaluation 12 SIGKILL", 6)],
+    [("training 4 SIGKILL", 0), ("training 11 SIGINT", 0), ("evaluation 4 SIGKILL", 6)],
 )
 def test_a_stopped_run_resumes_to_the_same_results(moment, kept_points, unbroken, short, tmp_path):
     stopped = launch(tmp_path, *short, *LONGER, "threads=1", "hydra.run.dir=run", WATCH_STOP=moment)
@@ -74,7 +74,8 @@ def test_ddp_inside_a_multirun(short, tmp_path):
     assert result.stdout.count("Files in") == 2
     weights = {record["systems"]["learned_ep"]["weights"] for record in records(tmp_path / "sweep")}
     assert len(weights) == 2  # each job got its own trained weights back
-    assert len(list(tmp_path.glob("sweep/0/tensorboard/learned_ep/start_1/events*"))) == 1
+    boards = tmp_path.glob("sweep/0/tensorboard/learned_ep/start_1/events*")
+    assert sorted(path.suffix == ".validation" for path in boards) == [False, True]
 
 
 def test_sigterm_stops_all_ranks_at_one_step(short, tmp_path):

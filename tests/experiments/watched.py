@@ -18,6 +18,10 @@ class Watched(ICCLink):
         self.register_buffer("table", torch.zeros(3, dtype=torch.int16), persistent=False)
         self.unused = torch.nn.Parameter(torch.zeros(1))
 
+    def draw(self, snr_db, *, generator=None, split="test"):
+        self.phase = "training" if self.training else {"test": "evaluation"}.get(split)
+        return super().draw(snr_db, generator=generator, split=split)
+
     def forward(self, draw):
         if self.training and len(draw.data) < 8:  # the trial before the work
             return super().forward(draw)
@@ -25,7 +29,7 @@ class Watched(ICCLink):
             with Path(os.environ["WATCH_FOLDER"], f"{os.getpid()}.draws").open("a") as file:
                 print(f"{draw.ties}:{torch.get_num_threads()}", file=file)
         mode, count, name = os.environ.get("WATCH_STOP", "never 0 SIGKILL").split()
-        if mode == ("training" if self.training else "evaluation"):
+        if mode == self.phase:
             Watched.calls += 1
             if Watched.calls == int(count):
                 # A shell starts its background jobs with Ctrl-C ignored.
