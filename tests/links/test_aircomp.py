@@ -113,6 +113,15 @@ def test_the_default_threshold_of_a_vote_beats_fixed_ones_in_strong_noise():
     assert chosen < min(fixed)
 
 
+def test_a_vote_is_designed_for_the_error_in_phase_with_it():
+    link = CoherentVote(9, estimate_error=0.3)
+    h, estimate, noise, noise_var = draw(link, 10, 4000).propagation
+    design, votes = link.precode(estimate, noise_var, per_slot=True), draw(link, 10, 4000).values
+    y = h[:, 0] @ link.transmit(votes, design) + noise_var.sqrt()[:, None, None] * noise
+    total = (design.beam.conj() * y.mT).sum(-1).real
+    assert agrees((total - votes.sum(1)).square() - design.mse, 0)
+
+
 def test_a_vote_counts_decisions_for_the_minority():
     link = NonCoherentVote(2)  # half of the votes are ties, and the rest have no minority
     assert agrees(link(draw(link, 0, 20000)).metrics["ber"], 0.5 * 1 / (2 * 2 + 2))

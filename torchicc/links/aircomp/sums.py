@@ -32,6 +32,8 @@ class AirCompLink(Air):
     [3.0]
     """
 
+    _in_phase = 1.0  # the share of noise and estimate error that disturbs the result
+
     def __init__(
         self,
         num_users: int = 20,
@@ -56,7 +58,8 @@ class AirCompLink(Air):
         h = self.observe(silence, h, 0.0, per_slot).h
         noise = check_variance("noise_var", noise_var, h)[..., None]
         error = self.estimate_error * self.channel.mean_gain(self.num_users)
-        design = self.precoder(h, noise, weights=None, error_var=error)
+        share = self._in_phase
+        design = self.precoder(h, share * noise, weights=None, error_var=share * error)
         if not isinstance(design, Precoding):
             raise TypeError(f"precoder must return a Precoding, got {type(design).__name__}")
         return self._allow_for_phase(design, h) if self.max_phase_deg else design

@@ -6,9 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from torchicc.aircomp import Precoding, TruncatedInversion
-from torchicc.aircomp.beamforming import check_gains
 from torchicc.channels import Channel
-from torchicc.checks import as_tensor, check_count, check_variance
+from torchicc.checks import as_tensor, check_count
 from torchicc.links.aircomp.air import Air, AirDraw, Computed
 from torchicc.links.aircomp.sums import AirCompLink
 from torchicc.links.interface import TRUE_POWER
@@ -60,8 +59,11 @@ class CoherentVote(Voting, AirCompLink):
     """Each user sends its sign as one precoded BPSK symbol, and the sign of their sum decides.
 
     The arguments are those of `AirCompLink`, by default with `TruncatedInversion` at the threshold
-    of the largest correlation with the sum.
+    of the largest correlation with the sum. The precoder is given the halves of the noise and of
+    the estimate's error that are in phase with the votes.
     """
+
+    _in_phase = 0.5
 
     def __init__(
         self,
@@ -85,11 +87,6 @@ class CoherentVote(Voting, AirCompLink):
             estimate_error=estimate_error,
             max_phase_deg=max_phase_deg,
         )
-
-    def precode(self, h: Tensor, noise_var: float | Tensor, *, per_slot: bool = False) -> Precoding:
-        """As in `AirCompLink`, for the half of the noise that is in phase with the votes."""
-        noise = check_variance("noise_var", noise_var, check_gains(h))
-        return super().precode(h, noise / 2, per_slot=per_slot)
 
     def transmit(self, values: Tensor, precoding: Precoding) -> Tensor:
         """The signals `[..., K, T]` for the signs of `values [..., K, T]`."""
