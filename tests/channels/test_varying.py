@@ -174,6 +174,24 @@ def test_independent_draws_of_a_file_keep_the_correlation_of_its_mean(saved):
     assert (found - (0.5 + 0.5 * torch.eye(3))).abs().max() < 0.02
 
 
+def test_time_varying_says_when_it_loses_an_order_or_has_no_effect(saved, caplog):
+    path = saved(np.ones((10, 2, 2), complex))
+    for channel, words in (
+        (Recorded(path), "RecordedSequence"),
+        (PathLoss([3], Recorded(path)), "RecordedSequence"),
+        (RecordedSequence(path), "no effect on RecordedSequence"),
+        (PathLoss([3], Jakes()), "no effect on Jakes"),
+    ):
+        notices.tell.cache_clear()
+        caplog.clear()
+        TimeVarying(Rayleigh())
+        assert not caplog.text
+        TimeVarying(channel)
+        assert words in caplog.text
+    with pytest.raises(ValueError, match="RecordedSequence"):
+        TimeVarying(PathLoss([3], Recorded(path)), correlation=0.5)
+
+
 def test_a_link_sends_each_slot_through_its_own_matrix_and_can_be_saved(saved, tmp_path):
     recorded = RecordedSequence(saved(Jakes()((60, 4, 2), generator=stream(0, "a")).numpy()))
     for channel in Jakes(Kronecker(), doppler=0.2), PathLoss([0, 3], grid()), recorded:

@@ -145,11 +145,15 @@ def check_slots(shape: tuple[int, ...]) -> int:
     return shape[-3]
 
 
+def _without_loss(channel: Channel) -> Channel:
+    return _without_loss(channel.channel) if isinstance(channel, PathLoss) else channel
+
+
 def _check_zero_mean(channel: Channel) -> None:
     if not channel.zero_mean:
         raise ValueError(
             f"correlation must be 0 for {type(channel).__name__}, whose mean would add up"
-            + "; RecordedSequence keeps a file's order" * hasattr(channel, "path")
+            + "; RecordedSequence keeps a file's order" * hasattr(_without_loss(channel), "path")
         )
 
 
@@ -353,6 +357,18 @@ class TimeVarying(Channel):
                     "channel that varies, with one correlation"
                 )
             _check_zero_mean(self.channel)
+        elif self.channel.varies:
+            tell(
+                logging.WARNING,
+                f"TimeVarying has no effect on {type(_without_loss(self.channel)).__name__}, which "
+                "varies already and keeps its own correlation between slots; leave it out.",
+            )
+        elif hasattr(_without_loss(self.channel), "path"):
+            tell(
+                logging.WARNING,
+                "TimeVarying draws each slot from anywhere in the file, so its order is lost. To "
+                "keep it, use RecordedSequence (channel=recorded_sequence).",
+            )
 
     def correlate(self, num_slots: int) -> Tensor:
         if self.channel.varies:
