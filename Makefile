@@ -3,7 +3,7 @@ BIN := .venv/bin
 
 .PHONY: run test bench docs
 
-run: .venv/installed
+run: .venv/runnable
 	$(BIN)/python train/unrolled_gabp.py $(ARGS)
 
 test: .venv/installed
@@ -21,8 +21,13 @@ bench: .venv/installed
 docs: .venv/installed
 	$(BIN)/python docs/reference.py site
 
-.venv/installed: pyproject.toml constraints.txt
+# What the main job needs, and no more.
+.venv/runnable: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install -q -c constraints.txt torch
+	$(BIN)/pip install -q -c constraints.txt -e .
+	touch $@
+
+.venv/installed: .venv/runnable
 	$(BIN)/pip install -q -c constraints.txt -e ".[dev]"
 	touch $@

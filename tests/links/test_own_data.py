@@ -342,3 +342,8 @@ def test_a_subclass_keeps_its_own_steps_and_attributes(base):
 
     link = Inverted()
     assert link(link.draw(torch.full((50,), 20.0))).metrics["ber"].mean() > 0.99
+
+
+def test_the_estimate_of_real_gains_is_real_under_complex_signals():
+    draw = MIMOLink(2, 3, channel=RealGaussian(), estimate_error=0.2).draw(torch.zeros(9))
+    assert draw.propagation.noise.imag.all() and not draw.propagation.estimate.imag.any()

@@ -148,12 +148,12 @@ class Uplink(Stage):
         blocks, slots = len(noise_var), self._lead + self.num_slots
         shape = blocks, slots if self.channel.varies else 1, self.num_antennas, self.num_users
         h = self.channel(shape, generator=generator, split=split)
-        if not (h.is_complex() or self.is_real):
-            h = torch.complex(h, torch.zeros_like(h))
-        samples = blocks, slots, self.num_antennas
-        noise = normal(samples, h, generator=generator, real=not h.is_complex())
+        samples, real = (blocks, slots, self.num_antennas), not h.is_complex() and self.is_real
+        noise = normal(samples, h, generator=generator, real=real)
         gain = self.channel.mean_gain(self.num_users)
         estimate = estimate_channel(h, self.estimate_error, gain=gain, generator=generator)
+        if not (real or h.is_complex()):  # real gains under complex signals
+            h, estimate = h.to(noise.dtype), estimate.to(noise.dtype)
         return Propagation(h, estimate, noise, noise_var)
 
     def propagate(self, x: Tensor, draw: Propagation) -> Observation:

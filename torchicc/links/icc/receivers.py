@@ -308,7 +308,7 @@ class TwoStageReceiver(Stage):
         residual = seen.y.mT - apply(seen.h, data * mean)
         leftover, weights = data.square() * variance, computing[:, None] * weights.conj()
         layer = seen.h if coefficients is None else seen.h * coefficients[..., None, :]
-        if layer.shape[-3] == 1:  # the mean over the slots is sufficient
+        if layer.shape[-3] == 1:  # the slots are averaged, whatever their reliability
             h, r, noise = seen.h[..., 0, :, :], residual.mean(-2), seen.noise_var / slots
             if coefficients is not None:
                 weights = weights * coefficients.mT
