@@ -128,7 +128,7 @@ def test_each_kind_of_component_has_the_density_that_weighs_it(channel):
         shares = torch.zeros(mixture.components, dtype=torch.float64)
         shares[[0, component]] = 0.5
         _, log_ratios = mixture.draw(shares, 2000, stream(component, "test"), "test")
-        weights = importance.weights_of(log_ratios, shares)
+        weights = importance.weights_of(log_ratios(torch.arange(2000)), shares)
         assert weights.std() > 0.1 and weights.max() < 2.00001
         assert abs(weights.mean() - 1) < 4 * weights.std() / 2000**0.5, component
 

@@ -1,5 +1,6 @@
 """What a channel offers to importance sampling: its law, in a form whose fades can be deepened."""
 
+import copy
 import itertools
 import math
 from collections.abc import Callable, Iterator
@@ -197,8 +198,11 @@ class Fades:
             mean = torch.cat((mean, (self.mean - q @ (q.mH @ self.mean)).mT + along), 1)
         return torch.cat((seen, residual), 1), mean
 
-    def deepen(self, direction: Tensor, level: Tensor) -> None:
-        """Move each block to the law with its `direction [B]` and its λ = `level [B]`."""
+    def deepen(self, direction: Tensor, level: Tensor) -> Tensor:
+        """Move each block to the law with its `direction [B]` and its λ = `level [B]`.
+
+        It returns the new Hu `[B, N]` of those directions.
+        """
         block, (seen, mean) = torch.arange(len(level)), self.views()
         shrink = 1 / (1 + level[:, None] * self.strength[direction] * self.scatter**2)
         centre = 0 if mean is None else mean[block, direction]
@@ -206,6 +210,15 @@ class Fades:
         users = torch.eye(self.white.shape[-1], dtype=self.white.dtype)
         back = torch.cat((self.patterns.conj(), users))[direction]
         self.white = self.white + change[:, :, None] * back[:, None, :]
+        return (
+            (seen[block, direction] + change) @ self.receive.T * self.gain[direction, None].sqrt()
+        )
+
+    def of(self, blocks: Tensor) -> "Fades":
+        """The blocks with these indices."""
+        part = copy.copy(self)
+        part.white, part.mean = self.white[blocks], None if self.mean is None else self.mean[blocks]
+        return part
 
     def ratios(self, levels: Tensor) -> tuple[Tensor, Tensor]:
         """The log of each tilted density over the true one, `[D, L, B]`, and Hu `[B, D, N]`."""

@@ -57,6 +57,11 @@ class Mixture:
         self.components = 1 + len(self.kinds) * len(self.levels) * self.places
         self.most_blocks = max(1, _DRAW_ENTRIES // (sum(self.kinds) * max(self.size[0], 8)))
 
+    def groups(self) -> Tensor:
+        """For each component the number of its level, from 1, and 0 for the true law: `[J]`."""
+        index = torch.arange(self.components, device="cpu")
+        return ((index - 1) // self.places % len(self.levels) + 1) * (index > 0)
+
     def fades(self, blocks: int, generator: torch.Generator) -> Fades:
         """Gains of the true law."""
         offer = proposal_of(self.link.channel, (blocks, 1, *self.size), generator)
@@ -66,25 +71,29 @@ class Mixture:
 
     def draw(
         self, shares: Tensor, blocks: int, generator: torch.Generator, split: str
-    ) -> tuple[Any, Tensor]:
+    ) -> tuple[Any, Callable[[Tensor], Tensor]]:
         """Blocks from the components with the probabilities `shares [J]`.
 
-        With them comes the log of each component's density over the true one, `[B, J]`.
+        With them comes a function from the indices `[B]` of some blocks to the log of each
+        component's density over the true one, `[B, J]`. It costs more than the draw.
         """
         with torch.device("cpu"):
             fades = self.fades(blocks, generator)
             direction, level, place, slot = self._choose(shares, blocks, generator)
-            fades.deepen(direction, level)
+            hu = fades.deepen(direction, level)
         snr = batches.snr_tensor(self.link, self.snr_db, blocks)
         # The link itself derives its channel estimate, and all else, from the new gains.
         with _hooked(self.link.channel, lambda h: fades.h[:, None].to(h)):
             draw = self.link.draw(snr, generator=generator, split=split)
+        given = draw.propagation.noise
         with torch.device("cpu"):
-            faded, along = fades.ratios(self.levels)
-            given = draw.propagation.noise
-            noise, along = given.cpu(), along.to(given.dtype)
-            raised = raise_noise(noise, along[torch.arange(blocks), direction], level, place, slot)
-            ratios = self._ratios(faded, along, raised)
+            raised = raise_noise(given.cpu(), hu.to(given.dtype), level, place, slot)
+
+        def ratios(chosen: Tensor) -> Tensor:
+            with torch.device("cpu"):
+                faded, along = fades.of(chosen).ratios(self.levels)
+                return self._ratios(faded, along.to(raised.dtype), raised[chosen])
+
         propagation = draw.propagation._replace(noise=raised.to(given.device))
         return draw._replace(propagation=propagation), ratios
 

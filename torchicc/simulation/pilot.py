@@ -6,22 +6,25 @@ import torch
 from torch import Tensor
 
 TRUE_SHARE = 0.25  # at least, which bounds each weight by its inverse
-_EVEN_SHARE = 0.15  # spread over all components, for errors of a kind that the pilot missed
+_EVEN_SHARE = 0.05  # spread over all components, for errors of a kind that the pilot missed
+_LEVELLED = 0.4  # of the share that a level is given, spread over all its components
 _ROUNDS = 6  # at most
 _ENOUGH = 50  # effective errors of each metric, at which the pilot ends
-_STEPS = 4  # more would fit the few errors that were seen
+_STEPS = 3  # more would fit the few errors that were seen
 _WORTHWHILE = 2.0  # the least gain in variance for which blocks are weighted
 
 Trial = Callable[[Tensor, int], tuple[Tensor, Tensor]]
 """From shares `[J]` and a round to the blocks' log density ratios `[B, J]` and errors `[B, M]`."""
 
 
-def choose_shares(trial: Trial, components: int) -> Tensor | None:
+def choose_shares(trial: Trial, groups: Tensor) -> Tensor | None:
     """The shares `[J]` that give the metrics the least relative variance, or None for plain draws.
 
     Each round draws from the best shares so far, and all rounds inform the next choice.
+    `groups [J]` numbers the components' levels. A short run finds the levels that make errors, but
+    not each direction and place of the noise that does, and a starved one gives heavy weights.
     """
-    even = torch.full((components,), 1 / components, dtype=torch.float64, device="cpu")
+    even = torch.full(groups.shape, 1 / len(groups), dtype=torch.float64, device="cpu")
     shares, worthwhile = _defended(even), True
     used, logs, values = list[Tensor](), list[Tensor](), list[Tensor]()
     for step in range(_ROUNDS):
@@ -36,7 +39,7 @@ def choose_shares(trial: Trial, components: int) -> Tensor | None:
         parts = (weights[:, None] * errors / (weights @ errors)).square()
         # Over the blocks, `mass` times a law's weights sums to its relative second moment.
         mass = blocks * parts.sum(1) / weights
-        shares = _least_variance(ratios, mass, even)
+        shares = _defended(_levelled(_least_variance(ratios, mass, even), groups))
         plain, weighted = (m.sum() - errors.shape[1] for m in (mass, mass / (ratios @ shares)))
         worthwhile = bool(plain > _WORTHWHILE * weighted)
         if seen.all() and parts.sum(0).max() < 1 / _ENOUGH:
@@ -50,10 +53,14 @@ def _defended(free: Tensor) -> Tensor:
     return shares
 
 
+def _levelled(free: Tensor, groups: Tensor) -> Tensor:
+    return free.lerp((groups.bincount(free) / groups.bincount())[groups], _LEVELLED)
+
+
 def _least_variance(ratios: Tensor, mass: Tensor, free: Tensor) -> Tensor:
     """Multiplicative descent on Σ mass/(ratios·shares), which is convex in the shares."""
     for _ in range(_STEPS):
         slope = mass / (ratios @ _defended(free)).square() @ ratios
         free = free * slope.sqrt()
         free = free / free.sum()
-    return _defended(free)
+    return free

@@ -41,12 +41,11 @@ class Source:
             ratios, errors = [], []
             with self._drawing("/pilot", step) as generator:
                 for outcome, logs in self._weighted(mixture, shares, blocks, generator, "train"):
-                    metrics = _metrics(outcome, len(logs)).items()
-                    errors.append(torch.stack([block_errors(*metric) for metric in metrics], 1))
+                    errors.append(_errors(outcome, len(logs)))
                     ratios.append(logs)
             return torch.cat(ratios), torch.cat(errors)
 
-        shares = choose_shares(trial, mixture.components)
+        shares = choose_shares(trial, mixture.groups())
         self.proposal = None if shares is None else (mixture, shares)
 
     def tallies(self, blocks: int, step: int) -> list[dict[str, Tally]]:
@@ -66,12 +65,18 @@ class Source:
     def _weighted(
         self, mixture: Mixture, shares: Tensor, blocks: int, generator: torch.Generator, split: str
     ) -> Iterator[tuple[Outcome, Tensor]]:
-        """The outcome and the log density ratios of each part of a batch from the mixture."""
+        """The outcome and the log density ratios of each part of a batch from the mixture.
+
+        A block without any error adds nothing whatever its weight, so its logs are left at zero.
+        """
         for first in range(0, blocks, mixture.most_blocks):
             count = min(mixture.most_blocks, blocks - first)
-            draw, logs = mixture.draw(shares, count, generator, split)
+            draw, ratios = mixture.draw(shares, count, generator, split)
             for outcome, start, size in self._run(draw, count):
-                yield outcome, logs[start : start + size]
+                logs = torch.zeros(size, len(shares), dtype=torch.float32, device="cpu")
+                if len(wrong := _errors(outcome, size).any(1).nonzero()[:, 0]):
+                    logs[wrong] = ratios(start + wrong)
+                yield outcome, logs
 
     @contextlib.contextmanager
     def _drawing(self, use: str, step: int) -> Iterator[torch.Generator]:
@@ -99,6 +104,11 @@ def _metrics(outcome: Outcome, blocks: int) -> dict[str, Tensor]:
                 f"got {found}"
             )
     return metrics
+
+
+def _errors(outcome: Outcome, blocks: int) -> Tensor:
+    """Each block's error in each metric, `[B, M]`."""
+    return torch.stack([block_errors(*metric) for metric in _metrics(outcome, blocks).items()], 1)
 
 
 def _tallies(outcome: Outcome, blocks: int, weights: Tensor | None) -> dict[str, Tally]:
