@@ -1,6 +1,7 @@
 """Relays that decide uncoded symbols together, time sharing, and the two outage bounds."""
 
 import itertools
+import json
 import math
 
 import pytest
@@ -9,7 +10,9 @@ from scipy.integrate import quad
 from scipy.stats import norm
 
 import torchicc
+from torchicc.channels import PathLoss
 from torchicc.coding import SignalCode
+from torchicc.experiments import compose, evaluate, report
 from torchicc.limits import TooLargeError
 from torchicc.links.compute_forward import ComputeForwardLink, TimeSharingLink, computation_rate
 
@@ -42,6 +45,25 @@ def test_each_better_decision_delivers_more():
         for name in ("lattice", "nearest", "adaptive")
     ]
     assert found[0] + 0.08 < found[1] < found[2] - 0.02
+
+
+@pytest.mark.parametrize(("relays", "offers"), [(4, 1), (3, 3)])
+def test_spare_adaptive_equations_are_ranked_by_their_own_measure(relays, offers):
+    options = {"code": SignalCode(taps=[1]), "offers": offers}
+    nearest, adaptive = (
+        throughput(ComputeForwardLink(2, relays, decision=name, **options), 20, 400)
+        for name in ("nearest", "adaptive")
+    )
+    assert adaptive > nearest
+
+
+def test_a_slot_allows_for_the_estimation_error_of_its_own_user():
+    channel = PathLoss([0, 20])
+    link = TimeSharingLink(code=SignalCode(2, taps=[1]), channel=channel, estimate_error=0.01)
+    rounds = draw(link, 30, 20)
+    noise = 1e-3 + 2 * 0.01 * channel.mean_gain(2)
+    signal = 2 * rounds.estimate.diagonal(dim1=1, dim2=2).abs().square()
+    torch.testing.assert_close(link.relay(rounds).noise, (noise / (noise + signal)).float())
 
 
 @pytest.mark.parametrize("select", [False, True])
@@ -98,12 +120,23 @@ def test_the_bound_over_the_complex_numbers_has_no_ceiling():
     assert throughput(ComputeForwardLink(ideal=True), 30, 3000) == pytest.approx(0.9, abs=0.02)
 
 
+def test_the_experiment_goes_on_without_the_rivals_that_are_too_large(tmp_path, monkeypatch):
+    monkeypatch.setattr(report, "write_plots", lambda *_: None)
+    command = "experiment=compute_forward link.num_users=6 progress=false evaluation.snr_db=[20]"
+    command += " only=[qam,qam_nearest,qam_adaptive,time_sharing_selected]"
+    command += " evaluation.min_blocks=2 evaluation.max_blocks=2"
+    evaluate(compose(*command.split()), tmp_path)
+    assert list(json.loads((tmp_path / "run.json").read_text())["systems"]) == ["qam"]
+
+
 def test_what_a_rival_cannot_do_is_refused():
     with pytest.raises(ValueError, match=r"taps=\[1\]"):
         ComputeForwardLink(decision="nearest")
     with pytest.raises(TooLargeError, match="fewer users"):
-        ComputeForwardLink(4, code=SignalCode(taps=[1]), decision="adaptive")
+        throughput(ComputeForwardLink(4, code=SignalCode(taps=[1]), decision="adaptive"), 20, 1)
     with pytest.raises(TooLargeError, match="fewer users"):
-        TimeSharingLink(10)
+        throughput(TimeSharingLink(10), 20, 1)
+    with pytest.raises(TooLargeError, match="fewer users"):
+        TimeSharingLink(10).transmit(torch.zeros(10, 100, dtype=torch.int64))
     with pytest.raises(ValueError, match="ideal=True and offers=1"):
         ComputeForwardLink(rank="complex")

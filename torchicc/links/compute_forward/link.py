@@ -60,7 +60,7 @@ class Forwarded(NamedTuple):
 
     coefficients: Tensor  # ring elements, [B, R, L]
     equations: Tensor  # labels, [B, R, k]
-    noise: Tensor  # the effective noise, or infinity where a relay has no equation, [B, R]
+    noise: Tensor  # how unsafe each equation is, or infinity where a relay has none, [B, R]
 
 
 class ComputeForwardLink(Stage):
@@ -129,7 +129,7 @@ class ComputeForwardLink(Stage):
         self.decision = check_option("decision", decision, ("lattice", "nearest", "adaptive"))
         if decision != "lattice":
             self._check_coded()
-            check_uncoded(self.code, self.num_users, decision)
+            check_uncoded(self.code, decision)
 
     @property
     def length(self) -> int:
@@ -242,8 +242,7 @@ class ComputeForwardLink(Stage):
     ) -> Forwarded:
         """Each relay chooses an equation and decodes it."""
         y, h, dither = self._check_received(y, h, dither)
-        a, assumed = self._choose(h, noise_var, y.dtype)
-        noise = effective_noise(h, a, assumed)
+        a, assumed, noise = self._choose(h, noise_var, y.dtype)
         if self.decision != "lattice" and isinstance(self.code, SignalCode) and dither is None:
             return Forwarded(a, nearest_equation(self.code, y, h, a), noise)
         equations, failed = decode_equation(self.code, y, h, a, assumed, dither=dither)
@@ -264,16 +263,20 @@ class ComputeForwardLink(Stage):
 
     def _outage(self, messages: Tensor, draw: RelayDraw) -> Forwarded:
         """A relay chooses a and α from its estimate, and their rate on the true channel decides."""
-        a, assumed = self._choose(draw.estimate, draw.noise_var, draw.h.dtype)
+        a, assumed, noise = self._choose(draw.estimate, draw.noise_var, draw.h.dtype)
         alpha = mmse_scaling(draw.estimate, a, assumed)
         reached = computation_rate(draw.h, a, draw.noise_var[:, None], alpha) > self.rate
-        noise = effective_noise(draw.estimate, a, assumed).where(reached, math.inf)
+        noise = noise.where(reached, math.inf)
         return Forwarded(a, self.code.space.combine(a, messages[:, None]), noise)
 
     def _choose(
         self, h: Tensor, noise_var: float | Tensor, dtype: torch.dtype
-    ) -> tuple[Tensor, Tensor]:
-        """Each relay's coefficients `[..., R, L]`, and the noise that it assumes, `[..., R]`."""
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Each relay's coefficients `[..., R, L]`, the noise that it assumes, and their risk.
+
+        The risk is what an equation is chosen by: its effective noise, or if adaptive its union
+        bound. The destination ranks spare equations by the same measure.
+        """
         leak = self.estimate_error * self.channel.mean_gain(self.num_users).sum()
         variance = check_variance("noise_var", noise_var, h)
         batch_shape(h=h.shape[:-2], noise_var=variance.shape)
@@ -281,10 +284,13 @@ class ComputeForwardLink(Stage):
         count = self.offers if self.num_users > 1 else 1
         if self.decision == "adaptive" and isinstance(self.code, SignalCode):
             offers, levels = safest_equations(self.code, h, assumed, count)
-        else:
-            offers = best_coefficients(h, assumed, count, ring=self.code.space.ring)
-            levels = effective_noise(h[..., None, :], offers, assumed[..., None])
-        return select_equations(self.code.space, offers, levels), assumed
+            a = select_equations(self.code.space, offers, levels)
+            level = (levels * (offers == a[..., None, :]).all(-1)).sum(-1)
+            return a, assumed, level.to(assumed.dtype)
+        offers = best_coefficients(h, assumed, count, ring=self.code.space.ring)
+        levels = effective_noise(h[..., None, :], offers, assumed[..., None])
+        a = select_equations(self.code.space, offers, levels)
+        return a, assumed, effective_noise(h, a, assumed)
 
     def _resolved(self, h: Tensor, noise_var: Tensor, dtype: torch.dtype) -> Tensor:
         """`noise_var`, raised to the rounding noise unless that could cost a round.

@@ -12,17 +12,19 @@ from torchicc.limits import TooLargeError
 from torchicc.links.compute_forward.codes import LatticeCode
 from torchicc.planes import energy
 
-_MOST_TUPLES = 2**13
-_MOST_ADAPTIVE = 9**3  # every equation is tried on every difference of two tuples
+# Adaptive relays try every equation on every difference of two tuples.
+_MOST_TUPLES = {"nearest": 2**13, "adaptive": 9**3}
 
 
-def check_uncoded(code: SignalCode | LatticeCode, num_users: int, decision: str) -> None:
+def check_uncoded(code: SignalCode | LatticeCode, decision: str) -> None:
     """Refuse a code whose symbols cannot be decided one at a time."""
     if not isinstance(code, SignalCode) or len(code.taps) > 1 or code.dithered:
         raise ValueError(f"decision={decision!r} needs SignalCode(taps=[1]), without a dither")
-    if code.space.order**num_users > (
-        most := _MOST_TUPLES if decision == "nearest" else _MOST_ADAPTIVE
-    ):
+
+
+def _check_tuples(code: SignalCode, num_users: int, decision: str) -> None:
+    """Refuse too large a search when it is run, so that an experiment can go on without it."""
+    if code.space.order**num_users > (most := _MOST_TUPLES[decision]):
         raise TooLargeError(
             f"decision={decision!r} compares {code.space.order}^{num_users} tuples of symbols, and "
             f"the limit is {most}; use fewer users, or decision='lattice'"
@@ -34,6 +36,7 @@ def nearest_equation(code: SignalCode, y: Tensor, h: Tensor, a: Tensor) -> Tenso
 
     The gains `h` and the coefficients `a` are `[..., L]`. No gradient passes.
     """
+    _check_tuples(code, h.shape[-1], "nearest")
     y, points = check_received(code, y), code.scale * _points(code, h.device)
     tuples = _tuples(len(points), h.shape[-1], h.device)
     batch = batch_shape(y=y.shape[:-1], h=h.shape[:-1])
@@ -56,6 +59,7 @@ def safest_equations(
     sums over the other differences alone. Beside the equations come positive levels
     `[..., count]` that grow with that bound.
     """
+    _check_tuples(code, h.shape[-1], "adaptive")
     field, users, points = code.field, h.shape[-1], _points(code, h.device)
     steps, ways = (
         torch.view_as_real(points[:, None] - points).flatten(0, 1).unique(dim=0, return_counts=True)

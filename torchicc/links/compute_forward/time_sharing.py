@@ -11,7 +11,7 @@ from torchicc.channels import Channel
 from torchicc.checks import check_stage, check_variance
 from torchicc.coding.signal import SignalCode
 from torchicc.limits import TooLargeError
-from torchicc.links.compute_forward.destination import check_choices, select_equations
+from torchicc.links.compute_forward.destination import select_equations
 from torchicc.links.compute_forward.link import ComputeForwardLink, Forwarded
 from torchicc.links.compute_forward.rates import effective_noise
 from torchicc.links.compute_forward.relay import decode_equation
@@ -53,12 +53,16 @@ class TimeSharingLink(ComputeForwardLink):
             num_users, num_relays, code=code, channel=channel, estimate_error=estimate_error
         )
         self.select = bool(select)
-        check_choices(self.num_users if select else 1, self.num_relays)
-        self.code = _slot_code(code, self.num_users)
+        self._bits = code.space.dimension * math.log2(code.space.order)
+        self._symbols = code.length // self.num_users - (len(code.taps) - 1)
+        self._fits = self.num_users == 1 or self._bits <= _MOST_BITS * self._symbols
+        if self.num_users > 1 and self._fits:
+            self.code = _slot_code(code, self._bits, self._symbols)
 
     @property
     def length(self) -> int:
         """The channel uses of a round, which are those of all L slots."""
+        self._check_coded()
         return self.num_users * self.code.length
 
     def transmit(self, messages: Tensor, dither: Tensor | None = None) -> Tensor:
@@ -66,15 +70,26 @@ class TimeSharingLink(ComputeForwardLink):
         words = math.sqrt(self.num_users) * super().transmit(messages, dither)
         return torch.diag_embed(words.mT, dim1=-3, dim2=-2).flatten(-2)
 
+    def _check_coded(self) -> None:
+        """Refuse too large a field at its first use, so that an experiment can go on without it."""
+        if not self._fits:
+            raise TooLargeError(
+                f"time sharing must fit {self._bits:.0f} bits into {max(self._symbols, 0)} "
+                f"symbols, at most {_MOST_BITS} in each; use fewer users, a smaller prime or a "
+                "longer code"
+            )
+
     def _decode(
         self, y: Tensor, h: Tensor, noise_var: float | Tensor, dither: Tensor | None
     ) -> Forwarded:
         """Each relay decodes the slot of its user."""
         y, h, dither = self._check_received(y, h, dither)
-        leak = self.estimate_error * self.channel.mean_gain(self.num_users).sum()
+        # Only the error in the gain of a slot's own user adds to its noise.
+        leak = self.estimate_error * self.num_users * self.channel.mean_gain(self.num_users)
         variance = check_variance("noise_var", noise_var, h)
-        assumed, h = variance[..., None] + leak.to(variance), math.sqrt(self.num_users) * h
-        a = self._assign(h, assumed)
+        by_user, h = variance[..., None, None] + leak.to(variance), math.sqrt(self.num_users) * h
+        a = self._assign(h, by_user)
+        assumed = (a.real * by_user).sum(-1)
         slot = (a[..., None] * y.unflatten(-1, (self.num_users, -1))).sum(-2)
         messages, failed = decode_equation(self.code, slot, a * h, a, assumed, dither=dither)
         return Forwarded(a, messages, effective_noise(a * h, a, assumed).where(~failed, math.inf))
@@ -84,21 +99,12 @@ class TimeSharingLink(ComputeForwardLink):
         units = torch.eye(self.num_users, dtype=h.dtype, device=h.device)
         if not self.select:
             return units[torch.arange(self.num_relays) % self.num_users].expand_as(h)
-        levels = effective_noise(h[..., None], units[:1, 0], noise_var[..., None])
+        levels = effective_noise(h[..., None], units[:1, 0], noise_var)
         return select_equations(self.code.space, units.expand(*levels.shape, -1), levels)
 
 
-def _slot_code(code: SignalCode, num_users: int) -> SignalCode:
-    """A code like `code` that carries at least its bits in an L-th of its length."""
-    if num_users == 1:
-        return code
-    symbols = code.length // num_users - (len(code.taps) - 1)
-    bits = code.space.dimension * math.log2(code.space.order)
-    if bits > _MOST_BITS * symbols:
-        raise TooLargeError(
-            f"time sharing must fit {bits:.0f} bits into {max(symbols, 0)} symbols, at most "
-            f"{_MOST_BITS} in each; use fewer users, a smaller prime or a longer code"
-        )
+def _slot_code(code: SignalCode, bits: float, symbols: int) -> SignalCode:
+    """A code like `code` that carries at least `bits` in so many symbols."""
     prime = _gaussian_prime(math.ceil(2 ** (bits / symbols) - 1e-9))
     return SignalCode(
         symbols, taps=code.taps, prime=prime, decoder=code.decoder, dithered=code.dithered
