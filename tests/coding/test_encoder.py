@@ -77,6 +77,9 @@ def test_the_other_rates_of_802_11n(n, rate, share):
     assert code.columns.tolist() == list(range(n))
     blocks = {(1296, "5/6"): 85, (1944, 0.75): 85, (1944, "5/6"): 79}.get((n, rate), 88)
     assert code.edges.shape[1] == blocks * n // 24
+    shared = (code.parity_check.float() @ code.parity_check.float().T).triu(1)
+    with_four_cycles = (648, 0.75), (1296, "2/3"), (1944, "2/3")  # as in the standard
+    assert shared.max() == 1 + ((n, rate) in with_four_cycles)
 
 
 def test_puncturing_follows_the_columns_of_the_given_matrix(tmp_path):

@@ -53,7 +53,11 @@ def test_each_form_gives_the_same_code(form, read):
 
 
 def test_shifts_and_larger_fields(read):
-    assert read("1 0 -\n0 3 0\n", lift=2).parity_check.tolist() == MATRIX
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert read("1 0 -\n0 1 0\n", lift=2).parity_check.tolist() == MATRIX
+    with pytest.warns(UserWarning, match="up to 3, which are taken modulo lift=2"):
+        assert read("1 0 -\n0 3 0\n", lift=2).parity_check.tolist() == MATRIX
     assert read("1 2 1 0\n0 1 1 2\n", q=3).parity_check.tolist() == [[1, 2, 1, 0], [0, 1, 1, 2]]
 
 

@@ -127,6 +127,12 @@ def _shifts(text: Text, lift: Any) -> _Base:
         raise ValueError(f"lift is for a matrix of shifts, and {text.name} holds only 0 and 1")
     shifts = matrix.toarray()
     of_5g = _BASE_GRAPHS.get(shifts.shape) == (shifts >= 0).sum()
+    if shifts.max() >= lift and not of_5g:
+        warnings.warn(
+            f"{text.name} has shifts up to {shifts.max()}, which are taken modulo lift={lift}; if "
+            "the table is for a larger lift, pass that, or scale it first as WiMAX does",
+            stacklevel=3,
+        )
     return _Base(shifts, lift, [0, 1] if of_5g else [])
 
 
