@@ -149,3 +149,8 @@ def test_at_eight_users_only_the_own_scale_beats_no_code():
     example = runpy.run_path(str(Path(__file__).parents[2] / "examples/aircomp_users.py"))
     equal, uncoded, own = (rows[0][0] for rows in example["main"](True, None).values())
     assert own < 6 and own < uncoded - 3 < equal
+
+
+def test_min_sum_is_refused_before_any_block_is_sent():
+    with pytest.raises(ValueError, match="q=3; give the decoder rule='sum_product'"):
+        DigitalAirComp(code=648, decoder=BeliefPropagation(rule="min_sum"))

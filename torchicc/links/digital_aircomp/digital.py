@@ -99,7 +99,7 @@ class DigitalAirComp(Summing):
         self.metric = check_option("metric", metric, ("bler", "mse"))
         if metric == "mse":
             quantizer(p, digits)  # refuses more digits than a real value has
-        self.decoder = check_decoder(decoder, coded)
+        self.decoder = check_decoder(decoder, self.q, coded)
         words = draw_signatures(num_users, (self.code.n - self.code.k) * bool(coded), self.q)
         self.register_buffer("_signatures", words, persistent=False)
         self._custom_code = isinstance(code, LDPC | str | os.PathLike)

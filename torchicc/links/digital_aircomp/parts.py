@@ -60,10 +60,15 @@ def _check_work(length: int, q: int) -> None:
         )
 
 
-def check_decoder(decoder: object, coded: bool) -> BeliefPropagation:
+def check_decoder(decoder: object, q: int, coded: bool) -> BeliefPropagation:
     if decoder is None:
         return BeliefPropagation(trainable=False)
     checked = check_stage("decoder", decoder, BeliefPropagation)
     if not coded:
         warnings.warn("decoder has no effect with coded=False; leave it out", stacklevel=2)
+    elif checked.rule == "min_sum" and q > 2:
+        raise ValueError(
+            f"min-sum decodes binary codes, and the sums need q={q}; "
+            "give the decoder rule='sum_product'"
+        )
     return checked
