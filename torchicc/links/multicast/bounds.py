@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from scipy import special
 
 from torchicc.checks import check_count, check_number
 
@@ -25,6 +24,8 @@ def sphere_packing_bound(n: int, rate: float, snr_db: float) -> float:
     >>> round(sphere_packing_bound(4, 0.25, 0.0), 5)  # two opposite words: Q(2)
     0.02275
     """
+    from scipy import special
+
     n = check_count("n", n, 1, 2**16)
     bits = check_number("n·rate", n * check_number("rate", rate), 1.0 - 1e-12, _MOST_BITS)
     amplitude = math.sqrt(n * 10 ** (check_number("snr_db", snr_db, -300.0, 300.0) / 10))
