@@ -104,7 +104,7 @@ def coverage(seed: int) -> Rows:
         points = [run(link, snr_db, seed=seed + s, **budget)[0] for s in range(100)]
         yield [f"{order}-QAM, L = {branches}", snr_db, "ber", *held(points, truth)]
     icc = torchicc.pretrained("dirty_paper")
-    runs = [run(icc, 16, seed=seed + s, min_errors=1000, max_blocks=98304) for s in range(16)]
+    runs = [run(icc, 16, seed=seed + s, min_errors=1000, max_blocks=2**15) for s in range(40)]
     for own in zip(*runs, strict=True):
         mean = statistics.mean(point.value for point in own)
         yield ['`pretrained("dirty_paper")`', 16, own[0].metric, *held(own, mean)]

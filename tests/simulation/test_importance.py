@@ -12,7 +12,7 @@ from torchicc.detection import EP, GaBP
 from torchicc.execution import configure
 from torchicc.links import ICCLink, MIMOLink, Outcome
 from torchicc.modulation import qam
-from torchicc.simulation import Tally, importance, simulate
+from torchicc.simulation import Tally, importance, pilot, simulate
 from torchicc.simulation.source import Source
 from torchicc.streams import normal, stream
 
@@ -170,6 +170,32 @@ def test_about_95_percent_of_the_intervals_hold_the_truth():
     values, low, high = np.array(points).T
     assert 89 <= ((low <= truth) & (truth <= high)).sum() < 100
     assert values.mean() == pytest.approx(truth, rel=0.04)
+
+
+def test_a_pilot_that_sees_one_kind_of_error_starves_no_neighbour():
+    shape, logs = (3, 11, 4), torch.zeros(100, 133)
+    logs[:, 1:].view(100, *shape)[:, 0, 4, 2] = 12.0
+    shares = pilot.choose_shares(lambda *_: (logs, torch.eye(100, 1).double()), shape)
+    table = shares[1:].view(shape)
+    assert shares.sum() == pytest.approx(1) and shares[0] >= pilot.TRUE_SHARE
+    assert table[0, 4, 2] == table.max() > 0.25 and table[0, 5, 2] > 0.1
+    assert table[:, 4:6].min() > 10 * table[:, 8].max() > 0
+
+
+@pytest.mark.parametrize("real", [False, True])
+def test_a_shift_of_all_slots_reaches_the_tail_of_their_mean(real):
+    """The mean of white slots along one direction is Gaussian, so its tail has a closed form."""
+    blocks, slots, like = 4000, 5, torch.empty(0, dtype=torch.float64)
+    generator = stream(0, "test")
+    noise = normal((blocks, slots, 3), like, generator=generator, real=real)
+    hu = normal((1, 3), like, generator=generator, real=real).expand(blocks, 3)
+    level = (25 / hu[0].norm() ** 2).expand(blocks)
+    slot = torch.rand(blocks, generator=generator, dtype=torch.float64)
+    raised = importance.raise_noise(noise, hu, level, torch.full((blocks,), 2), slot)
+    logs = importance.noise_ratios(raised, hu[:, None], level[:1].float(), 4)[2, 0, 0]
+    beyond = (raised.sum(1) @ hu[0].conj()).real / hu[0].norm() / slots**0.5 > 4.5
+    truth = math.erfc(4.5 / 2**0.5 if real else 4.5) / 2
+    assert float((beyond / logs.double().exp()).mean()) == pytest.approx(truth, rel=0.3, abs=0)
 
 
 def test_the_pilot_has_draws_of_its_own_and_the_run_stops_on_effective_errors():

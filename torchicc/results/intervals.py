@@ -10,6 +10,7 @@ from torchicc.results.metrics import describe_metric
 
 _TAIL = 0.025
 FEW_ERRORS = 25  # effective ones, below which a weighted point is marked
+_HEAVIER = 4  # an unseen weighted error over those seen, since the weights have a long tail
 _ROUNDING = 1e-6  # by which a rate in single precision may pass 0 or 1
 
 
@@ -122,7 +123,7 @@ class Tally:
     def _gamma_interval(self) -> tuple[float, float]:
         """A gamma interval (Fay and Feuer), whose upper end allows for one more large error.
 
-        With weights, that error is like those seen; if there are none, it has the largest weight.
+        With weights, that error is a few times those seen, or without any has the largest weight.
         """
         from scipy.special import gammaincinv
 
@@ -132,7 +133,9 @@ class Tally:
             return float(gammaincinv(total**2 / spread, level)) * spread / total / self.blocks
 
         typical = self.squares / self.total if self.total else 0.0
-        unseen = typical if self.weighted and typical else max(self.miss * self.max_weight, typical)
+        unseen = max(self.miss * self.max_weight, typical)
+        if self.weighted and typical:
+            unseen = _HEAVIER * typical
         if unseen == 0:
             return 0.0, math.inf
         high = quantile(self.total + unseen, self._spread + unseen**2, 1 - _TAIL)

@@ -37,8 +37,8 @@ class Mixture:
 
     After the true law, a component is a kind of direction u, a level λ and a place for the noise.
     It takes a direction of its kind at random, tilts the gains by exp(−λ‖Hu‖²), and raises the
-    noise variance along Hu by the factor 1 + λ‖Hu‖². For symbols at the distance d, the best λ is
-    near d²/(4·noise_var).
+    noise energy along Hu by λ‖Hu‖² times its variance. For symbols at the distance d, the best λ
+    is near d²/(4·noise_var).
     """
 
     def __init__(self, link: Any, snr_db: float) -> None:
@@ -54,13 +54,9 @@ class Mixture:
             self.levels = _levels(float(probe.propagation.noise_var[0]), gain)
         places = 4 if probe.propagation.noise.shape[1] > 1 else 2
         self.places = places if _has_our_noise(link) else 1
-        self.components = 1 + len(self.kinds) * len(self.levels) * self.places
+        self.shape = len(self.kinds), len(self.levels), self.places
+        self.components = 1 + math.prod(self.shape)
         self.most_blocks = max(1, _DRAW_ENTRIES // (sum(self.kinds) * max(self.size[0], 8)))
-
-    def groups(self) -> Tensor:
-        """For each component the number of its level, from 1, and 0 for the true law: `[J]`."""
-        index = torch.arange(self.components, device="cpu")
-        return ((index - 1) // self.places % len(self.levels) + 1) * (index > 0)
 
     def fades(self, blocks: int, generator: torch.Generator) -> Fades:
         """Gains of the true law."""
@@ -100,7 +96,7 @@ class Mixture:
     def _choose(
         self, shares: Tensor, blocks: int, generator: torch.Generator
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Each block's direction, λ, place of the noise, and a number in [0, 1) for its slot."""
+        """Each block's direction, λ, place of the noise, and a number in [0, 1) for raising it."""
         which, member, slot = torch.rand(3, blocks, generator=generator, dtype=torch.float64)
         component = torch.searchsorted(shares.cumsum(0)[:-1], which, right=True)
         index, counts = (component - 1).clamp_min(0), torch.tensor(self.kinds)
@@ -131,18 +127,21 @@ def _levels(noise_var: float, gain: float) -> Tensor:
 
 
 def raise_noise(noise: Tensor, hu: Tensor, level: Tensor, place: Tensor, slot: Tensor) -> Tensor:
-    """`noise [B, T, N]` with λ‖Hu‖² more variance along `hu [B, N]`.
+    """`noise [B, T, N]` with λ‖Hu‖² more energy along `hu [B, N]`.
 
-    The addition goes into one slot, or into the mean of the slots, or is spread over all slots.
+    It widens the noise of one slot or of all slots, or shifts the mean of the slots. `slot [B]`,
+    uniform in [0, 1), gives that slot, or the phase of the shift.
     """
     slots, power = noise.shape[1], energy(hu).sum(-1, keepdim=True)
     unit = hu * power.clamp_min(1e-36).rsqrt()
     part, place = (noise * unit.conj()[:, None]).sum(-1), place[:, None]
     chosen = torch.arange(slots) == (slot * slots).long()[:, None]
-    part = torch.where(place == _SLOT_MEAN, part.mean(1, keepdim=True), part)
     part = part * torch.where(place == _ONE_SLOT, chosen, place != _NONE)
     extra = level[:, None].to(power) * power / torch.where(place == _EVERY_SLOT, slots, 1)
-    return noise + (((1 + extra).sqrt() - 1) * part)[:, :, None] * unit[:, None]
+    phase = (2j * math.pi * slot).exp() if noise.is_complex() else 1 - 2 * (slot < 0.5).double()
+    shift = (extra / slots).sqrt() * phase[:, None].to(part)
+    change = torch.where(place == _SLOT_MEAN, shift, ((1 + extra).sqrt() - 1) * part)
+    return noise + change[:, :, None] * unit[:, None]
 
 
 def noise_ratios(noise: Tensor, hu: Tensor, levels: Tensor, places: int) -> Tensor:
@@ -157,7 +156,10 @@ def noise_ratios(noise: Tensor, hu: Tensor, levels: Tensor, places: int) -> Tens
     if places > _ONE_SLOT:
         ratios.append(_log_mean_exp(each * pull, 0) - cost)
     if places > _SLOT_MEAN:
-        ratios.append((energy(parts.sum(0)) * scale / slots).float() * pull - cost)
+        x = 2 * (half * extra).sqrt() * (energy(parts.sum(0)) * scale / slots).sqrt().float()
+        # Over the phases or the signs of the shift, exp(x·cos θ) averages to I₀(x) or cosh x.
+        scaled = torch.special.i0e(x) if noise.is_complex() else 0.5 / (2 * x).sigmoid()
+        ratios.append(scaled.log() + x - half * extra)
         growth = 1 + extra / slots
         ratios.append(each.sum(0) * (1 - 1 / growth) - half * slots * growth.log())
     return torch.stack(ratios)

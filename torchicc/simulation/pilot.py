@@ -1,5 +1,6 @@
 """Choosing the shares of a mixture by a short run, on draws that no result counts."""
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -7,7 +8,8 @@ from torch import Tensor
 
 TRUE_SHARE = 0.25  # at least, which bounds each weight by its inverse
 _EVEN_SHARE = 0.05  # spread over all components, for errors of a kind that the pilot missed
-_LEVELLED = 0.4  # of the share that a level is given, spread over all its components
+_SHALLOWER = 0.3  # of each component's share, passed on to its next slighter fade
+_LEVELLED = 0.4  # of each level's share, spread over all its components
 _ROUNDS = 6  # at most
 _ENOUGH = 50  # effective errors of each metric, at which the pilot ends
 _STEPS = 3  # more would fit the few errors that were seen
@@ -17,14 +19,14 @@ Trial = Callable[[Tensor, int], tuple[Tensor, Tensor]]
 """From shares `[J]` and a round to the blocks' log density ratios `[B, J]` and errors `[B, M]`."""
 
 
-def choose_shares(trial: Trial, groups: Tensor) -> Tensor | None:
+def choose_shares(trial: Trial, shape: tuple[int, int, int]) -> Tensor | None:
     """The shares `[J]` that give the metrics the least relative variance, or None for plain draws.
 
-    Each round draws from the best shares so far, and all rounds inform the next choice.
-    `groups [J]` numbers the components' levels. A short run finds the levels that make errors, but
-    not each direction and place of the noise that does, and a starved one gives heavy weights.
+    Each round draws from the best shares so far, and all rounds inform the next choice. After the
+    true law, the components have the `shape` (kinds, levels, places), with the deepest fade first.
     """
-    even = torch.full(groups.shape, 1 / len(groups), dtype=torch.float64, device="cpu")
+    components = 1 + math.prod(shape)
+    even = torch.full((components,), 1 / components, dtype=torch.float64, device="cpu")
     shares, worthwhile = _defended(even), True
     used, logs, values = list[Tensor](), list[Tensor](), list[Tensor]()
     for step in range(_ROUNDS):
@@ -39,7 +41,7 @@ def choose_shares(trial: Trial, groups: Tensor) -> Tensor | None:
         parts = (weights[:, None] * errors / (weights @ errors)).square()
         # Over the blocks, `mass` times a law's weights sums to its relative second moment.
         mass = blocks * parts.sum(1) / weights
-        shares = _defended(_levelled(_least_variance(ratios, mass, even), groups))
+        shares = _defended(_widened(_least_variance(ratios, mass, even), shape))
         plain, weighted = (m.sum() - errors.shape[1] for m in (mass, mass / (ratios @ shares)))
         worthwhile = bool(plain > _WORTHWHILE * weighted)
         if seen.all() and parts.sum(0).max() < 1 / _ENOUGH:
@@ -53,8 +55,17 @@ def _defended(free: Tensor) -> Tensor:
     return shares
 
 
-def _levelled(free: Tensor, groups: Tensor) -> Tensor:
-    return free.lerp((groups.bincount(free) / groups.bincount())[groups], _LEVELLED)
+def _widened(free: Tensor, shape: tuple[int, int, int]) -> Tensor:
+    """Shares that also reach the neighbours of the errors that were seen.
+
+    A short run misses errors in slighter fades, and in some directions and places of the noise.
+    They are rare among its blocks but weigh much, and starving them makes intervals too narrow.
+    """
+    table = free[1:].view(shape).clone()
+    passed = _SHALLOWER * table[:, :-1]
+    table[:, :-1] -= passed
+    table[:, 1:] += passed
+    return torch.cat((free[:1], table.lerp(table.mean((0, 2), keepdim=True), _LEVELLED).flatten()))
 
 
 def _least_variance(ratios: Tensor, mass: Tensor, free: Tensor) -> Tensor:

@@ -45,7 +45,7 @@ class Source:
                     ratios.append(logs)
             return torch.cat(ratios), torch.cat(errors)
 
-        shares = choose_shares(trial, mixture.groups())
+        shares = choose_shares(trial, mixture.shape)
         self.proposal = None if shares is None else (mixture, shares)
 
     def tallies(self, blocks: int, step: int) -> list[dict[str, Tally]]:
