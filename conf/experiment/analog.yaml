@@ -44,14 +44,12 @@ systems:
     tune:
       transmitter: {split: [0.02, 0.03, 0.04, 0.05, 0.07, 0.1]}
       receiver: {detector: {damping: [0.5, 0.8]}}
-    refine: true
   learned:
     link:
       receiver:
         combiner:
           _target_: torchicc.aircomp.UnrolledCombiner
           iterations: ${combiner_iterations}
-    start_from: closed_form
     starts: [{}]
   learned_closed_form:  # the learned split and detector, with the exact combiner
     weights_from: learned

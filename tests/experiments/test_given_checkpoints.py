@@ -6,6 +6,9 @@ import torch
 import torchicc
 from torchicc import checkpoints
 from torchicc.experiments import compose, evaluate, train
+from torchicc.experiments.restoring import with_checkpoints
+from torchicc.experiments.settings import resolve
+from torchicc.experiments.systems import declared
 from torchicc.simulation import read_results, simulate
 
 
@@ -79,3 +82,16 @@ def test_a_saved_link_is_a_further_system_at_the_runs_sizes(tiny, short, tmp_pat
     assert found == pytest.approx([p.value for p in expected])
     with pytest.raises(ValueError, match="not the link of experiment=mimo"):
         evaluate(tiny(f"checkpoint={tmp_path}/mine.pt"), tmp_path / "other")
+
+
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        "checkpoint=pretrained:dirty_paper_table only=learned_table",
+        "checkpoint=pretrained:mimo only=learned experiment=mimo",
+    ],
+)
+def test_shipped_weights_overrule_nothing_in_their_experiment(overrides, caplog):
+    config = resolve(compose(*overrides.split()))
+    (system,) = with_checkpoints(declared(config), config).values()
+    assert system.state and "from its checkpoint" not in caplog.text

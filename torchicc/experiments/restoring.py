@@ -88,8 +88,11 @@ def _name_differences(
     if config["precision"] == "single" and any(w.dtype == torch.float64 for w in weights):
         log.warning("%s has weights in double precision; precision=double keeps them so", name)
     if replaced is not None:
-        started = {key for candidate in replaced.candidates for key, _ in leaves(candidate)}
+        starts = list(replaced.candidates)
+        if replaced.source is not None:
+            starts += replaced.starting_from(replaced.source, {}, config).candidates
+        started = {key for start in starts for key, _ in leaves(start)}
         asked = merge(config["link"], replaced.own)
         for key, (new, kept) in differences(asked, canonical(system.describe(config))).items():
-            if key not in started:
+            if key not in started and not key.endswith("gradient_clip"):  # it changes no output
                 log.warning("%s keeps link.%s=%s from its checkpoint, not %s", name, key, kept, new)
