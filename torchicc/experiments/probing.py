@@ -34,7 +34,7 @@ class Place(NamedTuple):
 
 def measure(link: Any, snr_db: list[float], config: Config, blocks: int, **how: Any) -> list[Point]:
     """The points of `blocks` validation blocks at each SNR, unless `how` says otherwise."""
-    options = {"purpose": "validation", "min_blocks": blocks} | how
+    options: Config = {"purpose": "validation", "min_blocks": blocks} | how
     return simulate(
         {NAME: link},
         snr_db,

@@ -72,7 +72,7 @@ class System:
         """
         own, change = self.with_only({}).describe(config), {}
         for key, value in leaves(source.candidates[0]):
-            node, path = own, []
+            node, path = own, list[str]()
             for part in key.split("."):
                 if part not in node and isinstance(node.get("start"), dict):
                     node, path = node["start"], [*path, "start"]

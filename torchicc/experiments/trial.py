@@ -91,10 +91,10 @@ def _tried_source(system: System, config: Config) -> System | None:
         return None
     try:
         source = _tried(system.source, config)
-    except TooLargeError as error:
+        system.starting_from(source, {}, config).build(config)
+    except ValueError as error:  # as where a user has given the system another detector
         log.warning("%s cannot start from %s: %s", system.name, system.source.name, error)
         return None
-    system.starting_from(source, {}, config).build(config)
     return source
 
 

@@ -21,7 +21,8 @@ _BELOW, _ABOVE = 4, 2  # dB around that place, for a training range
 def range_points(link: Any, config: Config) -> list[Point]:
     """The link's points across the training range."""
     training = config["training"]
-    snrs = np.linspace(*training["snr_db"], training["validation_points"]).tolist()
+    low, high = training["snr_db"]
+    snrs = np.linspace(low, high, training["validation_points"]).tolist()
     return measure(link, snrs, config, training["validation_blocks"])
 
 

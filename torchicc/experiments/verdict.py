@@ -22,7 +22,7 @@ def decide(
     links: Mapping[str, Any], roles: Mapping[str, str], curves: list[Point], config: Config
 ) -> dict[str, Any]:
     """The verdict as `run.json` holds it. `roles` are `fixed`, `learned` or `bound`."""
-    systems = {}
+    systems: dict[str, Config] = {}
     for name in tqdm(links, "verdict", leave=False, disable=not config["progress"]):
         own = [point for point in curves if point.system == name]
         with muted(importance.log):  # the curves have said which links it cannot serve
