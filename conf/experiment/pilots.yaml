@@ -60,8 +60,6 @@ stages:
   table:
     _target_: torchicc.links.FreeTable
     start: ${stages.hexagonal}
-    num_slots: ${link.num_slots}
-    relabel: true
   ep:
     _target_: torchicc.links.BlockReceiver
     detector:
@@ -107,8 +105,9 @@ systems:
     start_from: gabp_fixed
   learned_ep:
     link: {estimator: "${stages.aided}", transmitter: "${stages.table}"}
-    starts:
-      - transmitter: {start: {scale: 10.5}}
+    starts:  # a gradient does not see the rare blocks that weak pilots lose, so their power stays
+      - pilots: {trainable: false}
+    batch_scale: 6
   known_channel:
     link: {known_channel: true, pilots: {boost: 1}}
     bound: true

@@ -10,7 +10,7 @@ link:
   num_slots: 58
   num_pilots: 6
   channel: ${channel}
-  pilots: {_target_: torchicc.links.Pilots, boost: 1.5, trainable: false}
+  pilots: {_target_: torchicc.links.Pilots, boost: 2}
   detector:
     _target_: torchicc.detection.EP
     constellation: ${constellation}
