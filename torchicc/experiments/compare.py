@@ -11,12 +11,16 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from torchicc.checks import check_number
 from torchicc.experiments.settings import Config, leaves
 from torchicc.experiments.systems import System, declared
-from torchicc.results import Point, read_results
-from torchicc.results.comparison import INDEX, Comparison
+from torchicc.results import Point, Published, read_published, read_results
+from torchicc.results.against import Against
+from torchicc.results.comparison import INDEX, Comparison, DescribedRun
+from torchicc.results.layout import WIDTHS
 from torchicc.results.merging import Identity, Run
 from torchicc.results.points import format_table
+from torchicc.results.published import AXES
 from torchicc.results.records import read_record, recorded_points
 
 log = logging.getLogger(__name__)
@@ -66,7 +70,12 @@ def _natural(path: Path) -> str:
 
 def _read_file(path: Path) -> Run:
     """A results file stands for the run beside it, unless it has been edited."""
-    points = read_results(path)
+    try:
+        points = read_results(path)
+    except ValueError as error:
+        if "must be a CSV file with the columns" not in str(error):
+            raise
+        raise ValueError(f"{error}; give a curve without counts as --published") from None
     if path.with_name("run.json").exists():
         run = _read_run(path.parent)
         if len(points) == len(run.points) and all(map(_same, points, run.points)):
@@ -94,12 +103,18 @@ def _read_run(folder: Path) -> Run:
 
 def _interpret(folder: Path, record: dict[str, Any]) -> Run:
     config, entries = record["config"], record["systems"]
-    flat = {key: value for key, value in leaves(config) if key != "seed"}
+    labels = {
+        name: entry["label"]
+        for name, entry in config["systems"].items()
+        if entry and entry.get("label") is not None
+    }
+    ignored = {"seed", *(f"systems.{name}.label" for name in config["systems"])}
+    flat = {key: value for key, value in leaves(config) if key not in ignored}
     effort = {key: value for key, value in flat.items() if _is_effort(key)}
     settings = {key: value for key, value in flat.items() if key not in effort}
     systems = declared(config)
     sweeps = (parent for parent in folder.resolve().parents if (parent / "multirun.yaml").exists())
-    return Run(
+    return DescribedRun(
         folder,
         recorded_points(record),
         {name: _identity(name, record) for name in entries},
@@ -111,6 +126,12 @@ def _interpret(folder: Path, record: dict[str, Any]) -> Run:
         origins={name: _origin(name, systems, settings, record) for name in entries},
         thresholds={name: entry["threshold_db"] for name, entry in entries.items()},
         sweep=next(sweeps, None),
+        labels=labels,
+        offsets={
+            name: check_number("ebn0_offset_db", entry["ebn0_offset_db"])
+            for name, entry in entries.items()
+            if entry.get("ebn0_offset_db") is not None
+        },
     )
 
 
@@ -164,7 +185,103 @@ def _parser() -> argparse.ArgumentParser:
     add("--x", metavar="METRIC", default="mse", help="the front's horizontal metric (mse)")
     add("--y", metavar="METRIC", default="ber", help="the front's vertical metric (ber)")
     add("--along", metavar="KEY", help="what varies along its lines (training.function_weight)")
+    add("--against", metavar="KEY", help="also draw against this swept setting")
+    add("--at", type=float, metavar="SNR_DB", help="with --against: each metric at this SNR")
+    several: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
+    add("--target", metavar="METRIC=LEVEL", help="with --against: the SNR it needs", **several)
+    add("--label", metavar="NAME=TEXT", help="a legend's text, with TeX between $", **several)
+    add("--width", choices=WIDTHS, help="the size and fonts of an IEEE column or page")
+    add("--ebn0", action="store_true", help="draw against Eb/N0, with code and pilots counted")
+    add("--rate", metavar="NAME=BITS", help="for --ebn0, if a run records no rate", **several)
+    add("--published", type=Path, metavar="FILE", help="two columns, or AFF3CT's table", **several)
+    add("--published-metric", metavar="METRIC", help="what a file without a header holds")
+    add("--published-axis", choices=AXES, help="the axis of a file without a header")
     return parser
+
+
+def _check_options(parser: argparse.ArgumentParser, given: argparse.Namespace) -> None:
+    """Refuse an option that would have no effect."""
+    at, front = given.at is not None, given.front is not None
+    for fault, message in (
+        (
+            not front and (given.along or (given.x, given.y) != ("mse", "ber")),
+            "--x, --y and --along need --front SNR_DB",
+        ),
+        (given.against and not (at or given.target), "--against needs --at or --target"),
+        (not given.against and (at or given.target), "--at and --target need --against KEY"),
+        (given.ebn0 and (at or front), "--at and --front are at one SNR, so leave out --ebn0"),
+        (given.rate and not given.ebn0, "--rate needs --ebn0"),
+        (
+            (given.published_metric or given.published_axis) and not given.published,
+            "--published-metric and --published-axis need --published FILE",
+        ),
+    ):
+        if fault:
+            parser.error(message)
+
+
+def _pairs(option: str, words: Sequence[str]) -> dict[str, str]:
+    """NAME=VALUE, where a curve's name may hold settings in brackets."""
+    found = {}
+    for word in words:
+        if not (match := re.fullmatch(r"((?:[^=(]|\([^)]*\))+)=(.*)", word, re.DOTALL)):
+            raise ValueError(f"{option} takes NAME=VALUE, got {word!r}")
+        found[match[1]] = match[2]
+    return found
+
+
+def _numbers(option: str, words: Sequence[str]) -> dict[str, float]:
+    pairs = _pairs(option, words)
+    try:
+        ratios = {name: text.partition("/") for name, text in pairs.items()}
+        return {name: float(a) / float(b if bar else 1) for name, (a, bar, b) in ratios.items()}
+    except (ValueError, ZeroDivisionError):
+        raise ValueError(f"{option} takes NAME=NUMBER, got {' '.join(words)!r}") from None
+
+
+def _published(given: argparse.Namespace) -> tuple[list[Published], dict[str, str]]:
+    """The published curves, and all labels. A published curve's label goes by its file's name."""
+    curves: list[Published] = []
+    labels = _pairs("--label", given.label)
+    for path in given.published:
+        found = read_published(path, metric=given.published_metric, axis=given.published_axis)
+        name = found[0].name
+        if any(other.name == name for other in curves):
+            name = str(path)
+        for key in {str(path), path.name} & labels.keys():
+            labels[name] = labels.pop(key)
+        curves += [curve._replace(name=name) for curve in found]
+    return curves, labels
+
+
+def _compare(given: argparse.Namespace, folder: Path) -> Comparison:
+    runs = find_runs(given.paths)
+    _check_out(folder, runs)
+    published, labels = _published(given)
+    comparison = Comparison(
+        runs,
+        given.only,
+        given.title,
+        labels=labels,
+        width=given.width,
+        ebn0=given.ebn0,
+        rates=_numbers("--rate", given.rate),
+        published=published,
+    )
+    front = None
+    if given.front is not None:
+        front = comparison.front(given.x, given.y, given.front, given.along)
+    if given.against:
+        against = Against(comparison, given.against)
+        trends = [] if given.at is None else against.at(given.at)
+        if given.target:
+            trends.append(against.required(_numbers("--target", given.target)))
+        for trend in trends:
+            against.write(folder, trend)
+    if front:
+        comparison.write_front(folder, front)
+    comparison.write(folder)
+    return comparison
 
 
 def _check_out(folder: Path, runs: Sequence[Run]) -> None:
@@ -178,17 +295,10 @@ def compare_command(arguments: Sequence[str] | None = None) -> None:
     """Compare runs. Bad input ends it with one line, before anything is written."""
     parser = _parser()
     given = parser.parse_args(arguments)
-    if given.front is None and (given.along or (given.x, given.y) != ("mse", "ber")):
-        parser.error("--x, --y and --along need --front SNR_DB")
+    _check_options(parser, given)
     folder = given.out or Path(f"outputs/compare/{datetime.datetime.now():%Y-%m-%d_%H-%M-%S_%f}")
     try:
-        runs = find_runs(given.paths)
-        _check_out(folder, runs)
-        comparison = Comparison(runs, given.only, given.title)
-        if given.front is not None:
-            front = comparison.front(given.x, given.y, given.front, given.along)
-            comparison.write_front(folder, front)
-        comparison.write(folder)
+        comparison = _compare(given, folder)
     except (ValueError, OSError) as error:
         if os.environ.get("HYDRA_FULL_ERROR") == "1":
             raise

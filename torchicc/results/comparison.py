@@ -4,25 +4,45 @@ import json
 import logging
 import math
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from torchicc.checks import check_option
 from torchicc.files import atomic
+from torchicc.results.energy import offset_at_rate
 from torchicc.results.exports import write_mat, write_pgfplots
 from torchicc.results.fronts import Trade, plot_front
 from torchicc.results.labels import describe, distinctions, ends
+from torchicc.results.layout import WIDTHS
+from torchicc.results.legends import check_label, in_words, label_of
 from torchicc.results.merging import Run, Variant, variants
 from torchicc.results.metrics import check_metrics
-from torchicc.results.plots import family_looks, plot_curves, save_figure
+from torchicc.results.plots import (
+    check_axes,
+    family_looks,
+    numbered,
+    plot_curves,
+    save_figure,
+    shifted,
+)
 from torchicc.results.points import Point, any_weighted, as_text, of_metric, write_results
+from torchicc.results.published import Published
 from torchicc.results.spreadsheets import write_rows
 
 log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
 INDEX = "curves.json"
+
+
+@dataclass(frozen=True, eq=False)
+class DescribedRun(Run):
+    """A run with what it records for figures, which plays no part in merging."""
+
+    labels: Mapping[str, str] = field(default_factory=dict)
+    offsets: Mapping[str, float] = field(default_factory=dict)
+    """Eb/N0 minus SNR in dB, for the systems that have it."""
 
 
 @dataclass(frozen=True)
@@ -47,22 +67,41 @@ class Curve:
 
 
 class Comparison:
-    """The systems of `runs`, or those named in `only`, merged over seeds and labelled."""
+    """The systems of `runs`, or those named in `only`, merged over seeds and labelled.
 
-    def __init__(self, runs: Sequence[Run], only: Collection[str] = (), title: str = "") -> None:
+    Args:
+        labels: What legends call some systems, single curves or published curves.
+        width: As in `plot_curves`. The runs' own title is then left to the caption.
+        ebn0: Whether the plots are against Eb/N0.
+        rates: For Eb/N0, the rates of systems or single curves whose runs record none.
+        published: Curves to lay over these.
+    """
+
+    def __init__(
+        self,
+        runs: Sequence[Run],
+        only: Collection[str] = (),
+        title: str = "",
+        *,
+        labels: Mapping[str, str] | None = None,
+        width: str | None = None,
+        ebn0: bool = False,
+        rates: Mapping[str, float] | None = None,
+        published: Sequence[Published] = (),
+    ) -> None:
         found = variants(runs)
         if not found:
             raise ValueError("the runs have no finished point yet")
         names = dict.fromkeys(variant.identity.name for variant in found)
         kept = {check_option("only", name, names) for name in only} or names
         found = [variant for variant in found if variant.identity.name in kept]
-        axes = [axis for axis in dict.fromkeys(v.identity.snr_axis for v in found) if axis]
-        marks = {axis: f" [{n}]" for n, axis in enumerate(axes, 1) if len(axes) > 1}
-        if marks:
+        axes = {v.identity.snr_axis: v.identity.snr_axis for v in found if not ebn0}
+        self.snr_axis, marks = numbered(axes)
+        if any(marks.values()):
             log.warning("The curves have different SNR axes, which their labels number.")
-        self.snr_axis = ";\n".join((f"{marks.get(axis, '')} {axis}").strip() for axis in axes)
         titles = {run.title for run in runs}
-        self.title = title or (titles.pop() if len(titles) == 1 else "")
+        self.title = title or (titles.pop() if len(titles) == 1 and not width else "")
+        self.width = None if width is None else check_option("width", width, WIDTHS)
         self.curves: dict[str, Curve] = {}
         for variant, shown in zip(found, distinctions(found), strict=True):
             curve = Curve(variant, shown, marks.get(variant.identity.snr_axis, ""))
@@ -71,6 +110,66 @@ class Comparison:
             self.curves[curve.label()] = curve
         self.points = [p for label, c in self.curves.items() for p in c.variant.points(label)]
         self.metrics = check_metrics(point.metric for point in self.points)
+        known = dict.fromkeys([*(v.identity.name for v in found), *self.curves])
+        for name in rates or ():
+            check_option("the name of a rate", name, known)
+        self.offsets = {name: self._offset(name, rates or {}) for name in self.curves if ebn0}
+        self.published = self._comparable(published)
+        known |= dict.fromkeys(other.name for other in published)
+        self.labels = {
+            check_option("the name of a label", name, known): check_label(name, label)
+            for name, label in (labels or {}).items()
+        }
+        self._legend = {name: self._curve_label(name) for name in self.curves}
+
+    def _offset(self, name: str, rates: Mapping[str, float]) -> float:
+        """Eb/N0 minus SNR of one curve."""
+        variant = self.curves[name].variant
+        system = variant.identity.name
+        recorded = [run.offsets[system] for run in _described(variant) if system in run.offsets]
+        rate = rates.get(name, rates.get(system))
+        if recorded and rate is not None:
+            raise ValueError(f"the run of {name} records its rate; leave out --rate for it")
+        if recorded:
+            return recorded[0]
+        try:
+            offset = offset_at_rate(variant.identity, 1.0 if rate is None else rate)
+        except ValueError as error:
+            raise ValueError(f"{name} cannot be drawn against Eb/N0: {error}") from None
+        if rate is None:
+            raise ValueError(
+                f"the run of {name} records no rate; give --rate {system}=BITS, the information "
+                "bits per user and complex channel use, with code and pilots counted"
+            )
+        return offset
+
+    def _comparable(self, published: Sequence[Published]) -> list[Published]:
+        check_axes(published, bool(self.offsets))
+        usable = [other for other in published if other.metric in self.metrics]
+        for other in published:
+            if all(other.name != kept.name for kept in usable):
+                ours = ", ".join(self.metrics)
+                raise ValueError(f"{other.name} has {other.metric}, but the runs have only {ours}")
+        return list(published)
+
+    def system_label(self, system: str) -> str:
+        """What legends call a system: as given here, or as in its first run that has a label."""
+        runs = (run for curve in self.curves.values() for run in _described(curve.variant))
+        own = next((run.labels for run in runs if system in run.labels), {})
+        try:
+            return label_of(system, {**own, **self.labels})
+        except TypeError as error:
+            raise ValueError(f"a run.json is damaged: {error}") from None
+
+    def _curve_label(self, name: str) -> str:
+        system = self.curves[name].variant.identity.name
+        if name in self.labels:
+            return self.labels[name] + self.curves[name].axis_mark
+        return self.system_label(system) + in_words(name.removeprefix(system))
+
+    def plotted(self) -> list[Point]:
+        """The points on the plots' horizontal axis."""
+        return shifted(self.points, self.offsets) if self.offsets else self.points
 
     def notes(self) -> list[str]:
         """What was added, and what was repeated and counts once."""
@@ -82,6 +181,8 @@ class Comparison:
                 added.setdefault(note, []).append(label)
             if len(set(seeds)) < len(seeds):
                 added.setdefault("In several runs of one seed, counted once", []).append(label)
+        for label, offset in self.offsets.items():
+            added.setdefault(f"Plotted at Eb/N0 = SNR {offset:+.2f} dB", []).append(label)
         return [f"{note}: {'; '.join(labels)}" for note, labels in added.items()]
 
     def front(self, x: str, y: str, snr_db: float, along: str | None) -> dict[str, list[Trade]]:
@@ -127,6 +228,7 @@ class Comparison:
                     {"path": str(r.path.resolve()), "seed": r.seed} for r in curve.variant.runs
                 ],
             }
+            | ({"ebn0_offset_db": self.offsets[label]} if self.offsets else {})
             for label, curve in self.curves.items()
         }
         with atomic(folder / INDEX) as partial:
@@ -140,6 +242,7 @@ class Comparison:
             for label, c in self.curves.items()
         }
         marks = {label: snr for label, snr in thresholds.items() if snr is not None}
+        theirs = {c.name: label_of(c.name, self.labels) for c in self.published}
         for metric in self.metrics:
             write_pgfplots(folder / f"{metric}.dat", self.points, metric)
             figure = plot_curves(
@@ -149,6 +252,10 @@ class Comparison:
                 title=self.title,
                 marks=marks,
                 looks=looks,
+                labels=theirs | self._legend,
+                width=self.width,
+                ebn0=self.offsets or None,
+                published=self.published,
             )
             save_figure(figure, folder / metric)
 
@@ -159,7 +266,14 @@ class Comparison:
         stem = folder / f"{metrics[1]}_against_{metrics[0]}_at_{snr}_db"
         curves = {name: self.curves[line[0].x.system] for name, line in lines.items()}
         title = f"{self.title}, " * bool(self.title) + f"SNR {snr} dB"
-        save_figure(plot_front(lines, title=title, looks=_looks(curves)), stem)
+        systems = {name: curve.variant.identity.name for name, curve in curves.items()}
+        labels = {
+            name: self._legend.get(name) or self.system_label(s) + in_words(name.removeprefix(s))
+            for name, s in systems.items()
+        }
+        looks = _looks(curves)
+        figure = plot_front(lines, title=title, looks=looks, labels=labels, width=self.width)
+        save_figure(figure, stem)
         columns = (as_text(m + suffix) for m in metrics for suffix in ("", "_low", "_high"))
         weighted = any_weighted(p for line in lines.values() for t in line for p in (t.x, t.y))
         rows = [
@@ -169,6 +283,10 @@ class Comparison:
             for trade in line
         ]
         write_rows(f"{stem}.csv", [["line", "system", *columns] + ["doubtful"] * weighted, *rows])
+
+
+def _described(variant: Variant) -> list[DescribedRun]:
+    return [run for run in variant.runs if isinstance(run, DescribedRun)]
 
 
 def _looks(curves: Mapping[str, Curve]) -> dict[str, dict[str, Any]]:

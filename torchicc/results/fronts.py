@@ -4,11 +4,13 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from torchicc.results import plots
+from torchicc.results import layout, plots
+from torchicc.results.legends import label_of
 from torchicc.results.metrics import describe_metric
 from torchicc.results.points import Point
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -26,25 +28,36 @@ def plot_front(
     *,
     title: str = "",
     looks: Mapping[str, Mapping[str, Any]] | None = None,
+    labels: Mapping[str, str] | None = None,
+    width: str | None = None,
 ) -> "Figure":
     """Each named sequence as a line, or as a lone point, with 95% intervals both ways.
 
     A metric without errors stands at its upper bound, as an open triangle that points lower.
-    `looks` is as in `plot_curves`.
+    `looks`, `labels` and `width` are as in `plot_curves`.
     """
-    trades = [trade for line in lines.values() for trade in line]
-    if not trades:
+    if not any(lines.values()):
         raise ValueError("lines must hold at least one point, got none")
-    figure = plots.new_figure()
-    axes = figure.subplots()
+    with layout.new_axes(width) as axes:
+        return layout.finish(axes, _draw(axes, lines, looks or {}, labels or {}), title, width)
+
+
+def _draw(
+    axes: "Axes",
+    lines: Mapping[str, Sequence[Trade]],
+    looks: Mapping[str, Mapping[str, Any]],
+    labels: Mapping[str, str],
+) -> dict[str, Any]:
+    trades = [trade for line in lines.values() for trade in line]
     handles: dict[str, Any] = {}
     for (name, line), style in zip(lines.items(), plots.styles(), strict=False):
         xs, ys = [_place(t.x) for t in line], [_place(t.y) for t in line]
         seen = [i for i, t in enumerate(line) if not (_bound(t.x) or _bound(t.y))]
-        style |= {"markersize": 5, **(looks or {}).get(name, {})}
+        style |= {"markersize": 5, **looks.get(name, {})}
         if len(line) == 1:
             style["linestyle"] = "none"
         (handles[name],) = axes.plot(xs, ys, markevery=seen, linewidth=1.2, **style)
+        layout.named(handles[name], label_of(name, labels))
         bars: dict[str, Any] = plots.ERRORBAR | {"fmt": "none", "color": style["color"]}
         for x, y, trade in zip(xs, ys, line, strict=True):
             yerr, xerr = (None if _bound(p) else plots.error_bars([p]) for p in (trade.y, trade.x))
@@ -65,10 +78,8 @@ def plot_front(
         if known.logarithmic:
             axes.set(**{f"{side}scale": "log"})
             axes.set(**{f"{side}lim": plots.log_limits(points)})
-    axes.set_title(title, fontsize=10, parse_math=False)
     axes.grid(which="both", linewidth=0.4, alpha=0.4)
-    plots.add_legend(axes, handles)
-    return figure
+    return handles
 
 
 def _bound(point: Point) -> bool:

@@ -51,7 +51,7 @@ def differing(configs: Iterable[Settings], *, absent: bool = True) -> list[str]:
             key not in config and (key == owner or config.get(owner) in classes)
             for config in configs
         )
-        if len({_text(c[key], exact=True) for c in configs if key in c}) > 1 or (
+        if len({as_typed(c[key], exact=True) for c in configs if key in c}) > 1 or (
             absent and lacking
         ):
             keys.append(key)
@@ -94,7 +94,7 @@ def _separate(
     """Add to equal labels those of `details` that differ among them."""
     twins: dict[str, list[Variant]] = {}
     for variant in family:
-        label = variant.identity.snr_axis + _text(shown[variant], exact=True)
+        label = variant.identity.snr_axis + as_typed(shown[variant], exact=True)
         twins.setdefault(label, []).append(variant)
     for group in twins.values():
         keys = differing(details[variant] for variant in group)
@@ -112,7 +112,7 @@ def describe(parts: Settings, beside: Settings) -> str:
         path = key.removesuffix("." + _TARGET).split(".")
         endings = [".".join(path[-length:]) for length in range(1, len(path) + 1)]
         clear = (e for e in endings if all(v == value for k, v in others.items() if ends(k, e)))
-        text = str(value).rpartition(".")[2] if key.endswith(_TARGET) else _text(value)
+        text = str(value).rpartition(".")[2] if key.endswith(_TARGET) else as_typed(value)
         pieces.append(f"{next(clear, endings[-1])}={text}")
     return ", ".join(dict.fromkeys(pieces))
 
@@ -122,12 +122,14 @@ def ends(key: str, ending: str) -> bool:
     return f".{key}".endswith(f".{ending}")
 
 
-def _text(value: Any, *, exact: bool = False) -> str:
+def as_typed(value: Any, *, exact: bool = False) -> str:
     """A value as it is typed on the command line. 1 and 1.0 read the same."""
     if isinstance(value, dict):
-        return json.dumps({key: _text(entry, exact=True) for key, entry in sorted(value.items())})
+        return json.dumps(
+            {key: as_typed(entry, exact=True) for key, entry in sorted(value.items())}
+        )
     if isinstance(value, list):
-        return f"[{','.join(_text(entry, exact=exact) for entry in value)}]"
+        return f"[{','.join(as_typed(entry, exact=exact) for entry in value)}]"
     if isinstance(value, float):
         return (repr(value) if exact else f"{value:.6g}").removesuffix(".0")
     return value if isinstance(value, str) else json.dumps(value)

@@ -1,6 +1,8 @@
 """Figures for a paper. They use no pyplot state, and show names as plain text."""
 
+import dataclasses
 import itertools
+import logging
 import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
@@ -9,14 +11,23 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
+from torchicc.checks import check_number, check_option
 from torchicc.files import atomic
+from torchicc.results.layout import add_legend as add_legend
+from torchicc.results.layout import finish, named, new_axes, wrapped
+from torchicc.results.layout import new_figure as new_figure
+from torchicc.results.legends import label_of
 from torchicc.results.metrics import describe_metric
 from torchicc.results.points import Point, curve, of_metric
+from torchicc.results.published import Published
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+log = logging.getLogger(__name__)
+
+EBN0 = "$E_b/N_0$"
 _COLORS = (
     "#0072B2",
     "#E69F00",
@@ -30,14 +41,8 @@ _COLORS = (
 )
 _MARKERS = "osD^P*Xhp<>"
 _DASHES = ("-", "--", "-.", ":")
+_PUBLISHED: dict[str, Any] = {"color": "0.25", "linewidth": 0.9, "markersize": 4.5, "zorder": 3}
 ERRORBAR: dict[str, Any] = {"markersize": 4, "linewidth": 1.2, "elinewidth": 0.7, "capsize": 2}
-
-
-def new_figure(width: float = 6.6, height: float = 4.0) -> "Figure":
-    """An empty figure, in inches."""
-    from matplotlib.figure import Figure
-
-    return Figure(figsize=(width, height), layout="constrained")
 
 
 def styles() -> Iterable[dict[str, Any]]:
@@ -65,81 +70,139 @@ def family_looks(families: Mapping[str, tuple[str, str]]) -> dict[str, dict[str,
     return looks
 
 
-def add_legend(axes: "Axes", handles: Mapping[str, Any]) -> None:
-    """A legend beside `axes` that shows each name as it is. The figure grows to hold it."""
-    legend = axes.legend(
-        list(handles.values()),
-        [" "] * len(handles),
-        fontsize=8,
-        frameon=False,
-        handlelength=3,
-        loc="upper left",
-        bbox_to_anchor=(1, 1),
-    )
-    for text, name in zip(legend.get_texts(), handles, strict=True):
-        text.set(text=name, parse_math=False)
-    figure: Any = axes.figure
-    width, height = figure.get_size_inches()
-    box = legend.get_window_extent().transformed(figure.dpi_scale_trans.inverted())
-    figure.set_size_inches(width + max(box.width - 2.0, 0), max(height, box.height + 0.9))
-
-
 def plot_curves(
     points: Iterable[Point],
     metric: str,
     *,
-    snr_axis: str = "",
+    snr_axis: str | Mapping[str, str] = "",
     title: str = "",
     marks: Mapping[str, float] | None = None,
     looks: Mapping[str, Mapping[str, Any]] | None = None,
+    labels: Mapping[str, str] | None = None,
+    width: str | None = None,
+    ebn0: Mapping[str, float] | None = None,
+    published: Iterable[Published] = (),
 ) -> "Figure":
     """One curve per system against SNR, with 95% intervals.
 
     A point without errors is an open triangle at its upper bound, and a doubtful one has a ring.
 
     Args:
-        snr_axis: What the SNR is the ratio of.
+        snr_axis: What the SNR is the ratio of: one text, or one for each system.
         marks: An SNR to mark by a dotted line for some systems, such as a capacity threshold.
         looks: Matplotlib's `color`, `marker` or `linestyle` for some systems.
+        labels: What the legend calls some systems or published curves, with TeX between `$`.
+        width: `column` or `page` for an IEEE paper, with the legend inside.
+        ebn0: Each system's `ebn0_offset`, to draw against Eb/N0.
+        published: Curves from `read_published`. Those of another metric are passed over.
     """
-    points = list(points)
-    shown = of_metric(points, metric)
-    figure = new_figure()
-    axes, logarithmic = figure.subplots(), describe_metric(metric).logarithmic
-    handles: dict[str, Any] = {}
+    points, published = list(points), list(published)
+    systems = dict.fromkeys(point.system for point in of_metric(points, metric))
+    for name in labels or ():
+        known = dict.fromkeys([*(p.system for p in points), *(c.name for c in published)])
+        check_option("a key of labels", name, known)
+    published = [other for other in published if other.metric == metric]
+    check_axes(published, ebn0 is not None)
+    marks = {name: snr for name, snr in (marks or {}).items() if name in systems}
+    if ebn0 is not None:
+        points = shifted([point for point in points if point.system in systems], ebn0)
+        marks = {name: snr + ebn0[name] for name, snr in marks.items()}
+    tags: Mapping[str, str] = {}
+    if not isinstance(snr_axis, str):
+        snr_axis, tags = numbered({} if ebn0 else {n: snr_axis.get(n, "") for n in systems})
+    shown = {name: label_of(name, labels) + tags.get(name, "") for name in systems}
+    with new_axes(width) as axes:
+        others = [(other, label_of(other.name, labels)) for other in published]
+        handles = draw_curves(axes, points, metric, shown, looks or {}, marks, others)
+        if ebn0 is None:
+            text = f"SNR in dB ({snr_axis})" if snr_axis else "SNR in dB"
+            axes.set_xlabel(wrapped(text), parse_math=False)
+        else:
+            axes.set_xlabel(f"{EBN0} in dB")
+        axes.set_ylabel(describe_metric(metric).label, parse_math=False)
+        return finish(axes, handles, title, width)
+
+
+def numbered(snr_axes: Mapping[str, str]) -> tuple[str, dict[str, str]]:
+    """One text for the systems' SNR axes, and the number of each system's if there are several."""
+    axes = [axis for axis in dict.fromkeys(snr_axes.values()) if axis]
+    marks = {axis: f" [{n}]" for n, axis in enumerate(axes, 1) if len(axes) > 1}
+    text = ";\n".join(f"{marks.get(axis, '')} {axis}".strip() for axis in axes)
+    return text, {name: marks.get(axis, "") for name, axis in snr_axes.items()}
+
+
+def shifted(points: Sequence[Point], offsets: Mapping[str, float]) -> list[Point]:
+    """The points with Eb/N0 in the place of their SNR."""
+    for name in dict.fromkeys(point.system for point in points):
+        if name not in offsets:
+            raise ValueError(f"ebn0 must hold the offset of every system, and lacks {name!r}")
+        check_number(f"ebn0[{name!r}]", offsets[name])
+    return [dataclasses.replace(p, snr_db=p.snr_db + offsets[p.system]) for p in points]
+
+
+def check_axes(published: Iterable[Published], ebn0: bool) -> None:
+    """Refuse a published curve whose axis is not the plot's."""
+    for other in published:
+        if (other.axis == "ebn0") != ebn0:
+            axis, cure = ("SNR", "leave out") if ebn0 else ("Eb/N0", "add")
+            raise ValueError(
+                f"the published curve {other.name!r} is against {axis}, and the plot is not; "
+                f"{cure} --ebn0 (in Python, ebn0=)"
+            )
+
+
+def draw_curves(
+    axes: "Axes",
+    points: Sequence[Point],
+    metric: str,
+    labels: Mapping[str, str],
+    looks: Mapping[str, Mapping[str, Any]],
+    marks: Mapping[str, float] | None = None,
+    published: Sequence[tuple[Published, str]] = (),
+) -> dict[Any, Any]:
+    """Draw each system against its points' `snr_db`, and return what the legend is to show."""
+    shown, logarithmic = of_metric(points, metric), describe_metric(metric).logarithmic
+    handles: dict[Any, Any] = {}
     for system, style in zip(dict.fromkeys(p.system for p in points), styles(), strict=False):
-        own = curve(points, system, metric)
-        if not own:
-            continue
-        style = ERRORBAR | style | dict((looks or {}).get(system, {}))
-        seen = [p for p in own if p.value > 0 or not logarithmic]
-        handles[system] = axes.errorbar(
-            [p.snr_db for p in seen], [p.value for p in seen], error_bars(seen), **style
-        )
-        bounds = [p for p in own if p not in seen and math.isfinite(p.ci_high)]
-        axes.plot(
-            [p.snr_db for p in bounds],
-            [p.ci_high for p in bounds],
-            "v",
-            color=style["color"],
-            markerfacecolor="none",
-        )
-        if marks and system in marks:
-            axes.axvline(marks[system], color=style["color"], linestyle=":", linewidth=1)
+        if own := curve(points, system, metric):
+            style = ERRORBAR | style | dict(looks.get(system, {}))
+            handles["system", system] = named(_draw(axes, own, style), labels[system])
+            if marks and system in marks:
+                axes.axvline(marks[system], color=style["color"], linestyle=":", linewidth=1)
+    theirs: list[float] = []
+    for index, (other, label) in enumerate(published):
+        pairs = [p for p in zip(other.db, other.values, strict=True) if p[1] > 0 or not logarithmic]
+        if len(pairs) < len(other.db):
+            log.warning("%s has zeros, which a logarithmic axis cannot show", other.name)
+        look: Any = _PUBLISHED | {
+            "marker": "x+1234"[index % 6],
+            "linestyle": _DASHES[1 + index % 3],
+        }
+        (line,) = axes.plot([db for db, _ in pairs], [value for _, value in pairs], **look)
+        handles["published", index] = named(line, label)
+        theirs += [value for _, value in pairs]
     ring_doubtful(axes, handles, [(p.snr_db, p.value) for p in shown if p.doubtful])
     if logarithmic:
         axes.set_yscale("log")
-        axes.set_ylim(*log_limits(shown))
+        ends = [*filter(None, log_limits(shown)), *(v * f for v in theirs for f in (1 / 1.5, 1.5))]
+        axes.set_ylim(min(ends, default=None), max(ends, default=None))
         if any(p.value == 0 for p in shown):
             (handles["no error: upper bound"],) = axes.plot([], [], "kv", markerfacecolor="none")
     if marks:
         (handles["threshold"],) = axes.plot([], [], "k:", linewidth=1)
-    axes.set_xlabel(f"SNR in dB ({snr_axis})" if snr_axis else "SNR in dB", parse_math=False)
-    axes.set_ylabel(describe_metric(metric).label, parse_math=False)
-    axes.set_title(title, fontsize=10, parse_math=False)
     axes.grid(which="major", linewidth=0.5, alpha=0.5)
-    add_legend(axes, handles)
-    return figure
+    return handles
+
+
+def _draw(axes: "Axes", own: Sequence[Point], style: dict[str, Any]) -> Any:
+    seen = [p for p in own if p.value > 0 or not describe_metric(p.metric).logarithmic]
+    bars = axes.errorbar(
+        [p.snr_db for p in seen], [p.value for p in seen], error_bars(seen), **style
+    )
+    bounds = [p for p in own if p not in seen and math.isfinite(p.ci_high)]
+    places = [p.snr_db for p in bounds], [p.ci_high for p in bounds]
+    axes.plot(*places, "v", color=style["color"], markerfacecolor="none")
+    return bars
 
 
 def ring_doubtful(

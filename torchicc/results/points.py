@@ -14,6 +14,7 @@ COLUMNS = ("system", "snr_db", "metric", "value", "ci_low", "ci_high", "errors",
 WEIGHTED_COLUMNS = ("effective_errors", "doubtful")
 _FORMULA = ("=", "+", "-", "@", "\t", "\r", "'")
 _REAL = ("snr_db", "value", "ci_low", "ci_high")
+_WIDE = 3  # an interval that reaches so many times the value is printed with it
 _ROUNDING = 0.01  # a spreadsheet may keep only three digits of some cells
 
 
@@ -163,7 +164,8 @@ def crossing(points: Iterable[Point], system: str, metric: str, level: float) ->
 def format_table(points: Iterable[Point], *, columns: int = 5) -> str:
     """A text table per metric, at up to `columns` SNRs.
 
-    `<` marks a bound without errors, and `?` a point with too few effective errors.
+    `<` marks a bound without errors, and `?` a point with too few effective errors. Where an
+    interval reaches far above its value, its upper end follows in brackets.
     """
     points = list(points)
     snrs = sorted({point.snr_db for point in points})
@@ -172,23 +174,33 @@ def format_table(points: Iterable[Point], *, columns: int = 5) -> str:
     systems = dict.fromkeys(point.system for point in points)
     metrics = dict.fromkeys(point.metric for point in points)
     width = max([10, *map(len, systems), *map(len, metrics)])
+    shown = [point for point in points if point.snr_db in snrs]
+    pitch = max([11, *(len(_cell(point)) + 2 for point in shown)])
     lines = []
     for metric in metrics:
-        lines.append(f"{metric:<{width}}" + "".join(f"{f'{snr:g} dB':>11}" for snr in snrs))
+        lines.append(f"{metric:<{width}}" + "".join(f"{f'{snr:g} dB':>{pitch}}" for snr in snrs))
         for system in systems:
-            own = curve(points, system, metric)
-            if cells := {p.snr_db: "?" * p.doubtful + _cell(p) for p in own}:
-                lines.append(
-                    f"{system:<{width}}" + "".join(f"{cells.get(s, '-'):>11}" for s in snrs)
-                )
+            if cells := {p.snr_db: _cell(p) for p in curve(points, system, metric)}:
+                row = "".join(f"{cells.get(snr, '-'):>{pitch}}" for snr in snrs)
+                lines.append(f"{system:<{width}}{row}")
         lines.append("")
+    if any(map(_is_wide, shown)):
+        lines += [f"(<x) the 95% interval reaches x, more than {_WIDE} times the value", ""]
     if doubtful := sum(point.doubtful for point in points):
         few = f"fewer than {FEW_ERRORS} effective errors, so the interval may be too narrow"
         lines += [f"? {few} ({doubtful} of all {len(points)} points); raise max_blocks", ""]
     return "\n".join(lines)
 
 
+def _is_wide(point: Point) -> bool:
+    return describe_metric(point.metric).logarithmic and 0 < _WIDE * point.value < point.ci_high
+
+
 def _cell(point: Point) -> str:
+    return "?" * point.doubtful + _number(point) + f" (<{point.ci_high:.1e})" * _is_wide(point)
+
+
+def _number(point: Point) -> str:
     known = describe_metric(point.metric)
     if not known.logarithmic:
         return f"{point.value:.3f}" if known.kind == "rate" else f"{point.value:.4g}"

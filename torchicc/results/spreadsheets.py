@@ -42,7 +42,7 @@ def read_rows(
 
     Lines above the header, empty rows, repeated headers and other columns are passed over.
     """
-    text = unicodedata.normalize("NFC", _decode(path))  # macOS may split off accents
+    text = unicodedata.normalize("NFC", decode(path))  # macOS may split off accents
     for delimiter in _DELIMITERS:
         source = io.StringIO(text, newline="")
         reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True)
@@ -77,7 +77,8 @@ def _trim(cell: str) -> str:
     return cell if cell.startswith("'") else cell.strip(" \xa0\ufeff")
 
 
-def _decode(path: str | os.PathLike[str]) -> str:
+def decode(path: str | os.PathLike[str]) -> str:
+    """A file's text, by its byte-order mark, or as UTF-8, or else as Windows-1252."""
     content = Path(path).read_bytes()
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise ValueError(f"{path} is a workbook or an archive; save the sheet as CSV")

@@ -1,0 +1,172 @@
+"""A metric at one SNR, or the SNR that meets a target, against a swept setting."""
+
+import dataclasses
+import logging
+import math
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from torchicc.results import layout, plots
+from torchicc.results.legends import in_words, plain, setting_label
+from torchicc.results.metrics import describe_metric
+from torchicc.results.points import Point, any_weighted, as_text
+from torchicc.results.spreadsheets import write_rows
+from torchicc.results.sweeps import Line, Value, lines_along, swept_key
+from torchicc.results.verdict import check_targets, required_snr
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from torchicc.results.comparison import Comparison
+
+log = logging.getLogger(__name__)
+
+
+@dataclasses.dataclass(frozen=True)
+class Trend:
+    """What one figure against a setting shows."""
+
+    stem: str
+    """The name of its files."""
+    quantity: str
+    y_label: str
+    found: Mapping[str, Point]
+    """For each curve against SNR, the one point that stands for it."""
+
+
+class Against:
+    """The curves of `comparison` along the setting that ends in `key`."""
+
+    def __init__(self, comparison: "Comparison", key: str) -> None:
+        self.comparison = comparison
+        variants = {name: curve.variant for name, curve in comparison.curves.items()}
+        runs = dict.fromkeys(run for variant in variants.values() for run in variant.runs)
+        self.key = swept_key([run for run in runs if run.settings], key)
+        self.name = self.key.removesuffix("._target_").rpartition(".")[2]
+        self.lines = {self._name(line): line for line in lines_along(variants, self.key)}
+
+    def at(self, snr_db: float) -> list[Trend]:
+        """Each metric at one SNR."""
+        points = self.comparison.points
+        here = [point for point in points if math.isclose(point.snr_db, snr_db)]
+        if not here:
+            snrs = ", ".join(f"{snr:g}" for snr in sorted({point.snr_db for point in points}))
+            raise ValueError(f"no system has a point at {snr_db:g} dB; the SNRs are {snrs}")
+        if missing := self.comparison.curves.keys() - {point.system for point in here}:
+            log.warning("Without a point at %g dB: %s", snr_db, "; ".join(sorted(missing)))
+        return [
+            Trend(
+                f"{metric}_against_{self.name}_at_{snr_db:g}_db",
+                metric,
+                plain(f"{describe_metric(metric).label} at an SNR of {snr_db:g} dB"),
+                {point.system: point for point in here if point.metric == metric},
+            )
+            for metric in dict.fromkeys(point.metric for point in here)
+        ]
+
+    def required(self, targets: Mapping[str, float]) -> Trend:
+        """The least SNR, or Eb/N0 if the comparison has that axis, that meets all `targets`."""
+        targets, found = check_targets(targets), {}
+        points = self.comparison.plotted()
+        axis = "ebn0" if self.comparison.offsets else "snr"
+        quantity = f"required_{axis}_db"
+        for name in self.comparison.curves:
+            own = [point for point in points if point.system == name]
+            if not targets.keys() <= {point.metric for point in own}:
+                log.warning("%s lacks a metric of the target, and is left out", name)
+                continue
+            need = required_snr(own, name, targets)
+            found[name] = Point(name, 0.0, quantity, *need, 0, 0)
+            if not all(map(math.isfinite, need)):
+                part = "one end of its interval" if math.isfinite(need.value) else "it"
+                cure = "lower SNRs" if need.high < math.inf else "higher SNRs or more blocks"
+                log.warning("%s: the target is not enclosed, so %s needs %s", name, part, cure)
+            elif _rests_on_little(own, targets, need.value):
+                log.warning("%s: the target lies beside a point with too few errors", name)
+        goal = " and ".join(f"{_short(metric)} {level:g}" for metric, level in targets.items())
+        if not any(math.isfinite(point.value) for point in found.values()):
+            metrics = ", ".join(self.comparison.metrics)
+            raise ValueError(f"no curve crosses {goal}; choose other SNRs or a target of {metrics}")
+        label = f"{plots.EBN0 if axis == 'ebn0' else 'SNR'} in dB for {plain(goal)}"
+        return Trend(f"required_{axis}_against_{self.name}", quantity, label, found)
+
+    def plot(self, trend: Trend) -> "Figure":
+        """A line for each system, with 95% intervals. Values that are no numbers stand in a row."""
+        values = [*dict.fromkeys(value for line in self.lines.values() for value in line.curves)]
+        numeric = not any(isinstance(value, str) for value in values)
+        place: Callable[[Any], float] = float if numeric else values.index
+        points = [
+            dataclasses.replace(point, system=name, snr_db=place(value))
+            for name, value, point in self._entries(trend)
+            if math.isfinite(point.value)
+        ]
+        looks = plots.family_looks(
+            {n: (line.system, line.detail) for n, line in self.lines.items()}
+        )
+        if not numeric:
+            looks = {name: looks.get(name, {}) | {"linestyle": "none"} for name in self.lines}
+        labels = {name: self._label(line) for name, line in self.lines.items()}
+        with layout.new_axes(self.comparison.width) as axes:
+            handles = plots.draw_curves(axes, points, trend.quantity, labels, looks)
+            if not numeric:
+                axes.set_xticks(range(len(values)), [plain(str(value)) for value in values])
+                axes.set_xlim(-0.5, len(values) - 0.5)
+            else:
+                _scale(axes, sorted(map(float, values)))
+            x_label = setting_label(self.key)
+            if any(curve.axis_mark for curve in self.comparison.curves.values()):
+                x_label += "\n" + plain(layout.wrapped(f"SNR: {self.comparison.snr_axis}"))
+            axes.set(xlabel=x_label, ylabel=trend.y_label)
+            return layout.finish(axes, handles, self.comparison.title, self.comparison.width)
+
+    def write(self, folder: Path, trend: Trend) -> None:
+        """The plot, and its points as a table."""
+        plots.save_figure(self.plot(trend), folder / trend.stem)
+        weighted = any_weighted(trend.found.values())
+        columns = [as_text(trend.quantity + suffix) for suffix in ("", "_low", "_high")]
+        rows: list[list[Any]] = [["line", as_text(self.key), *columns] + ["doubtful"] * weighted]
+        for name, value, p in self._entries(trend):
+            numbers = (f"{number:.9g}" for number in (p.value, p.ci_low, p.ci_high))
+            cell = as_text(value) if isinstance(value, str) else value
+            rows.append([as_text(name), cell, *numbers] + [int(p.doubtful)] * weighted)
+        write_rows(folder / f"{trend.stem}.csv", rows)
+
+    def _entries(self, trend: Trend) -> list[tuple[str, Value, Point]]:
+        return [
+            (name, value, trend.found[curve])
+            for name, line in self.lines.items()
+            for value, curve in line.curves.items()
+            if curve in trend.found
+        ]
+
+    def _rest(self, line: Line) -> str:
+        mark = self.comparison.curves[next(iter(line.curves.values()))].axis_mark
+        return f" ({line.detail})" * bool(line.detail) + mark
+
+    def _name(self, line: Line) -> str:
+        return line.system + self._rest(line)
+
+    def _label(self, line: Line) -> str:
+        return self.comparison.system_label(line.system) + in_words(self._rest(line))
+
+
+def _short(metric: str) -> str:
+    return metric.upper() if metric in ("ber", "ser", "bler", "mse", "nmse") else metric
+
+
+def _rests_on_little(points: Sequence[Point], targets: Mapping[str, float], db: float) -> bool:
+    """Whether a point next to `db` has no error to interpolate to, or is doubtful."""
+    own = [point for point in points if point.metric in targets]
+    below = max((p.snr_db for p in own if p.snr_db < db), default=db)
+    above = min((p.snr_db for p in own if p.snr_db >= db), default=db)
+    return any(p.doubtful or not p.errors for p in own if p.snr_db in (below, above))
+
+
+def _scale(axes: Any, values: Sequence[float]) -> None:
+    """Ticks at the values if they are few, and a logarithmic axis if they span a wide range."""
+    if values[0] > 0 and values[-1] >= 16 * values[0] and values[len(values) // 2] < values[-1] / 3:
+        axes.set_xscale("log")
+        axes.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
+    if len(values) <= 10:
+        axes.set_xticks(values, [f"{value:g}" for value in values])

@@ -1,0 +1,58 @@
+"""From a link's SNR to Eb/N0.
+
+Eb is the energy that one receive antenna gets from a user for each of its information bits, in the
+mean over users and fades. It includes what is spent on parity, pilots and a computing signal.
+"""
+
+import math
+from typing import Any
+
+import torch
+
+from torchicc.checks import check_number
+from torchicc.results.merging import Identity
+
+_SENT = "transmit power per user / noise variance"
+_RECEIVED = "received power per antenna / noise variance"
+_UNIT_COMPLEX_GAINS = ("AWGN", "Rayleigh", "Rician", "Kronecker")
+
+
+def ebn0_offset(link: Any) -> float:
+    """Eb/N0 minus SNR, in dB, for an uplink or a compute-and-forward link.
+
+    A link whose SNR is a limit or a nominal power is refused, since it does not tell the energy.
+    """
+    from torchicc.links.compute_forward import ComputeForwardLink
+    from torchicc.links.uplink import Uplink
+
+    if not isinstance(link, Uplink | ComputeForwardLink):
+        raise ValueError(f"Eb/N0 needs a link that carries users' bits, got {type(link).__name__}")
+    gain = float(link.channel.mean_gain(link.num_users).double().mean())
+    share = _share(getattr(link, "snr_axis", ""), link.num_users, gain)
+    if isinstance(link, Uplink) and link.is_real:
+        shape = 1, 1, link.num_antennas, link.num_users
+        generator = torch.Generator(link.channel.like.device)
+        if not link.channel(shape, generator=generator, split="test").is_complex():
+            share /= 2  # a real sample has the noise variance N0/2
+    return 10 * math.log10(share / check_number("rate", link.rate, 1e-12))
+
+
+def offset_at_rate(system: Identity, rate: float) -> float:
+    """The same for a recorded system that sends `rate` bits per user and complex channel use."""
+    if "aircomp" in str(system.link.get("link._target_")):
+        raise ValueError("its link carries a function, and not the users' bits")
+    model = str(system.link.get("link.channel._target_", "AWGN")).rpartition(".")[2]
+    if model not in _UNIT_COMPLEX_GAINS:
+        raise ValueError(f"its run records no Eb/N0, and a rate does not give it under {model}")
+    users = system.link.get("link.num_users")
+    if system.snr_axis == _RECEIVED and users is None:
+        raise ValueError("Eb/N0 needs link.num_users, which the run does not record")
+    share = _share(system.snr_axis, users or 1, 1.0)
+    return 10 * math.log10(share / check_number("rate", rate, 1e-12))
+
+
+def _share(snr_axis: str, num_users: int, gain: float) -> float:
+    """One user's received power, over the power that the SNR counts."""
+    if snr_axis not in (_SENT, _RECEIVED):
+        raise ValueError(f"Eb/N0 does not follow from the SNR axis {snr_axis or 'unknown'!r}")
+    return gain if snr_axis == _SENT else 1 / num_users
