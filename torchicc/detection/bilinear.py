@@ -209,7 +209,8 @@ class BilinearGaBP(Accelerated):
             return list(self.solve(seen, denoiser, table))
         parts = []
         for chunk in chunks(count, footprint // 2, seen.y.device):
-            part = Sounding(*(field[chunk] for field in seen[:4]), seen.correlation)
+            y, pilots, noise, gain = (field[chunk] for field in seen[:4])
+            part = Sounding(y, pilots, noise, gain, seen.correlation)
             parts.append(self.solve(part, denoiser.part(chunk), table.part(chunk)))
         return [torch.cat(pieces) for pieces in zip(*parts, strict=True)]
 

@@ -58,14 +58,14 @@ def sound(
     if has_values(pilots) and not pilots.isfinite().all():
         raise ValueError("pilots must be finite")
     noise, users = check_variance("noise_var", noise_var, y), pilots.shape[-2]
-    gain = torch.atleast_2d(check_variance("gain", as_tensor("gain", gain), y))
-    if gain.shape[-2] not in (1, antennas) or gain.shape[-1] not in (1, users):
+    prior: Tensor = torch.atleast_2d(check_variance("gain", as_tensor("gain", gain), y))
+    if prior.shape[-2] not in (1, antennas) or prior.shape[-1] not in (1, users):
         raise ValueError(
             f"gain must be a number, [K] or [..., N or 1, K] with N = {antennas} and "
-            f"K = {users}, got {list(gain.shape)}"
+            f"K = {users}, got {list(prior.shape)}"
         )
     batch = batch_shape(
-        y=y.shape[:-2], pilots=pilots.shape[:-2], noise_var=noise.shape, gain=gain.shape[:-2]
+        y=y.shape[:-2], pilots=pilots.shape[:-2], noise_var=noise.shape, gain=prior.shape[:-2]
     )
     if correlation is not None:
         correlation = as_tensor("correlation", correlation)
@@ -74,7 +74,7 @@ def sound(
                 f"correlation must be [P + T, P + T] = {[slots, slots]}, "
                 f"got {list(correlation.shape)}"
             )
-    gain = gain.expand(*batch, -1, users)
+    gain = prior.expand(*batch, -1, users)
     return Sounding(y.expand(*batch, -1, -1), pilots.to(y), noise.expand(batch), gain, correlation)
 
 

@@ -241,7 +241,8 @@ class Uplink(Stage):
         """
         if (layout := self._layout()) is not None:
             scale = layout.amplitude * (1.0 if scale is None else scale)
-        seen = self._view(*heard, per_slot, gain, layout, scale)
+        y, h, noise_var = heard
+        seen = self._view(y, h, noise_var, per_slot, gain, layout, scale)
         shape = self.num_users, self.num_slots * self.bits_per_symbol
         stages = self.estimator, self._code, self.turbo
         reception = Reception(demodulator, *stages, self._symbol_power(), shape)

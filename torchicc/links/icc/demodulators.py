@@ -128,6 +128,7 @@ class AnalogDemodulator(NamedTuple):
     ) -> tuple[Tensor, Tensor]:
         """`TwoStageReceiver.combine` on the slots of each component, `[..., D, Q]`."""
         count, b = self.components, self.coefficients
+        options: dict[str, Any] = {"stack": True} if self.long else {}
         return self.receiver.combine(
             _by_component(seen, count),
             self.transmitter,
@@ -135,7 +136,7 @@ class AnalogDemodulator(NamedTuple):
             variance.unflatten(-2, (count, -1)),
             weights,
             *([] if b is None else [for_components(b.to(seen.y), count)]),
-            **({"stack": True} if self.long else {}),
+            **options,
         )
 
 

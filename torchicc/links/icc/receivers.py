@@ -360,7 +360,7 @@ class TwoStageReceiver(Stage):
         return self._estimate(view, transmitter, out, stack=True), estimate
 
     def _estimate(
-        self, seen: Observation, transmitter: Superposition, out: Detection, **stack: bool
+        self, seen: Observation, transmitter: Superposition, out: Detection, **stack: Any
     ) -> Estimate:
         users = seen.h.shape[-1]
         check_memory(f"combiners for {users} users", 64 * users**2, "use AnalogLink")
