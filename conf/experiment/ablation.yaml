@@ -16,6 +16,7 @@ stages:
       trainable: false
 
 systems:
+  relabelled_tuned: null
   learned_table: null
   superposition: null
   superposition_tuned: null

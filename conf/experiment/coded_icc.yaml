@@ -47,6 +47,8 @@ evaluation:
 systems:
   uncoded:  # at twice the data rate
     link: {code: null, turbo: null}
+  uncoded_cancelled:  # the same, with the coded link's receiver
+    link: {code: null, turbo: null, cancel_values: true}
   coded: {}
   data_known:
     link: {known_data: true, turbo: {turns: 1}}

@@ -87,6 +87,18 @@ systems:
       transmitter: {split: [0.05, 0.12, 0.19, 0.26, 0.5, 0.8]}
       receiver: {detector: {damping: [0.3, 0.7], min_precision: 0.1}}
     refine: true
+  relabelled_tuned:  # the same, with other labels for the computing symbols in each slot
+    link:
+      transmitter:
+        _target_: torchicc.links.FreeTable
+        start: ${stages.superposition}
+        num_slots: ${link.num_slots}
+        relabel: true
+      receiver: ${stages.ep}
+    tune:
+      transmitter: {start: {split: [0.05, 0.18, 0.25, 0.5]}}
+      receiver: {detector: {damping: 0.6, min_precision: 0.1}}
+    refine: true
   dirty_paper:
     link:
       transmitter: ${stages.paper}

@@ -8,6 +8,7 @@ evaluation:
 
 systems:
   superposition: null
+  relabelled_tuned: null
   dirty_paper_map: null
   gabp_fixed: null
   ep_fixed: null

@@ -34,6 +34,7 @@ stages:
       _target_: torchicc.detection.${message_passing}
 
 systems:
+  relabelled_tuned: null
   learned_table: null
   learned_ep: {batch_scale: 1}
   learned:

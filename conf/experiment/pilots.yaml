@@ -57,9 +57,11 @@ stages:
     lattice: hexagonal
     alpha: 0.0
     scale: 9.5
-  table:
+  relabelled:  # superposition, with other labels for the computing symbols in each slot
     _target_: torchicc.links.FreeTable
-    start: ${stages.hexagonal}
+    start: ${stages.superposition}
+    num_slots: ${link.num_slots}
+    relabel: true
   ep:
     _target_: torchicc.links.BlockReceiver
     detector:
@@ -98,13 +100,14 @@ systems:
       pilots: {boost: [1, 1.5, 2.25]}
       transmitter:
         - {split: 0.04}
-        - {split: 0.055}
         - ${stages.hexagonal}
+        - ${stages.relabelled}
   learned:
     link: ${systems.gabp_fixed.link}
     start_from: gabp_fixed
   learned_ep:
-    link: {estimator: "${stages.aided}", transmitter: "${stages.table}"}
+    link: {estimator: "${stages.aided}", transmitter: "${stages.relabelled}"}
+    start_from: ep_fixed
     starts:  # a gradient does not see the rare blocks that weak pilots lose, so their power stays
       - pilots: {trainable: false}
     batch_scale: 6

@@ -5,6 +5,7 @@ import torch
 
 import torchicc
 from torchicc import checkpoints
+from torchicc.coding import LDPC, write_alist
 from torchicc.experiments import compose, evaluate, train
 from torchicc.experiments.restoring import with_checkpoints
 from torchicc.experiments.settings import resolve
@@ -95,3 +96,22 @@ def test_shipped_weights_overrule_nothing_in_their_experiment(overrides, caplog)
     config = resolve(compose(*overrides.split()))
     (system,) = with_checkpoints(declared(config), config).values()
     assert system.state and "from its checkpoint" not in caplog.text
+
+
+def test_a_saved_link_with_another_alphabet_is_refused(short, tmp_path):
+    torchicc.save(torchicc.pretrained("mimo_16qam_ep"), tmp_path / "mine.pt")
+    cfg = compose("experiment=mimo", *short, "only=lmmse", f"checkpoint={tmp_path}/mine.pt")
+    with pytest.raises(ValueError, match="mine has 16 symbols, but the run has signal.order=4"):
+        evaluate(cfg, tmp_path / "run")
+
+
+def test_a_code_from_a_file_stays_in_the_checkpoint(short, tmp_path):
+    code = LDPC([[1, 1, 0, 1, 0, 0], [0, 1, 1, 0, 1, 0], [1, 0, 1, 0, 0, 1]])
+    write_alist(file := tmp_path / "code.alist", code)
+    given = [*short, "experiment=digital_aircomp_learned", "only=learned", f"link.code={file}"]
+    given += ["+link.digits=3", "backend=tensor"]
+    train(compose(*given), tmp_path / "a")
+    evaluate(compose(*given, f"checkpoint={tmp_path}/a/learned.pt"), tmp_path / "b")
+    assert read_results(tmp_path / "a/results.csv") == read_results(tmp_path / "b/results.csv")
+    file.unlink()
+    assert torchicc.load(tmp_path / "a/learned.pt").code.n == 6

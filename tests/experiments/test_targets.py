@@ -177,3 +177,10 @@ def test_bad_settings_are_refused_before_any_work(override, message, tmp_path):
     with pytest.raises(ValueError, match=message):
         train(compose("only=learned_ep", override), tmp_path)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_target_that_always_holds_is_not_called_never(short, tmp_path, capsys):
+    given = ["only=superposition", "targets.ber=null", "targets.mse=50", "backend=tensor"]
+    train(compose(*short, *given), tmp_path)
+    printed = capsys.readouterr().out
+    assert "at every SNR" in printed and "No system meets" not in printed

@@ -18,7 +18,7 @@ from torchicc.links import (
     Superposition,
     TwoStageReceiver,
 )
-from torchicc.links.icc.receivers import block_distances
+from torchicc.links.icc.paper import block_distances
 from torchicc.modulation import qam
 
 ROLES = ["both", "data", "computing", "both"]

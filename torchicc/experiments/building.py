@@ -36,6 +36,7 @@ def from_checkpoint(description: Config, system: str, trusted: Any) -> Any:
     needed = {str(name).rpartition(".")[2] for name in _names(description)}
     targets = {node["_target_"] for node in own}
     allow = [c for t in targets if t.rpartition(".")[2] in needed for c in _module_class(t)]
+    files = [value for node in _nodes(trusted) for value in node.values() if isinstance(value, str)]
 
     def prebuilt(node: Any) -> Any:
         if type(node) in (list, tuple):
@@ -47,7 +48,7 @@ def from_checkpoint(description: Config, system: str, trusted: Any) -> Any:
         return {key: prebuilt(value) for key, value in node.items() if key != "_convert_"}
 
     try:
-        return checkpoints.build(prebuilt(description), allow)
+        return checkpoints.build(prebuilt(description), allow, files)
     except (ValueError, TypeError, AttributeError, LookupError, RuntimeError) as error:
         cause = str(error).partition("; if you trust it")
         cure = "; if you trust it, name its class in the run's config" if cause[1] else ""

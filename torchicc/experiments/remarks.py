@@ -88,7 +88,7 @@ def on_choices(systems: Mapping[str, System], folder: RunFolder) -> Iterator[str
 def on_verdict(verdict: Mapping[str, Any]) -> Iterator[str]:
     """Learned systems that need more SNR than the best fixed one, beyond the interval."""
     best, systems = verdict["best_fixed"], verdict["systems"]
-    if all(entry["snr_db"] is None for entry in systems.values()):
+    if all(entry["snr_db"] is None and not entry.get("always") for entry in systems.values()):
         yield "No system meets the targets at any SNR; loosen them, as in targets.NAME=LEVEL."
     for name in (name for name in systems if _lost(verdict, name)):
         if systems[name]["snr_db"] is None:
@@ -99,7 +99,7 @@ def on_verdict(verdict: Mapping[str, Any]) -> Iterator[str]:
 
 def _lost(verdict: Mapping[str, Any], name: str) -> bool:
     entry = verdict["systems"][name]
-    if entry["role"] != "learned" or verdict["best_fixed"] is None:
+    if entry["role"] != "learned" or verdict["best_fixed"] is None or entry.get("always"):
         return False
     return entry["snr_db"] is None or (entry["gain_db"][2] or 0) < 0
 

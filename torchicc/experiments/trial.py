@@ -51,7 +51,19 @@ def runnable(systems: dict[str, System], config: Config) -> dict[str, System]:
         raise ValueError(f"no system is left to run; {cause}")
     for name, reason in reasons.items():
         log.warning("Leaving out %s: %s", name, reason)
+    _check_alphabets(kept, config)
     return {name: kept[name] for name in systems if name in kept}
+
+
+def _check_alphabets(systems: dict[str, System], config: Config) -> None:
+    """Refuse a link from `torchicc.save` whose symbols carry other bits than the run's own."""
+    order = config["signal"].get("order")
+    for name, system in systems.items():
+        bits = getattr(system.build(config), "bits_per_symbol", None) if system.whole else None
+        if order is not None and bits is not None and 2**bits != order:
+            raise ValueError(
+                f"the saved link {name} has {2**bits} symbols, but the run has signal.order={order}"
+            )
 
 
 def _tried(system: System, config: Config) -> System:

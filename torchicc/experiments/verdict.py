@@ -49,6 +49,7 @@ def _measure(link: Any, curve: list[Point], config: Config) -> dict[str, Any]:
     found = None if place.shortfall else _close_in(probe, math.ceil(place.snr_db))
     return {
         "snr_db": _stored(found),
+        "always": found is not None and found.value == -math.inf,
         "limited_by": _limit(probe, found is not None),
         "points": [
             {key: _finite(getattr(p, key)) for key in ("snr_db", "value", "ci_low", "ci_high")}
@@ -116,7 +117,8 @@ def format_verdict(verdict: Mapping[str, Any]) -> str:
     lines = [f"The SNR for {wanted}, with its 95% interval:"]
     for name in sorted(systems, key=lambda name: (systems[name]["snr_db"] or [math.inf])[0]):
         entry = systems[name]
-        figure = "never" if entry["snr_db"] is None else in_words(entry["snr_db"])
+        none = "at every SNR" if entry.get("always") else "never"
+        figure = none if entry["snr_db"] is None else in_words(entry["snr_db"])
         if len(verdict["targets"]) > 1 and entry["limited_by"]:
             figure = f"{figure:<24}  limited by {entry['limited_by']}"
         note = "the best fixed system" if name == best else "a bound" * (entry["role"] == "bound")

@@ -66,6 +66,8 @@ class AnalogLink(Uplink):
         known_data: Give the combiner the true data. This bounds the MSE, and reports no `ber`.
         precoder: Aligns the computing layer, such as `JointMMSE`: each s is sent times a
             coefficient of size at most 1, so the SNR is that of a power limit.
+        cancel_values: Estimate the users' values first, and take them off before detecting the
+            data. This suits long blocks, and is always done with pilots or a code.
 
     The other arguments are those of `ICCLink`.
     """
@@ -86,6 +88,7 @@ class AnalogLink(Uplink):
         value_range: Sequence[float] | None = None,
         known_data: bool = False,
         precoder: nn.Module | None = None,
+        cancel_values: bool = False,
         num_pilots: int = 0,
         pilots: Pilots | None = None,
         estimator: nn.Module | None = None,
@@ -102,6 +105,7 @@ class AnalogLink(Uplink):
         self.function = as_streams(function, self.transmitter.roles, num_users)
         self.value_range, self.known_data = check_range(value_range), known_data
         self.transmitter.check_users(num_users)
+        self.cancel_values = cancel_values
         self.precoder = precoding.check_precoder(precoder)
         self._compose(
             num_pilots, pilots, estimator, known_channel, code, turbo, listens(self.receiver)
@@ -320,7 +324,7 @@ class AnalogLink(Uplink):
         self, heard: Any, source: Source, bits: Tensor | None, b: Tensor | None, *view: Any
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Recover the data, cancel them, combine the rest: LLRs, sums `[..., Q, D]` and channel."""
-        long = bool(self._lead or self._code)
+        long = bool(self.cancel_values or self._lead or self._code)
         demodulator = AnalogDemodulator(
             self.receiver, self.transmitter, source.mean.shape[-1], b, long
         )

@@ -19,7 +19,8 @@ def relabelled(tables: Tensor) -> Tensor:
     if tables.is_meta:
         return tables
     slots, order = tables.shape[1:3]
-    generator, chosen = stream(0, "relabel"), []
+    generator = stream(0, "relabel")
+    chosen: list[Tensor] = []
     with torch.device("cpu"):
         total = torch.full((order, order), 1e-9, dtype=torch.float64).fill_diagonal_(torch.inf)
         for table in tables[:, :_PERIOD].cpu().double().unbind(1):
