@@ -20,7 +20,7 @@ from torchicc.experiments.building import canonical
 from torchicc.experiments.overrides import path_override
 from torchicc.experiments.settings import Config, differences, with_later_keys
 from torchicc.files import atomic
-from torchicc.results import Point, write_results
+from torchicc.results import Point, ebn0_offset, write_results
 from torchicc.results.records import FORMAT_VERSION, read_record, recorded_points
 
 _NO_EFFECT = ("progress", "threads", "checkpointing", "training.save_every")
@@ -32,6 +32,14 @@ def fingerprint(link: torch.nn.Module) -> str:
     for key, value in sorted(link.state_dict().items()):
         digest.update(key.encode() + value.cpu().contiguous().numpy().tobytes())
     return digest.hexdigest()[:16]
+
+
+def _energy(link: Any) -> dict[str, float]:
+    """The rate, and Eb/N0 minus SNR, of a link that has them."""
+    try:
+        return {"ebn0_offset_db": ebn0_offset(link), "rate": float(link.rate)}
+    except (ValueError, TypeError):
+        return {}
 
 
 def _file_digest(path: str | None) -> str | None:
@@ -120,6 +128,7 @@ class RunFolder:
                 "snr_axis": link.snr_axis,
                 "threshold_db": getattr(link, "threshold_db", None),
                 "weights": fingerprint(link),
+                **_energy(link),
             }
             if self.record["systems"].setdefault(name, entry)["weights"] != entry["weights"]:
                 raise ValueError(f"{self.path} holds points of {name} with other weights")

@@ -23,10 +23,12 @@ _SHOWN_VALUES = 12
 def write_plots(folder: RunFolder, points: list[Point], title: str) -> None:
     """One plot per metric."""
     systems = folder.record["systems"]
-    axis = "; ".join(dict.fromkeys(entry["snr_axis"] for entry in systems.values()))
+    axes = {name: entry["snr_axis"] for name, entry in systems.items()}
+    entries = folder.record["config"]["systems"]
+    labels = {name: label for name in systems if (label := (entries.get(name) or {}).get("label"))}
     marks = {n: e["threshold_db"] for n, e in systems.items() if e["threshold_db"] is not None}
     for metric in dict.fromkeys(point.metric for point in points):
-        figure = plot_curves(points, metric, snr_axis=axis, title=title, marks=marks)
+        figure = plot_curves(points, metric, snr_axis=axes, title=title, marks=marks, labels=labels)
         save_figure(figure, folder.path / metric)
 
 

@@ -14,9 +14,20 @@ from torchicc.execution import configure
 from torchicc.experiments.building import from_checkpoint, from_config
 from torchicc.experiments.settings import Config, leaves, merge, nested
 from torchicc.limits import TooLargeError
+from torchicc.results.legends import check_label
 
 MOST_CANDIDATES = 4096
-_KEYS = ("link", "tune", "starts", "weights_from", "refine", "start_from", "batch_scale", "bound")
+_KEYS = (
+    "link",
+    "tune",
+    "starts",
+    "weights_from",
+    "refine",
+    "start_from",
+    "batch_scale",
+    "bound",
+    "label",
+)
 
 
 @dataclass
@@ -50,6 +61,8 @@ class System:
     """By how much its training batches are larger than the run's."""
     bound: bool = False
     """Whether it knows what no real receiver does, so that no system has to beat it."""
+    label: str | None = None
+    """What legends call it."""
 
     @property
     def searched(self) -> dict[str, list[float]]:
@@ -156,6 +169,7 @@ def _system(name: str, entry: Any) -> System:
     learned = bool(starts or entry.get("start_from"))
     if learned and entry.get("refine"):
         raise ValueError(f"systems.{name}.refine is for a fixed system, and this one is trained")
+    label = entry.get("label")
     return System(
         name,
         entry.get("link") or {},
@@ -168,6 +182,7 @@ def _system(name: str, entry: Any) -> System:
             f"systems.{name}.batch_scale", entry.get("batch_scale", 1), 1, 4096
         ),
         bound=entry.get("bound", False),
+        label=None if label is None else check_label(f"systems.{name}", label),
     )
 
 

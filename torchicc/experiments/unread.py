@@ -108,7 +108,7 @@ def _reading(config: Config) -> dict[str, Any]:
     reading: dict[str, Any] = {_RUN: [config.get(key) for key in _SETTINGS]}
     for name, system in declared(config | {"only": None}).items():
         links = [(s.descriptions(config), s.searched, s.batch_scale) for s in system.with_source]
-        reading[name] = (links, system.learned, system.weights_from, system.bound)
+        reading[name] = (links, system.learned, system.weights_from, system.bound, system.label)
     return reading
 
 
