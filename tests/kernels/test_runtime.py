@@ -119,7 +119,7 @@ def test_an_install_in_which_no_cache_can_be_written(tmp_path):
     package = Path(torchicc.__file__).parent
     shutil.copytree(package, tmp_path / "torchicc", ignore=shutil.ignore_patterns("__pycache__"))
     # A file in a folder's place stops root too, which permissions would not.
-    blocked = tmp_path / "torchicc/kernels/__pycache__"
+    blocked = tmp_path / "torchicc/kernels/detection/__pycache__"
     blocked.touch()
     homes = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked / "home"))
     python("-c", READ_ONLY, cwd=tmp_path, env=os.environ | homes)

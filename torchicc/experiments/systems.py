@@ -87,7 +87,8 @@ class System:
         for key, value in leaves(source.candidates[0]):
             node, path = own, list[str]()
             for part in key.split("."):
-                if part not in node and isinstance(node.get("start"), dict):
+                foreign = part not in node or (part == "_target_" and node[part] != value)
+                if foreign and isinstance(node.get("start"), dict):
                     node, path = node["start"], [*path, "start"]
                 node, path = node[part] if isinstance(node.get(part), dict) else {}, [*path, part]
             change[".".join(path)] = value
