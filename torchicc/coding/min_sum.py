@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from torchicc.checks import has_values
-from torchicc.coding.propagation import RANGE, RULED_OUT
+from torchicc.coding.propagation import RANGE, RULED_OUT, update_checks
 from torchicc.coding.tanner import TannerGraph
 
 
@@ -41,14 +41,15 @@ def sweep(
     weight: Tensor,
     offset: Tensor,
 ) -> tuple[Tensor, list[Tensor]]:
-    """Update every check once. `beliefs [n, B]` are the channel plus all `messages`."""
-    start, updated = beliefs, []
-    for index, old in zip(groups, messages, strict=True):
-        seen = (beliefs if layered else start).index_select(0, index.flatten())
-        change = damping * (check_update(seen.view_as(old) - old, weight, offset) - old)
-        beliefs = beliefs.index_add(0, index.flatten(), change.flatten(0, 1))
-        updated.append(old + change)
-    return beliefs, updated
+    """One iteration of min-sum on `beliefs [n, B]`."""
+    return update_checks(
+        lambda incoming: check_update(incoming, weight, offset),
+        beliefs,
+        messages,
+        groups,
+        layered,
+        damping,
+    )
 
 
 def is_codeword(beliefs: Tensor, groups: list[Tensor]) -> Tensor:

@@ -45,6 +45,24 @@ def check_update(incoming: Tensor) -> Tensor:
     return torch.stack(others).flip(1).roll(1, 1).log()  # the term is minus the others' sum
 
 
+def update_checks(
+    rule: Callable[[Tensor], Tensor],
+    beliefs: Tensor,
+    messages: list[Tensor],
+    groups: list[Tensor],
+    layered: bool,
+    damping: Tensor,
+) -> tuple[Tensor, list[Tensor]]:
+    """Update every check once by `rule`. `beliefs [rows, B]` are the channel plus `messages`."""
+    start, updated = beliefs, []
+    for index, old in zip(groups, messages, strict=True):
+        seen = (beliefs if layered else start).index_select(0, index.flatten())
+        change = damping * (rule(seen.view_as(old) - old) - old)
+        beliefs = beliefs.index_add(0, index.flatten(), change.flatten(0, -2))
+        updated.append(old + change)
+    return beliefs, updated
+
+
 def sweep(
     beliefs: Tensor,
     messages: list[Tensor],
@@ -53,14 +71,15 @@ def sweep(
     damping: Tensor,
     weight: Tensor,
 ) -> tuple[Tensor, list[Tensor]]:
-    """Update every check once. `beliefs [q·n, B]` are the channel plus all `messages`."""
-    start, updated = beliefs, []
-    for index, old in zip(groups, messages, strict=True):
-        seen = (beliefs if layered else start).index_select(0, index.flatten())
-        change = damping * (weight * check_update(seen.view_as(old) - old) - old)
-        beliefs = beliefs.index_add(0, index.flatten(), change.flatten(0, 2))
-        updated.append(old + change)
-    return beliefs, updated
+    """One iteration of sum-product on `beliefs [q·n, B]`."""
+    return update_checks(
+        lambda incoming: weight * check_update(incoming),
+        beliefs,
+        messages,
+        groups,
+        layered,
+        damping,
+    )
 
 
 def is_codeword(beliefs: Tensor, groups: list[Tensor]) -> Tensor:
