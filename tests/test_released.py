@@ -4,12 +4,14 @@ import ast
 import importlib
 import json
 import pickle
+import pkgutil
 import runpy
 from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 import scipy.io
+import torch
 
 import torchicc
 from torchicc.experiments.compare import compare_command
@@ -17,6 +19,8 @@ from torchicc.results import Point, Tally, read_results
 
 RELEASED = Path(__file__).parent / "released"
 today = SimpleNamespace(**runpy.run_path(str(RELEASED / "record.py")))
+seeded = SimpleNamespace(**runpy.run_path(str(RELEASED / "outputs.py")))
+OUTPUTS = torch.load(RELEASED / "3e5489c.pt", weights_only=True)
 
 
 @pytest.fixture(params=sorted(RELEASED.glob("*.json")), ids=lambda path: path.stem)
@@ -83,6 +87,18 @@ def test_names_and_arguments_are_kept(record):
         if not keeps(old, found.get(key))
     ]
     assert not broken, "\n".join(broken)
+
+
+def test_a_public_name_is_found_where_a_pickle_looks_for_it(record):
+    for name, home in record.get("homes", {}).items():
+        assert pkgutil.resolve_name(home) is pkgutil.resolve_name(name), name
+
+
+@pytest.mark.parametrize("name", OUTPUTS)
+def test_a_link_gives_the_released_outputs_at_the_same_seeds(name):
+    released, found = dict(OUTPUTS[name]), seeded.outputs(*seeded.cases()[name])
+    assert found.pop("keys") == released.pop("keys")
+    torch.testing.assert_close(found, released, rtol=1e-5, atol=1e-6)
 
 
 def test_commands_and_their_options_are_kept(record):

@@ -2,7 +2,7 @@
 
 Run it at a release's commit, and tests/test_released.py holds later code to the result:
 
-    PYTHONPATH=. python tests/released/record.py > tests/released/VERSION.json
+    PYTHONPATH=. python tests/released/record.py > tests/released/COMMIT.json
 """
 
 import ast
@@ -72,6 +72,17 @@ def names(modules):
                     found[key] = arguments(item.__init__ if built else item.__new__, bound=True)
                 found |= {f"{key}.{member}": text for member, text in members(item)}
             found.setdefault(key, arguments(item) if inspect.isfunction(item) else "value")
+    return found
+
+
+def homes(modules):
+    """The module that defines each public class and function. A pickle names it by that path."""
+    found = {}
+    for module in map(importlib.import_module, modules):
+        for name in module.__all__:
+            item = getattr(module, name)
+            if inspect.isclass(item) or inspect.isfunction(item):
+                found[f"{module.__name__}:{name}"] = f"{item.__module__}:{item.__name__}"
     return found
 
 
@@ -145,6 +156,7 @@ def imports():
 if __name__ == "__main__":
     record = {
         "names": names(public_modules()),
+        "homes": homes(public_modules()),
         "commands": commands(),
         "pretrained": sorted(path.stem for path in ROOT.glob("torchicc/**/*.pt")),
         "configs": configs(),
