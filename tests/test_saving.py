@@ -220,7 +220,7 @@ def test_files_of_format_version_2_open_whole():
 
 
 def test_many_parts_share_one_budget(monkeypatch):
-    monkeypatch.setattr(torchicc.recipes, "_MOST_BYTES", 2**20)
+    monkeypatch.setattr(torchicc._core.recipes, "_MOST_BYTES", 2**20)
     cubic = {"_target_": "torchicc.lattices.Cubic", "n": 200}
     assert torchicc.checkpoints.build(cubic).dimension == 200
     with pytest.raises(ValueError, match="its stages take more than 1 MiB"):

@@ -10,9 +10,9 @@ import pytest
 import torch
 
 import torchicc
+from torchicc._core.checks import check_bits
 from torchicc.aircomp import Mean, SoftMaximum, UnrolledCombiner, WeightedSum
 from torchicc.channels import Kronecker
-from torchicc.checks import check_bits
 from torchicc.limits import LIMITS, TooLargeError, check_memory, memory
 from torchicc.links import AnalogLink, DirtyPaper, ICCLink, MIMOLink, Superposition
 from torchicc.modulation import qam

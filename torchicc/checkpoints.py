@@ -11,10 +11,8 @@ import torch
 from torch import Tensor, nn
 
 import torchicc
-from torchicc.checks import check_option, check_stage, uncompiled
-from torchicc.files import atomic, closed
-from torchicc.limits import check_memory
-from torchicc.recipes import (
+from torchicc._core.checks import check_option, check_stage, uncompiled
+from torchicc._core.recipes import (
     Allowed,
     check_size,
     describe,
@@ -22,7 +20,9 @@ from torchicc.recipes import (
     is_learnable,
     overridden,
 )
-from torchicc.recipes import build as _build
+from torchicc._core.recipes import build as _build
+from torchicc._io.files import atomic, closed
+from torchicc.limits import check_memory
 from torchicc.stage import difference, is_from_file
 
 __all__ = ["load", "pretrained", "save"]

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 from torch.autograd.forward_ad import unpack_dual
 
-from torchicc.checks import check_option
+from torchicc._core.checks import check_option
+from torchicc._core.tensors import real_dtype
 from torchicc.limits import check_memory
-from torchicc.planes import real_dtype
 from torchicc.stage import Stage
 
 __all__ = ["Accelerated", "configure"]
@@ -74,14 +74,6 @@ class Accelerated(Stage):
 
             return checkpoint(step, *arguments, use_reentrant=False, preserve_rng_state=False)
         return step(*arguments)
-
-
-def inherits(module: nn.Module, owner: type, methods: Sequence[str]) -> bool:
-    """Whether `module` has these methods as `owner` has them, so that its kernel is their twin."""
-    return all(
-        name not in vars(module) and getattr(type(module), name) is getattr(owner, name)
-        for name in methods
-    )
 
 
 def is_transformed(tensors: Sequence[Tensor]) -> bool:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torchicc.checks import check_count, check_number, check_numbers
+from torchicc._core.checks import check_count, check_number, check_numbers
 from torchicc.stage import Stage, brief
 
 __all__ = ["Bounded", "learned_values"]

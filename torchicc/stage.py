@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchicc.boundary import public
-from torchicc.checks import uncompiled
+from torchicc._core.checks import public, uncompiled
+from torchicc._core.overrides import is_ours
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
@@ -160,25 +160,6 @@ def brief(value: Any) -> str:
 def is_from_file(part: Any) -> bool:
     """Whether a stage was read from a file. A checkpoint then holds its content, not the path."""
     return isinstance(getattr(part, "_source", None), str) and is_ours(type(part))
-
-
-def is_ours(item: Any) -> bool:
-    """Whether a class or a function is part of torchicc."""
-    return str(getattr(item, "__module__", "")).startswith("torchicc.")
-
-
-def has_our_methods(stage: nn.Module, *names: str) -> bool:
-    """Whether nobody has overridden, assigned or wrapped these methods, so a shortcut is safe.
-
-    `functools.wraps` copies a function's `__module__`, but not its globals.
-    """
-    for name in names:
-        method = getattr(type(stage), name)
-        if name in vars(stage) or not inspect.isfunction(method):
-            return False
-        if not (is_ours(method) and method.__globals__.get("__name__", "").startswith("torchicc.")):
-            return False
-    return True
 
 
 def maker(function: F) -> F:

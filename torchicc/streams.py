@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchicc.checks import check_count
+from torchicc._core.checks import check_count
 
 __all__ = ["integers", "normal", "stream", "uniform"]
 

@@ -10,14 +10,14 @@ import scipy.io
 import torch
 
 from torchicc import stream
+from torchicc._io import arrays
 from torchicc.channels import (
     PathLoss,
     Recorded,
     RecordedSequence,
     TimeVarying,
-    arrays,
+    dataset,
     recorded,
-    stock,
 )
 from torchicc.limits import TooLargeError
 from torchicc.links import ICCLink
@@ -533,7 +533,7 @@ def test_a_wrapper_keeps_the_splits_apart(wrap, path):
 
 def test_a_large_file_is_normalised_by_all_of_its_gains(path, monkeypatch):
     monkeypatch.setattr(arrays, "RESIDENT_BYTES", 0)
-    monkeypatch.setattr(stock, "_SLAB", 64)
+    monkeypatch.setattr(dataset, "_SLAB", 64)
     h = np.ones((64, 3, 2), complex)
     h[1] = 65**0.5  # between the sampled matrices; it doubles the mean power
     npy(path, h)

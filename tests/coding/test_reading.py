@@ -8,8 +8,8 @@ import pytest
 import torch
 
 import torchicc
+from torchicc._io.files import closed
 from torchicc.coding import LDPC, as_code, read_code, wifi_ldpc, write_alist
-from torchicc.files import closed
 from torchicc.limits import TooLargeError
 
 # One code, with blocks of 2.

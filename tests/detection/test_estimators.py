@@ -13,7 +13,7 @@ from torchicc.detection import (
     LSEstimator,
 )
 from torchicc.detection.data_aided import reestimate
-from torchicc.detection.sounding import sound
+from torchicc.detection.pilot_observation import observe_pilots
 from torchicc.execution import configure
 from torchicc.links import Superposition, pilot_sequences
 from torchicc.modulation import pam, qam
@@ -76,7 +76,9 @@ def test_interpolation_and_leaving_a_slot_out_equal_brute_force(channel):
     doubt[:, :4] = 0
     noise = 0.2 + gain @ doubt
     alone = LMMSEEstimator()(y, x[:, :4], 0.2, gain=gain, correlation=correlation)
-    whole, others = reestimate(sound(y, x[:, :4], 0.2, gain, correlation), (x[:, 4:], doubt[:, 4:]))
+    whole, others = reestimate(
+        observe_pilots(y, x[:, :4], 0.2, gain, correlation), (x[:, 4:], doubt[:, 4:])
+    )
     for t in (4, 11, 19):
         used = {0: range(4), 1: range(20), 2: [s for s in range(20) if s != t]}
         for index, found in enumerate((alone, whole, others)):

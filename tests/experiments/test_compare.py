@@ -8,7 +8,7 @@ import pytest
 
 from torchicc.experiments import compose, evaluate, report, train
 from torchicc.experiments.compare import compare_command, find_runs
-from torchicc.results.fronts import Trade, plot_front
+from torchicc.results.comparison.tradeoff import Trade, plot_front
 from torchicc.simulation import Point, Tally, comparison, read_results
 
 FIXED = "only=[dirty_paper]"

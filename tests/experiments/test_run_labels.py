@@ -5,7 +5,7 @@ import pytest
 
 from torchicc.experiments import compose, evaluate, report
 from torchicc.experiments.compare import find_runs
-from torchicc.results.comparison import Comparison
+from torchicc.results.comparison.curves import Comparison
 
 
 def test_a_run_hands_its_labels_and_its_rate_to_the_figures(short, tmp_path, monkeypatch):

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from torchicc import stream
-from torchicc.checks import TooLargeError
+from torchicc._core.checks import TooLargeError
 from torchicc.execution import configure
 from torchicc.lattices import A2, E8, Cubic, D, Lattice, Leech, Product, Scaled
 

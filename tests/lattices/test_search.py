@@ -3,7 +3,7 @@ import itertools
 import pytest
 import torch
 
-from torchicc.checks import TooLargeError
+from torchicc._core.checks import TooLargeError
 from torchicc.lattices import Lattice, Leech, closest_points, lll, shortest_vectors
 
 BOX = torch.tensor(list(itertools.product(range(-5, 6), repeat=3))).double()

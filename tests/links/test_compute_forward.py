@@ -9,8 +9,8 @@ import torch
 
 import torchicc
 from torchicc import checkpoints
+from torchicc._core.checks import TooLargeError
 from torchicc.channels import TimeVarying
-from torchicc.checks import TooLargeError
 from torchicc.coding.signal import MAlgorithm, SignalCode
 from torchicc.links.compute_forward import (
     ComputeForwardLink,

@@ -4,8 +4,8 @@ import math
 import pytest
 import torch
 
+from torchicc._core.checks import TooLargeError
 from torchicc.algebra import Ring
-from torchicc.checks import TooLargeError
 from torchicc.coding.signal import SignalCode
 from torchicc.lattices import E8, shortest_vectors
 from torchicc.links.compute_forward import (

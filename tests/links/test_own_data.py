@@ -24,7 +24,7 @@ from torchicc.links import (
     to_bits,
     to_bytes,
 )
-from torchicc.links.icc.rounding import fit_levels
+from torchicc.links.icc.quantization import fit_levels
 from torchicc.modulation import Constellation, qam
 from torchicc.simulation import simulate
 from torchicc.streams import normal

@@ -7,9 +7,9 @@ import pytest
 import torch
 
 import torchicc
+from torchicc._core.tensors import energy
 from torchicc.detection import EP
 from torchicc.links import BlockReceiver, DirtyPaper, FreeTable, ICCLink, Superposition
-from torchicc.planes import energy
 
 SLOTS = {"scale": [2.0, 2.6, 3.1], "alpha": [1.2, 0.3, 1.4], "num_slots": 3}
 TURNED = SLOTS | {"rotation": [0.0, 0.4, -0.3]}

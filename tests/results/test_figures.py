@@ -23,8 +23,8 @@ from torchicc.results import (
     plot_curves,
     read_published,
 )
-from torchicc.results.against import Against
-from torchicc.results.comparison import Comparison, DescribedRun
+from torchicc.results.comparison.curves import Comparison, DescribedRun
+from torchicc.results.comparison.sweeps import Against
 from torchicc.results.energy import offset_at_rate
 from torchicc.results.merging import Identity
 from torchicc.results.plots import save_figure
@@ -247,7 +247,9 @@ def test_a_metric_is_written_along_a_setting_and_its_companion_is_named(tmp_path
 
 def test_an_old_run_takes_its_rate_from_the_command(tmp_path, monkeypatch, capsys):
     figures = []
-    monkeypatch.setattr("torchicc.results.comparison.save_figure", lambda f, _: figures.append(f))
+    monkeypatch.setattr(
+        "torchicc.results.comparison.curves.save_figure", lambda f, _: figures.append(f)
+    )
     name = next(iter(json.loads((V1 / "run.json").read_text())["systems"]))
     words = [str(V1), "--only", name, "--out", str(tmp_path / "out"), "--ebn0"]
     for more, message in (

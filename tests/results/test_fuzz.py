@@ -14,7 +14,7 @@ import torch
 
 from torchicc.experiments.compare import find_runs
 from torchicc.results import Point, Tally, read_results, write_mat, write_pgfplots, write_results
-from torchicc.results.comparison import Comparison
+from torchicc.results.comparison.curves import Comparison
 from torchicc.results.points import curve, format_table
 from torchicc.results.records import read_record, recorded_points
 

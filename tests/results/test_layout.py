@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 from torchicc.results import Point, Published, Tally, WeightedPoint, plot_curves
-from torchicc.results.against import Against
-from torchicc.results.comparison import Comparison
+from torchicc.results.comparison.curves import Comparison
+from torchicc.results.comparison.sweeps import Against
 from torchicc.results.merging import Identity, Run
 
 

@@ -19,8 +19,8 @@ from torchicc.results import (
     write_pgfplots,
     write_results,
 )
-from torchicc.results.comparison import Comparison
-from torchicc.results.fronts import Trade, plot_front
+from torchicc.results.comparison.curves import Comparison
+from torchicc.results.comparison.tradeoff import Trade, plot_front
 from torchicc.results.points import format_table
 from torchicc.results.records import read_record, recorded_points
 

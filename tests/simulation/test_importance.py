@@ -12,7 +12,9 @@ from torchicc.detection import EP, GaBP
 from torchicc.execution import configure
 from torchicc.links import ICCLink, MIMOLink, Outcome
 from torchicc.modulation import qam
-from torchicc.simulation import Tally, importance, pilot, simulate
+from torchicc.simulation import Tally, simulate
+from torchicc.simulation.importance import adaptation
+from torchicc.simulation.importance import mixture as importance
 from torchicc.simulation.source import Source
 from torchicc.streams import normal, stream
 
@@ -174,9 +176,9 @@ def test_about_95_percent_of_the_intervals_hold_the_truth():
 def test_a_pilot_that_sees_one_kind_of_error_starves_no_neighbour():
     shape, logs = (3, 11, 4), torch.zeros(100, 133)
     logs[:, 1:].view(100, *shape)[:, 0, 4, 2] = 12.0
-    shares = pilot.choose_shares(lambda *_: (logs, torch.eye(100, 1).double()), shape)
+    shares = adaptation.choose_shares(lambda *_: (logs, torch.eye(100, 1).double()), shape)
     table = shares[1:].view(shape)
-    assert shares.sum() == pytest.approx(1) and shares[0] >= pilot.TRUE_SHARE
+    assert shares.sum() == pytest.approx(1) and shares[0] >= adaptation.TRUE_SHARE
     assert table[0, 4, 2] == table.max() > 0.25 and table[0, 5, 2] > 0.1
     assert table[:, 4:6].min() > 10 * table[:, 8].max() > 0
 

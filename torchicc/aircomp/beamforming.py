@@ -6,11 +6,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchicc.boundary import public
-from torchicc.checks import as_tensor, batch_shape, check_count, check_variance, has_values
+from torchicc._core.checks import as_tensor, batch_shape, check_count, check_variance, public
+from torchicc._core.tensors import as_complex, energy, has_values, real_matrix
 from torchicc.execution import Accelerated, check_room, chunks, real_graphs_only
 from torchicc.parameters import Bounded, schedule
-from torchicc.planes import as_complex, energy, real_matrix
 
 _MOST_STARTS = 4096
 _ABSENT = 1e4  # the level of a user who does not count: above the logarithm of any float

@@ -13,10 +13,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torchicc.checks import batch_shape, check_complex, check_count, check_variance
+from torchicc._core.checks import batch_shape, check_complex, check_count, check_variance
+from torchicc._core.tensors import energy, real_matrix, resolution
 from torchicc.execution import Accelerated
 from torchicc.parameters import Bounded
-from torchicc.planes import energy, real_matrix, resolution
 from torchicc.stage import Stage
 
 

@@ -5,9 +5,9 @@ import itertools
 import torch
 from torch import Tensor
 
+from torchicc._core.checks import as_tensor, check_count, check_integers, check_number, public
+from torchicc._core.tensors import has_values
 from torchicc.algebra import is_prime
-from torchicc.boundary import public
-from torchicc.checks import as_tensor, check_count, check_integers, check_number, has_values
 from torchicc.stage import Stage
 from torchicc.streams import uniform
 

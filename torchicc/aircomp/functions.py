@@ -7,8 +7,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchicc.checks import check_number, check_numbers, check_option, has_values
-from torchicc.planes import energy
+from torchicc._core.checks import check_number, check_numbers, check_option
+from torchicc._core.tensors import energy, has_values
 from torchicc.stage import Stage
 
 _TINY = 1e-12

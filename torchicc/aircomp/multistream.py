@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from torchicc._core.checks import check_count
 from torchicc.aircomp.functions import Nomographic, named_function
-from torchicc.checks import check_count
 from torchicc.stage import Stage
 
 

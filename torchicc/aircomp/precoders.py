@@ -14,12 +14,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchicc._core.checks import (
+    batch_shape,
+    check_count,
+    check_number,
+    check_option,
+    check_variance,
+)
+from torchicc._core.tensors import as_complex, energy
 from torchicc.aircomp.beamforming import Beamformer, check_gains, check_weights
 from torchicc.aircomp.combiners import ClosedFormCombiner
-from torchicc.checks import batch_shape, check_count, check_number, check_option, check_variance
 from torchicc.execution import exportable
 from torchicc.parameters import Bounded
-from torchicc.planes import as_complex, energy
 from torchicc.stage import Stage
 
 _FAINT = 1e-15  # below this share of the strongest gain or weight, a user counts as absent

@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
+from torchicc._core.checks import check_count
+from torchicc._core.tensors import has_values
 from torchicc.algebra.linear import FiniteField
 from torchicc.algebra.primes import is_prime
-from torchicc.checks import check_count, has_values
 
 _LIMIT = 2**31  # a product of two labels, plus one more, fits in int64
 _MANTISSA = 53

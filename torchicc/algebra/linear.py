@@ -5,9 +5,9 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from torchicc import checks
-from torchicc.boundary import public
-from torchicc.checks import batch_shape, has_values
+from torchicc._core import checks
+from torchicc._core.checks import batch_shape, public
+from torchicc._core.tensors import has_values
 
 _PANEL = 64
 

@@ -8,11 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchicc._core.checks import as_tensor, public
 from torchicc.algebra.residues import MessageSpace, ResidueField
 from torchicc.algebra.rings import Ring, RingElement, as_ring
 from torchicc.algebra.smith import check_size, smith_normal_form
-from torchicc.boundary import public
-from torchicc.checks import as_tensor
 from torchicc.limits import TooLargeError
 
 _TOLERANCE = 1e-4

@@ -6,11 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchicc._core.checks import batch_shape, public
 from torchicc.algebra.fields import PrimeField, QuadraticField
 from torchicc.algebra.linear import FiniteField
 from torchicc.algebra.rings import Ring, RingElement, as_ring
-from torchicc.boundary import public
-from torchicc.checks import batch_shape
 from torchicc.limits import TooLargeError
 
 _INTEGERS = Ring("integers")

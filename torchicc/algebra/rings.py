@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchicc._core.checks import as_tensor, check_option, public
+from torchicc._core.tensors import has_values
 from torchicc.algebra.primes import is_prime
-from torchicc.boundary import public
-from torchicc.checks import as_tensor, check_option, has_values
 
 _SYMBOLS = {"integers": "Z", "gaussian": "Z[i]", "eisenstein": "Z[ω]"}
 _TOLERANCE = 1e-3  # how far a floating-point number may lie from the element that it stands for

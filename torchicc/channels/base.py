@@ -8,11 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchicc.channels.meter import GainMeter
-from torchicc.channels.notices import tell
-from torchicc.checks import check_count, check_option, has_values
+from torchicc._core.checks import check_count, check_option
+from torchicc._core.overrides import is_ours
+from torchicc._core.tensors import has_values
+from torchicc.channels.diagnostics import GainMeter, tell
 from torchicc.limits import check_memory
-from torchicc.stage import Stage, is_ours
+from torchicc.stage import Stage
 from torchicc.streams import uniform
 
 SPLITS = ("train", "test")

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchicc._core.checks import check_number, check_numbers, check_stage
 from torchicc.channels.base import SPLITS as SPLITS  # programs import it from here too
 from torchicc.channels.base import (
     Channel,
@@ -15,8 +16,7 @@ from torchicc.channels.base import (
     exponential_factor,
     gain_range_db,
 )
-from torchicc.channels.notices import tell
-from torchicc.checks import check_number, check_numbers, check_stage
+from torchicc.channels.diagnostics import tell
 from torchicc.streams import normal, uniform
 
 _PURE_SIGHT = 1e32  # above this K-factor, even double precision rounds the scatter away

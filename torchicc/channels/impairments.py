@@ -6,8 +6,8 @@ from typing import overload
 import torch
 from torch import Tensor
 
-from torchicc.boundary import public
-from torchicc.checks import as_tensor, check_number, check_variance, has_values
+from torchicc._core.checks import as_tensor, check_number, check_variance, public
+from torchicc._core.tensors import has_values
 from torchicc.streams import normal
 
 

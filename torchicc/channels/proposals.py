@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchicc._core.tensors import energy
 from torchicc.channels.base import Channel, exponential_factor
 from torchicc.channels.fading import AWGN, Kronecker, PathLoss, Rayleigh, RealGaussian, Rician
-from torchicc.planes import energy
 from torchicc.streams import normal
 
 __all__ = ["Proposal"]

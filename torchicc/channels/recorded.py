@@ -13,10 +13,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchicc._core.checks import check_count, check_number, check_option
 from torchicc.channels.base import Channel, gain_range_db
-from torchicc.channels.notices import tell
-from torchicc.channels.stock import AXES, Layout, Stock
-from torchicc.checks import check_count, check_number, check_option
+from torchicc.channels.dataset import AXES, ChannelDataset, Layout
+from torchicc.channels.diagnostics import tell
 from torchicc.limits import check_memory
 from torchicc.streams import integers, stream
 
@@ -94,7 +94,7 @@ class Recorded(Channel):
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in super().__getstate__().items() if key != "_opened"}
 
-    def _open(self) -> Stock:
+    def _open(self) -> ChannelDataset:
         """The file as the present settings read it."""
         path = Path(self.path).expanduser()
         names = _check_variable(self.variable, self.variable_axis)
@@ -106,7 +106,7 @@ class Recorded(Channel):
                 version = status.st_ino, status.st_size, status.st_mtime_ns
                 stock = _shared(path.absolute(), layout, version)
             else:
-                stock = Stock(path, layout)
+                stock = ChannelDataset(path, layout)
             self._opened = (path, layout), stock
         return stock
 
@@ -135,7 +135,7 @@ class Recorded(Channel):
 
     def _pick(
         self,
-        stock: Stock,
+        stock: ChannelDataset,
         numbers: range,
         shape: tuple[int, ...],
         generator: torch.Generator | None,
@@ -157,7 +157,7 @@ class Recorded(Channel):
             return np.take_along_axis(gains, columns[:, None], 2)
         return gains[..., :users]
 
-    def _positions(self, stock: Stock, numbers: range, users: int) -> int:
+    def _positions(self, stock: ChannelDataset, numbers: range, users: int) -> int:
         if (positions := len(numbers) // stock.stride) < users:
             raise ValueError(
                 f"users=positions needs {users} positions in each split, but one has "
@@ -176,7 +176,7 @@ class Recorded(Channel):
         gains = unit_power(gains, (0, 1, 2) if mixed else (0, 1))
         return float((abs(gains.mean((0, 2) if mixed else 0)) ** 2).mean())
 
-    def _power(self, stock: Stock, numbers: range, users: int) -> np.ndarray:
+    def _power(self, stock: ChannelDataset, numbers: range, users: int) -> np.ndarray:
         """Each user's mean |h|² over these `numbers`, before `normalize=mean` divides it."""
         mixed = self.users in ("random", "positions")
         power = stock.power(
@@ -189,7 +189,7 @@ class Recorded(Channel):
             power = 1 - (1 - power) ** users  # only a matrix of silent positions stays below 1
         return np.full(users, power.mean()) if mixed else power
 
-    def _split(self, stock: Stock) -> dict[str, range]:
+    def _split(self, stock: ChannelDataset) -> dict[str, range]:
         """The numbers of the matrices that each split draws from."""
         count, total = stock.count, len(stock)
         if count == 1 or self.test_fraction in (0, 1):
@@ -211,7 +211,7 @@ class Recorded(Channel):
         )
         return {"train": range(border), "test": range(border, total)}
 
-    def _check_size(self, stock: Stock, size: tuple[int | None, int]) -> None:
+    def _check_size(self, stock: ChannelDataset, size: tuple[int | None, int]) -> None:
         """Refuse a link of another size than the file's. Its antennas are None if unknown."""
         (antennas, users), (rows, columns) = size, stock.size
         fits = {"all": users == columns, "positions": columns == 1}.get(
@@ -232,7 +232,7 @@ class Recorded(Channel):
                 f"{'may ' * subset}fit: {stock.holds}"
             )
 
-    def _cures(self, stock: Stock, antennas: int | None, users: int) -> Iterator[str]:
+    def _cures(self, stock: ChannelDataset, antennas: int | None, users: int) -> Iterator[str]:
         """The options under which the file would serve such a link."""
         rows, columns = stock.size
         fitting = [f"axes=[{','.join(axes)}]" for axes in _fitting(stock, antennas, users)]
@@ -299,11 +299,11 @@ def distinct(high: int, rows: int, size: int, generator: torch.Generator | None)
 
 
 @functools.lru_cache(maxsize=1)
-def _shared(path: Path, layout: Layout, version: tuple[int, ...]) -> Stock:
-    return Stock(path, layout)
+def _shared(path: Path, layout: Layout, version: tuple[int, ...]) -> ChannelDataset:
+    return ChannelDataset(path, layout)
 
 
-def _fitting(stock: Stock, antennas: int | None, users: int) -> Iterator[tuple[str, ...]]:
+def _fitting(stock: ChannelDataset, antennas: int | None, users: int) -> Iterator[tuple[str, ...]]:
     """The other plain orders of axes under which the file's matrices have this size."""
     for order in itertools.permutations(AXES[:3], len(stock.shape)):
         sizes = {"antenna": 1, "user": 1} | dict(zip(order, stock.shape, strict=True))

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchicc._core.checks import check_count, check_number, check_numbers, check_stage
 from torchicc.channels.base import Channel, check_slots
+from torchicc.channels.diagnostics import tell
 from torchicc.channels.fading import PathLoss, Rayleigh
-from torchicc.channels.notices import tell
-from torchicc.checks import check_count, check_number, check_numbers, check_stage
 from torchicc.limits import check_memory
 
 

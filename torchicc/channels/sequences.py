@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 
 from torchicc.channels.base import check_slots
-from torchicc.channels.meter import sample_correlation
-from torchicc.channels.notices import tell
+from torchicc.channels.dataset import ChannelDataset
+from torchicc.channels.diagnostics import sample_correlation, tell
 from torchicc.channels.recorded import HOST, Recorded, distinct, unit_power
-from torchicc.channels.stock import Stock
 from torchicc.streams import integers, stream
 
 _SURVEYED = 2**21  # gains on which a correlation is measured
@@ -31,7 +30,7 @@ class RecordedSequence(Recorded):
 
     def _pick(
         self,
-        stock: Stock,
+        stock: ChannelDataset,
         numbers: range,
         shape: tuple[int, ...],
         generator: torch.Generator | None,
@@ -52,7 +51,12 @@ class RecordedSequence(Recorded):
         return gains[..., :users]
 
     def _windows(
-        self, stock: Stock, numbers: range, size: int, slots: int, generator: torch.Generator | None
+        self,
+        stock: ChannelDataset,
+        numbers: range,
+        size: int,
+        slots: int,
+        generator: torch.Generator | None,
     ) -> np.ndarray:
         """The numbers `[size, T]` of consecutive matrices, all of them among `numbers`."""
         sizes = [n for axis, n in zip(stock.axes, stock.shape, strict=True) if axis == "slot"]

@@ -11,10 +11,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchicc._core.checks import check_count, check_number, check_option
 from torchicc.channels.base import Channel, check_slots
-from torchicc.channels.meter import sample_correlation
+from torchicc.channels.diagnostics import sample_correlation
 from torchicc.channels.selective import check_motion, delay_factor, jakes_factor, ofdm_grid
-from torchicc.checks import check_count, check_number, check_option
 from torchicc.limits import check_memory
 from torchicc.streams import seed_from, stream
 

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from torchicc._core.checks import check_stage
+from torchicc._io.files import atomic
+from torchicc._io.text import Text
 from torchicc.algebra import is_prime
-from torchicc.checks import check_stage
 from torchicc.coding.elimination import neighbours
 from torchicc.coding.ldpc import LDPC, Columns
 from torchicc.coding.matrices import Sparse, check_size, from_entries
-from torchicc.coding.text import Text
-from torchicc.files import atomic
 
 
 class _Numbers:

@@ -4,10 +4,10 @@ import os
 from numbers import Real
 from typing import Any
 
+from torchicc._io.files import check_open
 from torchicc.coding.ldpc import LDPC
 from torchicc.coding.reading import read_code
 from torchicc.coding.wifi import wifi_ldpc
-from torchicc.files import check_open
 
 
 def as_code(code: LDPC | int | str | os.PathLike[str], q: int | None = 2) -> LDPC:

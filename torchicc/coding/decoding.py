@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchicc.checks import check_number, check_numbers, check_option, has_values
-from torchicc.coding import min_sum, propagation
+from torchicc._core.checks import check_number, check_numbers, check_option
+from torchicc._core.tensors import has_values, settle_infinities
+from torchicc.coding import min_sum, sum_product
 from torchicc.coding.tanner import TannerGraph
 from torchicc.execution import Accelerated, check_room, chunks, exportable
 from torchicc.limits import TooLargeError
-from torchicc.logdomain import settle_infinities
 from torchicc.parameters import Bounded
 
 RULES = ("sum_product", "min_sum")
@@ -19,7 +19,7 @@ RANGES = {
     "damping": (0.0, 2.0),
     "weight": (0.0, 4.0),
     "offset": (0.0, 2.0),
-    "clip": (0.0, propagation.RANGE),
+    "clip": (0.0, sum_product.RANGE),
 }
 _MOST_PRODUCTS = 2**34  # edges·q², which takes a word some ten seconds in each iteration
 
@@ -133,10 +133,10 @@ def propagate(
             "all; use a smaller q or a shorter code"
         )
     if code.takes_kernel(words, *settings):
-        edges, limits = (graph.index, graph.shapes), (propagation.RANGE, propagation.RULED_OUT)
+        edges, limits = (graph.index, graph.shapes), (sum_product.RANGE, sum_product.RULED_OUT)
         return _kernel(rule)(words, *edges, graph.layered, *settings, early_stop, *limits)
     check_room("decoding one word", 16 * size, words, "use a smaller code")
-    run: Any = min_sum.propagate if rule == "min_sum" else propagation.propagate
+    run: Any = min_sum.propagate if rule == "min_sum" else sum_product.propagate
     parts = [
         run(words[part], graph, *settings, early_stop, code.iterate)
         for part in chunks(words.shape[0], size, words.device)

@@ -8,20 +8,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchicc.algebra import PrimeField, is_prime
-from torchicc.checks import (
+from torchicc._core.checks import (
     as_tensor,
     check_count,
     check_integers,
     check_option,
     check_stage,
 )
+from torchicc.algebra import PrimeField, is_prime
 from torchicc.coding import decoding
 from torchicc.coding.decoding import Decoded, DecodedBits
 from torchicc.coding.encoder import Encoder, last_columns
 from torchicc.coding.matrices import Matrix, check_matrix, entries, lifted
 from torchicc.coding.min_sum import clipped
-from torchicc.coding.propagation import RANGE
+from torchicc.coding.sum_product import RANGE
 from torchicc.coding.tanner import SCHEDULES, TannerGraph
 from torchicc.execution import Accelerated
 from torchicc.limits import TooLargeError, check_memory

@@ -7,8 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchicc.boundary import from_numpy
-from torchicc.checks import check_count, check_integers
+from torchicc._core.checks import check_count, check_integers, from_numpy
 from torchicc.limits import TooLargeError, check_memory
 
 Matrix = Tensor | Sequence[Sequence[int]]

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from torchicc.coding.propagation import RANGE, RULED_OUT, run_sweeps, update_checks
+from torchicc.coding.sum_product import RANGE, RULED_OUT, run_sweeps, update_checks
 from torchicc.coding.tanner import TannerGraph
 
 

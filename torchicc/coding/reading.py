@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchicc.checks import check_count
+from torchicc._core.checks import check_count
+from torchicc._io.text import Text, integer
 from torchicc.coding.alist import alist_code
 from torchicc.coding.ldpc import LDPC, Columns
 from torchicc.coding.matrices import Sparse, check_size, from_entries
-from torchicc.coding.text import Text, integer
 
 _BASE_GRAPHS = {(46, 68): 316, (42, 52): 197}  # the shapes and entries of 3GPP TS 38.212, 5.3.2
 _EMPTY_CELL = re.compile(r"[,;] *[,;]")

@@ -10,23 +10,23 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchicc.algebra import MessageSpace, ResidueField
-from torchicc.checks import (
+from torchicc._core.checks import (
     as_tensor,
     batch_shape,
     check_complex,
     check_count,
     check_number,
     check_variance,
-    has_values,
 )
+from torchicc._core.overrides import is_ours
+from torchicc._core.tensors import energy, has_values
+from torchicc.algebra import MessageSpace, ResidueField
 from torchicc.coding.signal_decoders import MAlgorithm, StackDecoder
 from torchicc.lattices import Cubic, Lattice
 from torchicc.lattices.precision import check_resolution
 from torchicc.lattices.search import check_searchable
 from torchicc.limits import TooLargeError, check_memory
-from torchicc.planes import energy
-from torchicc.stage import Stage, is_ours
+from torchicc.stage import Stage
 from torchicc.streams import integers, stream, uniform
 
 __all__ = ["MAlgorithm", "SignalCode", "StackDecoder"]

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchicc.checks import check_count, check_number
+from torchicc._core.checks import check_count, check_number
 from torchicc.execution import chunks
 from torchicc.limits import TooLargeError, check_memory
 from torchicc.stage import Stage

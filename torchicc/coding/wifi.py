@@ -6,7 +6,7 @@ from fractions import Fraction
 
 import torch
 
-from torchicc.checks import check_count, check_number, check_option
+from torchicc._core.checks import check_count, check_number, check_option
 from torchicc.coding.ldpc import LDPC
 from torchicc.coding.wifi_tables import SHIFTS
 from torchicc.stage import maker

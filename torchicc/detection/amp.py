@@ -5,13 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchicc._core.tensors import apply, energy, real_matrix
 from torchicc.detection.clipping import Clipper
 from torchicc.detection.denoisers import Belief, Denoiser, Moments, prior_moments
 from torchicc.detection.detector import Detector
 from torchicc.detection.front_ends import FRONT_ENDS
 from torchicc.detection.gabp import GaBP, damp
 from torchicc.detection.problem import Problem
-from torchicc.planes import apply, energy, real_matrix
 
 
 class Nodes(NamedTuple):

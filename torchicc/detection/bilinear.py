@@ -7,31 +7,30 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchicc.checks import batch_shape, check_count, check_numbers, check_stage
+from torchicc._core.checks import batch_shape, check_count, check_numbers, check_stage
+from torchicc._core.overrides import inherits
+from torchicc._core.tensors import as_complex, real_matrix, to_planes
 from torchicc.detection.bilinear_messages import (
-    Frame,
+    BilinearGraph,
     Gaussian,
+    fused_belief,
     unroll,
 )
-from torchicc.detection.bilinear_operator import fused_belief
 from torchicc.detection.denoisers import Belief, BlockDenoiser, Denoiser
 from torchicc.detection.detector import _axis_denoiser, _block_denoiser, _unfold
 from torchicc.detection.estimators import regression
 from torchicc.detection.outputs import conclude
-from torchicc.detection.problem import flatten
-from torchicc.detection.sounding import Sounding, floored_noise, slot_basis, sound
-from torchicc.execution import (
-    Accelerated,
-    check_room,
-    chunks,
-    exportable,
-    inherits,
-    real_graphs_only,
+from torchicc.detection.pilot_observation import (
+    PilotObservation,
+    floored_noise,
+    observe_pilots,
+    slot_basis,
 )
+from torchicc.detection.problem import flatten
+from torchicc.execution import Accelerated, check_room, chunks, exportable, real_graphs_only
 from torchicc.modulation import Constellation, bit_llr
 from torchicc.modulation.demapping import check_prior, check_signal, points_for
 from torchicc.parameters import Bounded, schedule
-from torchicc.planes import as_complex, real_matrix, to_planes
 
 
 @exportable
@@ -135,7 +134,7 @@ class BilinearGaBP(Accelerated):
         """
         if self.constellation is None:
             raise ValueError("this detector was built without a constellation; give it one")
-        seen = sound(y, pilots, noise_var, gain, correlation)
+        seen = observe_pilots(y, pilots, noise_var, gain, correlation)
         points = points_for(self.constellation, seen.y).view(1, 1, 1, -1)
         square = self.constellation.separable and not points.requires_grad
         return self._detect(seen, points, prior, square)
@@ -153,7 +152,7 @@ class BilinearGaBP(Accelerated):
         prior: Tensor | None = None,
     ) -> JointDetection:
         """The same for users who also hold a computing symbol, with `points` as in `GaBP.block`."""
-        seen = sound(y, pilots, noise_var, gain, correlation)
+        seen = observe_pilots(y, pilots, noise_var, gain, correlation)
         if check_signal("points", points, "S", "V").is_complex() and not seen.y.is_complex():
             raise TypeError("y must be a complex tensor, since points is; or give real points")
         points = points[None, None] if points.ndim == 2 else points
@@ -167,7 +166,7 @@ class BilinearGaBP(Accelerated):
         return self._detect(seen, points.to(seen.y.dtype), prior, False)
 
     def _detect(
-        self, seen: Sounding, points: Tensor, prior: Tensor | None, separable: bool
+        self, seen: PilotObservation, points: Tensor, prior: Tensor | None, separable: bool
     ) -> JointDetection:
         users, slots, width = seen.num_users, seen.data.shape[-1], points.shape[-1].bit_length()
         if not slots:
@@ -198,7 +197,9 @@ class BilinearGaBP(Accelerated):
             llr, h, error, logits, computing, llr if prior is None else llr - prior
         )
 
-    def posterior(self, seen: Sounding, denoiser: Denoiser, table: BlockDenoiser) -> list[Tensor]:
+    def posterior(
+        self, seen: PilotObservation, denoiser: Denoiser, table: BlockDenoiser
+    ) -> list[Tensor]:
         """For B blocks, the logits `[B, K, T, V]` and `[B, K, S]`, and the gains' two moments."""
         (count, antennas, slots), users = seen.data.shape, seen.num_users
         unknowns = 2 * users * slot_basis(seen).shape[1]
@@ -211,11 +212,13 @@ class BilinearGaBP(Accelerated):
         parts = []
         for chunk in chunks(count, footprint // 2, seen.y.device):
             y, pilots, noise, gain = (field[chunk] for field in seen[:4])
-            part = Sounding(y, pilots, noise, gain, seen.correlation)
+            part = PilotObservation(y, pilots, noise, gain, seen.correlation)
             parts.append(self.solve(part, denoiser.part(chunk), table.part(chunk)))
         return [torch.cat(pieces) for pieces in zip(*parts, strict=True)]
 
-    def solve(self, seen: Sounding, denoiser: Denoiser, table: BlockDenoiser) -> tuple[Tensor, ...]:
+    def solve(
+        self, seen: PilotObservation, denoiser: Denoiser, table: BlockDenoiser
+    ) -> tuple[Tensor, ...]:
         """`posterior` for one chunk, which is scaled to a mean gain of 1."""
         unit = seen.gain.detach().mean((1, 2), keepdim=True)
         unit = torch.where(unit > 0, unit, 1.0)
@@ -232,11 +235,11 @@ class BilinearGaBP(Accelerated):
         error = node.variance.permute(3, 2, 0, 1) * unit[..., None]
         return data, computing, h, error
 
-    def belief(self, frame: Frame, denoiser: Denoiser) -> tuple[Belief, Gaussian]:
+    def belief(self, frame: BilinearGraph, denoiser: Denoiser) -> tuple[Belief, Gaussian]:
         """What the block says about each symbol, without its prior, and the gains' posterior."""
         return unroll(frame, denoiser, self.settings(), self.iterate)
 
-    def _fuses(self, seen: Sounding, table: BlockDenoiser) -> bool:
+    def _fuses(self, seen: PilotObservation, table: BlockDenoiser) -> bool:
         """Block fading has a kernel. A subclass that changes the algorithm does not get it."""
         return (
             seen.correlation is None
@@ -245,14 +248,14 @@ class BilinearGaBP(Accelerated):
         )
 
 
-def make_frame(seen: Sounding, table: BlockDenoiser) -> Frame:
+def make_frame(seen: PilotObservation, table: BlockDenoiser) -> BilinearGraph:
     """The planes of B blocks, with the prior and the pilots as I + AᴴA and Aᴴz in real form."""
     model = regression(seen)
     rank = model.a.shape[-1]
     a = real_matrix(as_complex(model.a).transpose(-3, -2))  # [B, n, K, 2P, 2r]
     a, z = a.transpose(-3, -2).flatten(-2), as_complex(model.z)
     identity = torch.eye(2 * rank * seen.num_users, dtype=a.dtype, device=a.device)
-    return Frame(
+    return BilinearGraph(
         to_planes(as_complex(seen.data), 1, 2, 0)[:, :, None],
         floored_noise(seen, slot_basis(seen)).to(seen.noise_var.dtype),
         seen.gain.permute(1, 2, 0)[:, :, None].contiguous(),

@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchicc.detection.denoisers import Belief, Denoiser, prior_moments
+from torchicc._core.tensors import correlate, multiply
+from torchicc.detection.denoisers import Belief, Denoiser, from_alphabet, prior_moments
 from torchicc.detection.gabp import combine, damp, extrinsic
-from torchicc.planes import correlate, multiply
+from torchicc.detection.operators import Operator
 
 SMALLEST_SLACK = 1e-4
 
@@ -26,7 +27,7 @@ class Gaussian(NamedTuple):
     variance: Tensor  # [N, K, T, B]
 
 
-class Frame(NamedTuple):
+class BilinearGraph(NamedTuple):
     """The data slots, and what the pilots and the prior say about the gains.
 
     A gain is sqrt(gain)·basis[t]·g, with R real coefficients g for each antenna and user.
@@ -42,7 +43,7 @@ class Frame(NamedTuple):
     axes: int  # 2, or 1 for a real channel
 
 
-def cancel(frame: Frame, h: Gaussian, x: Gaussian, scale: Tensor) -> Gaussian:
+def cancel(frame: BilinearGraph, h: Gaussian, x: Gaussian, scale: Tensor) -> Gaussian:
     """ỹ = y − Σ ĥ·x̂ over the other users, of variance ξ = σ² + Σ (|ĥ|²ψx + ψh·(|x̂|² + ψx))."""
     own = multiply(h.mean, x.mean)
     spread = h.mean.square().sum(0) * x.variance
@@ -51,19 +52,19 @@ def cancel(frame: Frame, h: Gaussian, x: Gaussian, scale: Tensor) -> Gaussian:
     return Gaussian(own + (frame.y - own.sum(2, keepdim=True)), frame.noise + scale * others)
 
 
-def symbol_messages(frame: Frame, rest: Gaussian, h: Gaussian, scale: Tensor) -> Belief:
+def symbol_messages(frame: BilinearGraph, rest: Gaussian, h: Gaussian, scale: Tensor) -> Belief:
     """What each antenna says about a symbol: ĥ*·ỹ and |ĥ|², over ξ + Es·ψh."""
     weight = frame.axes * scale / (rest.variance + frame.power * h.variance)
     return Belief(correlate(h.mean, rest.mean) * weight, (h.mean.square().sum(0) * weight)[None])
 
 
-def gain_messages(frame: Frame, rest: Gaussian, x: Gaussian, scale: Tensor) -> Belief:
+def gain_messages(frame: BilinearGraph, rest: Gaussian, x: Gaussian, scale: Tensor) -> Belief:
     """What each slot says about a gain: x̂*·ỹ and |x̂|², over ξ + φ·ψx."""
     weight = scale / (rest.variance + frame.gain * x.variance)
     return Belief(correlate(x.mean, rest.mean) * weight, x.mean.square().sum(0) * weight)
 
 
-def gain_posterior(frame: Frame, messages: Belief) -> Gaussian:
+def gain_posterior(frame: BilinearGraph, messages: Belief) -> Gaussian:
     """The gains given the pilots and the messages of all slots, with T = 1 for block fading."""
     basis, deviation = frame.basis, frame.gain.sqrt()
     if len(basis) == 1:
@@ -90,7 +91,7 @@ def without_own_slot(node: Gaussian, messages: Belief) -> Gaussian:
 
 
 def bilinear_iteration(
-    frame: Frame, denoiser: Denoiser, h: Gaussian, x: Gaussian, settings: Tensor
+    frame: BilinearGraph, denoiser: Denoiser, h: Gaussian, x: Gaussian, settings: Tensor
 ) -> tuple[Gaussian, Gaussian, Gaussian]:
     """Update the symbols, and then the gains with the new symbols. Also gives `gain_posterior`."""
     damping, variance_damping, h_damping, h_variance_damping, *scales = settings.unbind()
@@ -107,14 +108,17 @@ def bilinear_iteration(
     return h, x, node
 
 
-def consensus(frame: Frame, h: Gaussian, x: Gaussian, settings: Tensor) -> Belief:
+def consensus(frame: BilinearGraph, h: Gaussian, x: Gaussian, settings: Tensor) -> Belief:
     """The last iteration, which stops at all antennas' belief about the symbols."""
     *_, interference_scale, belief_scale, _ = settings.unbind()
     return combine(symbol_messages(frame, cancel(frame, h, x, interference_scale), h, belief_scale))
 
 
 def unroll(
-    frame: Frame, denoiser: Denoiser, schedule: Tensor, run: Callable[..., Any] = operator.call
+    frame: BilinearGraph,
+    denoiser: Denoiser,
+    schedule: Tensor,
+    run: Callable[..., Any] = operator.call,
 ) -> tuple[Belief, Gaussian]:
     """All iterations, each through `run`."""
     edges = (frame.y.shape[1], frame.gain.shape[1], *frame.y.shape[3:])
@@ -129,3 +133,60 @@ def unroll(
     for settings in updates:
         h, x, node = run(bilinear_iteration, frame, denoiser, h, x, settings)
     return run(consensus, frame, h, x, last), node
+
+
+def _defined(*inputs: Any) -> tuple[Tensor, Tensor]:
+    y, noise, gain, power, precision, shift, points, prior, settings, separable = inputs
+    re, im = precision.unbind(-1)
+    rows = torch.stack((re, -im), -1).flatten(-2), torch.stack((im, re), -1).flatten(-2)
+    frame = BilinearGraph(
+        y.permute(3, 1, 2, 0)[:, :, None],
+        noise,
+        gain.permute(2, 1, 0)[:, :, None],
+        power.permute(1, 2, 0)[None],
+        torch.eye(2, dtype=shift.dtype, device=shift.device)[None],
+        torch.stack(rows, -2).flatten(-3, -2),
+        shift.flatten(-2),
+        1,  # the axes are a part of the settings
+    )
+    belief, node = unroll(frame, from_alphabet(points, prior, separable, False), settings)
+    return belief.packed(), torch.cat((node.mean, node.variance[None]))[:, :, :, 0].permute(
+        3, 2, 1, 0
+    )
+
+
+def _empty(*inputs: Any) -> tuple[Tensor, Tensor]:
+    y, users = inputs[0], inputs[5].shape[2]
+    count, antennas, slots, _ = y.shape
+    return y.new_empty(count, users, slots, 4), y.new_empty(count, users, antennas, 3)
+
+
+_estimate = Operator(
+    "estimate(Tensor y, Tensor noise, Tensor gain, Tensor power, Tensor precision, Tensor shift, "
+    "Tensor points, Tensor prior, Tensor settings, bool separable) -> (Tensor, Tensor)",
+    "bilinear",
+    _defined,
+    _empty,
+    wide=(4, 5),
+)
+
+
+def fused_belief(
+    frame: BilinearGraph, denoiser: Denoiser, settings: Tensor
+) -> tuple[Tensor, Gaussian]:
+    """`unroll` as a kernel, with the beliefs packed."""
+    points, prior, separable, _ = denoiser.alphabet()
+    beliefs, node = _estimate(
+        frame.y[:, :, 0].permute(3, 1, 2, 0),
+        frame.noise,
+        frame.gain[:, :, 0].permute(2, 1, 0),
+        frame.power[0].permute(2, 0, 1),
+        frame.precision[..., ::2].unflatten(-2, (-1, 2)).mT,  # the real and imaginary parts
+        frame.shift.unflatten(-1, (-1, 2)),
+        points,
+        prior,
+        settings.to(frame.y) * frame.y.new_tensor([1, 1, 1, 1, 1, frame.axes, 1]),
+        separable,
+    )
+    node = node.permute(3, 2, 1, 0)[:, :, :, None]
+    return beliefs, Gaussian(node[:2], node[2])

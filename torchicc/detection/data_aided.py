@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchicc.checks import check_count
+from torchicc._core.checks import check_count
 from torchicc.detection.estimators import (
     ChannelEstimate,
     as_given,
@@ -16,7 +16,7 @@ from torchicc.detection.estimators import (
     regression,
     wiener_filter,
 )
-from torchicc.detection.sounding import Sounding, sound
+from torchicc.detection.pilot_observation import PilotObservation, observe_pilots
 from torchicc.parameters import Bounded
 from torchicc.stage import Stage
 
@@ -33,7 +33,9 @@ class AidedEstimate(NamedTuple):
     """The arguments of one more call of `detect`."""
 
 
-def reestimate(seen: Sounding, symbols: Symbols | None) -> tuple[ChannelEstimate, ChannelEstimate]:
+def reestimate(
+    seen: PilotObservation, symbols: Symbols | None
+) -> tuple[ChannelEstimate, ChannelEstimate]:
     """The LMMSE estimate from all slots, and for each data slot that from all the others."""
     model = regression(seen) if symbols is None else regression(seen, *symbols)
     whole = interpolate(model, w := wiener_filter(model))
@@ -95,7 +97,7 @@ class DataAidedEstimator(Stage):
             power: The mean energy of a symbol.
             start: Such symbols for the first estimate, for instance from a decoder.
         """
-        seen = sound(y, pilots, noise_var, gain, correlation)
+        seen = observe_pilots(y, pilots, noise_var, gain, correlation)
         first, *scales = self.error_scale().to(seen.noise_var)
         whole, others = reestimate(seen, start)
         problem = error_as_noise(seen, others.channel, first * others.error_var, power)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchicc.logdomain import logsumexp
+from torchicc._core.tensors import logsumexp
 
 
 class Belief(NamedTuple):

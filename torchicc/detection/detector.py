@@ -6,22 +6,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchicc.checks import check_count
+from torchicc._core.checks import check_count
+from torchicc._core.overrides import inherits
+from torchicc._core.tensors import as_complex, energy, to_planes
 from torchicc.detection.denoisers import AxisDenoiser, Belief, BlockDenoiser, Denoiser
 from torchicc.detection.outputs import symbol_moments
 from torchicc.detection.problem import Problem, flatten, prepare
-from torchicc.execution import (
-    Accelerated,
-    check_room,
-    chunks,
-    exportable,
-    inherits,
-    real_graphs_only,
-)
+from torchicc.execution import Accelerated, check_room, chunks, exportable, real_graphs_only
 from torchicc.modulation import Constellation, bit_llr, symbol_logits
 from torchicc.modulation.constellation import label_bits
 from torchicc.modulation.demapping import check_prior, check_signal, points_for
-from torchicc.planes import as_complex, energy, to_planes
 
 
 @exportable

@@ -8,7 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchicc.checks import check_count
+from torchicc._core.checks import check_count
+from torchicc._core.overrides import is_ours
+from torchicc._core.tensors import apply, real_matrix
 from torchicc.detection.denoisers import (
     Belief,
     BlockDenoiser,
@@ -24,8 +26,6 @@ from torchicc.detection.outputs import conclude, empty_beliefs
 from torchicc.detection.problem import Problem
 from torchicc.modulation import Constellation
 from torchicc.parameters import Bounded, schedule
-from torchicc.planes import apply, real_matrix
-from torchicc.stage import is_ours
 
 SMALLEST_VARIANCE = 1e-6
 

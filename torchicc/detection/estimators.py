@@ -9,10 +9,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchicc.checks import has_values
-from torchicc.detection.sounding import Sounding, floored_noise, slot_basis, sound
+from torchicc._core.tensors import energy, has_values
+from torchicc.detection.pilot_observation import (
+    PilotObservation,
+    floored_noise,
+    observe_pilots,
+    slot_basis,
+)
 from torchicc.execution import check_room, exportable
-from torchicc.planes import energy
 from torchicc.stage import Stage
 
 
@@ -37,7 +41,7 @@ class Regression(NamedTuple):
 
 
 def regression(
-    seen: Sounding, mean: Tensor | None = None, variance: Tensor | None = None
+    seen: PilotObservation, mean: Tensor | None = None, variance: Tensor | None = None
 ) -> Regression:
     """The model of the pilot slots, and of the data slots if their symbols `[..., K, T]` are given.
 
@@ -115,7 +119,7 @@ def hold(model: Regression, w: Tensor) -> ChannelEstimate:
     return ChannelEstimate(model.deviation * mean, model.deviation.square() * variance)
 
 
-def as_given(seen: Sounding, estimate: ChannelEstimate) -> ChannelEstimate:
+def as_given(seen: PilotObservation, estimate: ChannelEstimate) -> ChannelEstimate:
     """In the precision of `y`, with every antenna, and with slots only if the gains change."""
     fields = estimate.channel.to(seen.y.dtype), estimate.error_var.to(seen.noise_var.dtype)
     both = torch.broadcast_tensors(*fields)
@@ -123,7 +127,7 @@ def as_given(seen: Sounding, estimate: ChannelEstimate) -> ChannelEstimate:
 
 
 def error_as_noise(
-    seen: Sounding, h: Tensor, error_var: Tensor, power: float | Tensor
+    seen: PilotObservation, h: Tensor, error_var: Tensor, power: float | Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """`y [..., N, T]`, `h [..., T or 1, N, K]` and `noise_var [...]` for a detector.
 
@@ -174,7 +178,7 @@ class LMMSEEstimator(Stage):
             correlation: E[h_t·conj(h_s)]/E|h|² in the order of `y`, `[P + T, P + T]`. It passes
                 no gradient. By default the channel is constant.
         """
-        seen = sound(y, pilots, noise_var, gain, correlation)
+        seen = observe_pilots(y, pilots, noise_var, gain, correlation)
         w = wiener_filter(model := regression(seen))
         if self.hold:
             return as_given(seen, hold(model, model.pilot_basis.mean(0) @ w))
@@ -205,7 +209,7 @@ class LSEstimator(Stage):
         gain: float | Tensor = 1.0,
         correlation: Tensor | None = None,
     ) -> ChannelEstimate:
-        seen = sound(y, pilots, noise_var, gain, correlation)
+        seen = observe_pilots(y, pilots, noise_var, gain, correlation)
         self.check_pilots(*seen.pilots.shape[-2:])
         model = regression(seen)
         x = seen.pilots.to(model.a.dtype)

@@ -3,13 +3,12 @@
 import torch
 from torch import Tensor
 
-from torchicc.checks import TooLargeError, check_count
+from torchicc._core.checks import TooLargeError, check_count
+from torchicc._core.tensors import logsumexp, real_matrix
 from torchicc.detection.denoisers import BlockDenoiser, Denoiser
 from torchicc.detection.detector import Detector
 from torchicc.detection.problem import Problem
-from torchicc.logdomain import logsumexp
 from torchicc.modulation import Constellation
-from torchicc.planes import real_matrix
 
 
 def _check_candidates(order: int, users: int, limit: int) -> None:

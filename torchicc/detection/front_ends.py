@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from torchicc._core.tensors import apply, energy, resolution
 from torchicc.detection.operators import Operator
 from torchicc.detection.problem import Problem
-from torchicc.planes import apply, energy, resolution
 
 
 def triangular(problem: Problem) -> Problem:

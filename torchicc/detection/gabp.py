@@ -8,7 +8,9 @@ from typing import Any, NamedTuple, cast
 import torch
 from torch import Tensor
 
-from torchicc.checks import check_count, check_number, check_numbers, check_option
+from torchicc._core.checks import check_count, check_number, check_numbers, check_option
+from torchicc._core.overrides import is_ours
+from torchicc._core.tensors import correlate, multiply, to_planes
 from torchicc.detection.clipping import Clipper
 from torchicc.detection.denoisers import (
     Belief,
@@ -25,8 +27,6 @@ from torchicc.detection.problem import Problem
 from torchicc.execution import check_room
 from torchicc.modulation import Constellation
 from torchicc.parameters import Bounded, schedule
-from torchicc.planes import correlate, multiply, to_planes
-from torchicc.stage import is_ours
 
 
 class Graph(NamedTuple):

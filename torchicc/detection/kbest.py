@@ -5,12 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchicc.checks import check_count
+from torchicc._core.checks import check_count
+from torchicc._core.tensors import energy
 from torchicc.detection.denoisers import BlockDenoiser, Denoiser
 from torchicc.detection.detector import Detector
 from torchicc.detection.problem import Problem
 from torchicc.modulation import Constellation
-from torchicc.planes import energy
 
 _LEAST_VARIANCE = 0.01  # of a symbol's stand-in, over the energy of the points
 

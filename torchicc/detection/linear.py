@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchicc._core.tensors import apply, resolution, to_planes
 from torchicc.detection.denoisers import (
     Belief,
     BlockDenoiser,
@@ -16,7 +17,6 @@ from torchicc.detection.detector import Detector
 from torchicc.detection.operators import Operator
 from torchicc.detection.outputs import conclude, empty_beliefs
 from torchicc.detection.problem import Problem
-from torchicc.planes import apply, resolution, to_planes
 
 
 def regularized_inverse(gram: Tensor, ridge: Tensor) -> Tensor:

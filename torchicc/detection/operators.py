@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.autograd import Function
 
+from torchicc._core.tensors import real_dtype
 from torchicc.execution import is_transformed
-from torchicc.planes import real_dtype
 
 _LIBRARY = torch.library.Library("torchicc", "FRAGMENT")
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchicc.checks import batch_shape, check_variance, has_values
+from torchicc._core.checks import batch_shape, check_variance
+from torchicc._core.tensors import as_complex, energy, has_values, resolution
 from torchicc.execution import check_room
 from torchicc.modulation.demapping import check_signal
-from torchicc.planes import as_complex, energy, resolution
 
 
 class Problem(NamedTuple):

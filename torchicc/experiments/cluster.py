@@ -14,11 +14,12 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from torchicc.checks import check_count
+from torchicc._core.checks import check_count
 from torchicc.experiments.environment import muted, variables
 from torchicc.experiments.launchers import Launch, launch, meeting_place
 from torchicc.experiments.settings import AUTO, Config, differences
-from torchicc.simulation import engine, importance
+from torchicc.simulation import engine
+from torchicc.simulation.importance import mixture
 from torchicc.simulation.ranks import ALONE, Ranks, current_ranks, sharing
 
 log = logging.getLogger("torchicc.experiments")
@@ -48,7 +49,7 @@ def joined(num_nodes: Any) -> Iterator[Ranks]:
             "trainer.num_nodes=auto takes any number"
         )
     with contextlib.ExitStack() as stack:
-        for logger in (log, engine.log, importance.log) if ranks.rank else ():
+        for logger in (log, engine.log, mixture.log) if ranks.rank else ():
             stack.enter_context(muted(logger))
         with sharing(ranks), _losing_a_rank(ranks):
             yield ranks

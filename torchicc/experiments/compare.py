@@ -11,17 +11,17 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from torchicc.checks import check_number
+from torchicc._core.checks import check_number
 from torchicc.experiments.settings import Config, leaves
 from torchicc.experiments.systems import System, declared
 from torchicc.results import Point, Published, read_published, read_results
-from torchicc.results.against import Against
-from torchicc.results.comparison import INDEX, Comparison, DescribedRun
-from torchicc.results.layout import WIDTHS
+from torchicc.results.comparison.curves import INDEX, Comparison, DescribedRun
+from torchicc.results.comparison.sweeps import Against
 from torchicc.results.merging import Identity, Run
 from torchicc.results.points import format_table
 from torchicc.results.published import AXES
 from torchicc.results.records import read_record, recorded_points
+from torchicc.results.style import WIDTHS
 
 log = logging.getLogger(__name__)
 

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 
 import torch
 
-from torchicc.checks import check_count
+from torchicc._core.checks import check_count
 
 
 @contextlib.contextmanager

@@ -16,10 +16,10 @@ import torch
 from omegaconf import OmegaConf
 
 import torchicc
+from torchicc._io.files import atomic
 from torchicc.experiments.building import canonical
 from torchicc.experiments.overrides import path_override
 from torchicc.experiments.settings import Config, differences, leaves, with_later_keys
-from torchicc.files import atomic
 from torchicc.results import Point, ebn0_offset, write_results
 from torchicc.results.records import FORMAT_VERSION, read_record, recorded_points
 

@@ -6,10 +6,10 @@ from pathlib import Path
 import torch
 
 from torchicc import checkpoints
+from torchicc._core.recipes import overridden
 from torchicc.experiments.building import canonical
 from torchicc.experiments.settings import Config, differences, leaves, merge
 from torchicc.experiments.systems import System, names_a_weight
-from torchicc.recipes import overridden
 
 log = logging.getLogger("torchicc.experiments")
 

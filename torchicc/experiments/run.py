@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from omegaconf import DictConfig, OmegaConf
 
+from torchicc._io.files import atomic
 from torchicc.experiments import remarks, report, unread
 from torchicc.experiments.building import calls
 from torchicc.experiments.cluster import check_agreement, joined, own_device
@@ -24,7 +25,6 @@ from torchicc.experiments.systems import System, declared
 from torchicc.experiments.trial import runnable
 from torchicc.experiments.validation import Validation, curve_range
 from torchicc.experiments.verdict import decide
-from torchicc.files import atomic
 from torchicc.results import Point
 from torchicc.simulation import simulate
 from torchicc.simulation.ranks import current_ranks

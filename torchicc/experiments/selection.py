@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from torchicc import checkpoints
-from torchicc.checks import check_count, check_number
+from torchicc._core.checks import check_count, check_number
 from torchicc.execution import configure
 from torchicc.experiments.folder import RunFolder
 from torchicc.experiments.settings import Config, leaves, merge, nested

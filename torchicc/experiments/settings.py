@@ -10,14 +10,13 @@ from typing import Any
 import hydra
 from omegaconf import DictConfig, OmegaConf
 
-from torchicc.checks import check_count, check_number, check_numbers, check_option, whole
+from torchicc._core.checks import check_count, check_number, check_numbers, check_option, whole
 from torchicc.execution import BACKENDS
 from torchicc.experiments.environment import device_fault
 from torchicc.experiments.overrides import given, legible, remember
 from torchicc.limits import TooLargeError
 from torchicc.results.verdict import check_targets
-from torchicc.simulation.engine import SAMPLINGS
-from torchicc.simulation.targets import check_levels
+from torchicc.simulation.engine import SAMPLINGS, check_levels
 
 log = logging.getLogger("torchicc.experiments")
 

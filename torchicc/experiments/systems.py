@@ -10,12 +10,12 @@ from typing import Any
 import torch
 
 from torchicc import checkpoints
-from torchicc.checks import check_count, check_option
+from torchicc._core.checks import check_count, check_option
 from torchicc.execution import configure
 from torchicc.experiments.building import from_checkpoint, from_config
 from torchicc.experiments.settings import Config, leaves, merge, nested
 from torchicc.limits import TooLargeError
-from torchicc.results.legends import check_label
+from torchicc.results.style import check_label
 
 MOST_CANDIDATES = 4096
 _KEYS = (

@@ -12,7 +12,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.trainer.connectors.signal_connector import _SignalConnector
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from torchicc.checks import check_count, check_option
+from torchicc._core.checks import check_count, check_option
 from torchicc.experiments.environment import device_fault
 from torchicc.experiments.settings import Config
 from torchicc.simulation.ranks import Ranks, current_ranks

@@ -13,9 +13,8 @@ from torchicc.experiments.systems import System, names_a_weight
 from torchicc.limits import TooLargeError, check_memory
 from torchicc.results.metrics import check_metrics, describe_metric
 from torchicc.simulation.batches import sample, tensors
-from torchicc.simulation.engine import evaluating
+from torchicc.simulation.engine import check_levels, evaluating
 from torchicc.simulation.ranks import current_ranks
-from torchicc.simulation.targets import check_levels
 from torchicc.streams import default_stream, stream
 
 log = logging.getLogger("torchicc.experiments")

@@ -11,7 +11,7 @@ from torchicc.experiments.probing import NAME, Probe
 from torchicc.experiments.settings import Config
 from torchicc.results import Point
 from torchicc.results.verdict import Decibels, gain, required_snr, shortfalls
-from torchicc.simulation import importance
+from torchicc.simulation.importance import mixture
 from torchicc.simulation.ranks import current_ranks
 
 _STEEP = 0.7  # decades between two points, beyond which a further one is put between them
@@ -26,7 +26,7 @@ def decide(
 
     def measured(name: str) -> Config:
         own = [point for point in curves if point.system == name]
-        with muted(importance.log):  # the curves have said which links it cannot serve
+        with muted(mixture.log):  # the curves have said which links it cannot serve
             return {"role": roles[name]} | _measure(links[name], own, config)
 
     entries = current_ranks().map(measured, links, divisible=True)

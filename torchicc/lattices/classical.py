@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchicc.checks import check_count
+from torchicc._core.checks import check_count
 from torchicc.lattices.lattice import Lattice, attach, boltzmann
 from torchicc.lattices.reduction import MAX_LENGTH
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torchicc.checks import check_number
+from torchicc._core.checks import check_number
 from torchicc.lattices.lattice import Lattice
 from torchicc.lattices.reduction import MAX_LENGTH, check_size, to_complex
 from torchicc.parameters import Bounded

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchicc.checks import batch_shape, check_count, check_option, check_variance, has_values
+from torchicc._core.checks import batch_shape, check_count, check_option, check_variance
+from torchicc._core.tensors import has_values
 from torchicc.execution import Accelerated
 from torchicc.lattices import reduction, search
 from torchicc.lattices.precision import exact_product

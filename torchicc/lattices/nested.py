@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchicc._core.checks import as_tensor, batch_shape, check_bits
+from torchicc._core.tensors import has_values
 from torchicc.algebra import LatticePartition, PrimeField
-from torchicc.checks import as_tensor, batch_shape, check_bits, has_values
 from torchicc.lattices.combined import Derived, check_lattice
 from torchicc.lattices.lattice import Lattice
 from torchicc.lattices.precision import check_resolution

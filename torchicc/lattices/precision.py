@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchicc.checks import has_values
+from torchicc._core.tensors import has_values
 
 _SMALL = 2**10  # an integer up to here leaves single precision 13 bits for the fraction
 

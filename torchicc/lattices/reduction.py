@@ -9,8 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchicc.boundary import public
-from torchicc.checks import as_tensor, check_number, check_option
+from torchicc._core.checks import as_tensor, check_number, check_option, public
 from torchicc.lattices.precision import exact_product, integers_as_reals
 from torchicc.limits import TooLargeError
 

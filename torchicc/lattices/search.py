@@ -6,8 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchicc.boundary import public
-from torchicc.checks import as_tensor, batch_shape, check_count
+from torchicc._core.checks import as_tensor, batch_shape, check_count, public
 from torchicc.lattices.precision import exact_product, integer_points
 from torchicc.lattices.reduction import (
     Reduced,

@@ -4,12 +4,11 @@ from typing import Any
 
 from torch import nn
 
-from torchicc.checks import check_stage
+from torchicc._core.checks import check_call, check_stage
+from torchicc._core.overrides import is_ours
 from torchicc.detection import BilinearGaBP, DataAidedEstimator, LMMSEEstimator
-from torchicc.links.demodulation import check_call
 from torchicc.links.pilots import Pilots
 from torchicc.links.turbo import Turbo
-from torchicc.stage import is_ours
 
 
 def finds_channel(link: nn.Module) -> bool:

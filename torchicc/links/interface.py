@@ -5,7 +5,8 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from torchicc.checks import as_tensor, has_values
+from torchicc._core.checks import as_tensor
+from torchicc._core.tensors import has_values
 from torchicc.links.scoring import Outcome as Outcome
 from torchicc.links.scoring import score_bits as score_bits
 

@@ -5,21 +5,21 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchicc._core.checks import check_stage, takes_prior
+from torchicc._core.tensors import energy
 from torchicc.channels import Channel, noise_variance
-from torchicc.checks import check_stage
 from torchicc.detection import BilinearGaBP, ChannelEstimate, Detection, Detector, GaBP
+from torchicc.detection.adapter import by_slot, by_user, check_detector, detect
 from torchicc.detection.data_aided import Symbols
-from torchicc.detection.sounding import Sounding
-from torchicc.links.demodulation import by_slot, by_user, check_detector, detect, takes_prior
+from torchicc.detection.pilot_observation import PilotObservation
 from torchicc.links.interface import check_snr
-from torchicc.links.payload import Delivered, Frames, Received
+from torchicc.links.payload import Delivered, Received, Segmentation
 from torchicc.links.pilots import Pilots
 from torchicc.links.reception import Observation, Pass, Soft, table_moments
 from torchicc.links.scoring import Outcome, is_learning, joined, score_bits
 from torchicc.links.turbo import Turbo
-from torchicc.links.uplink import Code, Propagation, Uplink
+from torchicc.links.uplink import ChannelRealization, Code, Uplink
 from torchicc.modulation import Constellation, qam, symbol_logits
-from torchicc.planes import energy
 from torchicc.stage import derived
 from torchicc.streams import integers
 
@@ -27,7 +27,7 @@ from torchicc.streams import integers
 class MIMODraw(NamedTuple):
     """The randomness of B vectors."""
 
-    propagation: Propagation
+    propagation: ChannelRealization
     data: Tensor  # indices, [B, K, T]
 
 
@@ -52,7 +52,7 @@ class MIMODemodulator(NamedTuple):
         out = Detection(*(field.squeeze(3) for field in out))
         return Soft(by_user(out.llr), out.logits)
 
-    def jointly(self, seen: Sounding, prior: Tensor | None) -> tuple[Soft, ChannelEstimate]:
+    def jointly(self, seen: PilotObservation, prior: Tensor | None) -> tuple[Soft, ChannelEstimate]:
         prior = None if prior is None else prior.unflatten(-1, (seen.data.shape[-1], -1))
         out = self.detector(*seen[:3], gain=seen.gain, correlation=seen.correlation, prior=prior)
         soft = Soft(out.llr.flatten(-2), out.logits.transpose(-3, -2))
@@ -190,7 +190,7 @@ class MIMOLink(Uplink):
             x, llr, _ = self._transceive(bits, draw)
             return x, llr, llr.new_empty(len(llr))
 
-        return Delivered(*Frames(self, bits, 0).deliver(step, snr_db, generator, split))
+        return Delivered(*Segmentation(self, bits, 0).deliver(step, snr_db, generator, split))
 
     def forward(self, draw: MIMODraw) -> Outcome:
         _, llr, last = self._transceive(bits := self.bits_of(draw), draw)

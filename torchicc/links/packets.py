@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchicc.checks import as_tensor, check_bits, check_integers
+from torchicc._core.checks import as_tensor, check_bits, check_integers
 
 
 class Delivery(NamedTuple):

@@ -8,11 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchicc.boundary import public
-from torchicc.checks import as_tensor, check_bits, has_values
+from torchicc._core.checks import as_tensor, check_bits, public
+from torchicc._core.tensors import energy, has_values
 from torchicc.execution import chunks
 from torchicc.modulation.constellation import label_bits
-from torchicc.planes import energy
 from torchicc.streams import seed_from, stream
 
 
@@ -112,7 +111,7 @@ Step = Callable[[Tensor, slice, Any], tuple[Tensor, Tensor, Tensor]]
 """From the bits `[B, K, n]` of these blocks and their draw, to x, the LLRs and the sums."""
 
 
-class Frames:
+class Segmentation:
     """Any number of bits and of values per user, laid out over whole blocks of a link.
 
     The bits are scrambled with a sequence that both ends know, so that their power and error rate

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchicc.checks import as_tensor, check_count, check_integers, has_values
+from torchicc._core.checks import as_tensor, check_count, check_integers
+from torchicc._core.tensors import as_complex, energy, has_values
 from torchicc.limits import check_memory
 from torchicc.parameters import Bounded
-from torchicc.planes import as_complex, energy
 from torchicc.stage import Stage, maker
 from torchicc.streams import normal, stream
 

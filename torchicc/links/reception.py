@@ -8,14 +8,14 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from torchicc._core.tensors import energy
 from torchicc.coding import LDPC
 from torchicc.detection import ChannelEstimate, DataAidedEstimator
 from torchicc.detection.data_aided import Symbols
 from torchicc.detection.estimators import error_as_noise
-from torchicc.detection.sounding import Sounding
+from torchicc.detection.pilot_observation import PilotObservation
 from torchicc.links.turbo import Feedback, Turbo
 from torchicc.modulation.demapping import CERTAIN
-from torchicc.planes import energy
 
 
 class Observation(NamedTuple):
@@ -42,7 +42,7 @@ class Demodulator(Protocol):
     def detect(self, seen: Observation, prior: Tensor | None) -> Soft:
         """Detect the data on a given channel."""
 
-    def jointly(self, seen: Sounding, prior: Tensor | None) -> tuple[Soft, ChannelEstimate]:
+    def jointly(self, seen: PilotObservation, prior: Tensor | None) -> tuple[Soft, ChannelEstimate]:
         """Detect the data with a detector that finds the channel itself."""
 
     def symbols(self, seen: Observation, soft: Soft) -> Symbols:
@@ -68,7 +68,7 @@ class Reception(NamedTuple):
     shape: tuple[int, int]  # of the sent bits, (K, T·b)
 
     def run(
-        self, seen: Observation | Sounding, computes: bool, known: Tensor | None = None
+        self, seen: Observation | PilotObservation, computes: bool, known: Tensor | None = None
     ) -> tuple[Tensor, Pass]:
         """The LLRs of the message bits, and the last pass.
 
@@ -81,13 +81,15 @@ class Reception(NamedTuple):
             out, last = self.decoded(seen, self.code, self.turbo)
             llr, settled = out.llr, out.settled
         if known is not None:  # on a given channel, cancelling them needs no further pass
-            settled = CERTAIN * (2 * known.to(llr) - 1) if isinstance(seen, Sounding) else None
+            settled = (
+                CERTAIN * (2 * known.to(llr) - 1) if isinstance(seen, PilotObservation) else None
+            )
         if computes and settled is not None:
             last = self.once(seen, settled, self.start(last, settled))
         return llr, last
 
     def decoded(
-        self, seen: Observation | Sounding, code: LDPC, turbo: Turbo
+        self, seen: Observation | PilotObservation, code: LDPC, turbo: Turbo
     ) -> tuple[Feedback, Pass]:
         """The turns. The pass that is returned holds the detector's extrinsic LLRs."""
         passes: list[Pass] = []
@@ -109,7 +111,10 @@ class Reception(NamedTuple):
         return self.demodulator.symbols(last.seen, last.soft._replace(llr=llr))
 
     def once(
-        self, seen: Observation | Sounding, prior: Tensor | None, start: Symbols | None = None
+        self,
+        seen: Observation | PilotObservation,
+        prior: Tensor | None,
+        start: Symbols | None = None,
     ) -> Pass:
         """Estimate the channel if it is not given, and detect."""
         demodulator = self.demodulator
@@ -130,19 +135,19 @@ class Reception(NamedTuple):
         out = self.estimator(*seen[:3], symbols, **known, power=self.power, start=start)
         return self.ended(seen, demodulator.detect(Observation(*out.problem), prior), out)
 
-    def ended(self, seen: Sounding, soft: Soft, estimate: Any) -> Pass:
+    def ended(self, seen: PilotObservation, soft: Soft, estimate: Any) -> Pass:
         return Pass(soft, *with_estimate(seen, estimate, self.power))
 
 
 def with_estimate(
-    seen: Sounding, estimate: Any, power: float | Tensor
+    seen: PilotObservation, estimate: Any, power: float | Tensor
 ) -> tuple[Observation, Tensor]:
     """The data slots under an estimate `(channel, error_var)`, and its `[..., T or 1, N, K]`."""
     h, error_var = _check_estimate(seen, estimate)
     return Observation(*error_as_noise(seen, h, error_var, power)), h
 
 
-def _check_estimate(seen: Sounding, estimate: Any) -> tuple[Tensor, Tensor]:
+def _check_estimate(seen: PilotObservation, estimate: Any) -> tuple[Tensor, Tensor]:
     *batch, antennas, slots = seen.data.shape
     fields = list(estimate[:2]) if isinstance(estimate, tuple) else []
     shapes = [(*batch, *own, antennas, seen.num_users) for own in ((), (slots,))]

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchicc._core.tensors import energy
 from torchicc.modulation.constellation import label_bits
-from torchicc.planes import energy
 
 
 class Outcome(NamedTuple):

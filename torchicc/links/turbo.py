@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchicc.checks import check_bits, check_count, check_stage
+from torchicc._core.checks import check_bits, check_count, check_stage
 from torchicc.coding import LDPC, BeliefPropagation
 from torchicc.modulation.demapping import CERTAIN
 from torchicc.parameters import Bounded

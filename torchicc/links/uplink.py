@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchicc.channels import Channel, Rayleigh, estimate_channel
-from torchicc.checks import (
+from torchicc._core.checks import (
     as_tensor,
     batch_shape,
     check_bits,
@@ -16,8 +15,10 @@ from torchicc.checks import (
     check_stage,
     check_variance,
 )
+from torchicc._core.tensors import apply
+from torchicc.channels import Channel, Rayleigh, estimate_channel
 from torchicc.coding import LDPC, as_code
-from torchicc.detection.sounding import Sounding, sound
+from torchicc.detection.pilot_observation import PilotObservation, observe_pilots
 from torchicc.limits import check_memory
 from torchicc.links.composition import finds_channel, fitting_pilots, fitting_turbo
 from torchicc.links.payload import bits_to_symbols, symbols_to_bits
@@ -33,7 +34,6 @@ from torchicc.links.scoring import (
     score_words,
 )
 from torchicc.links.turbo import Turbo
-from torchicc.planes import apply
 from torchicc.stage import Stage, derived
 from torchicc.streams import normal
 
@@ -42,7 +42,7 @@ Code = LDPC | int | str | Path | None
 _STAGES = ("pilots", "estimator", "code", "turbo")
 
 
-class Propagation(NamedTuple):
+class ChannelRealization(NamedTuple):
     """One draw of the uplink for each of B blocks. T counts the pilots too."""
 
     h: Tensor  # [B, T or 1, N, K]
@@ -143,7 +143,7 @@ class Uplink(Stage):
 
     def draw_propagation(
         self, noise_var: Tensor, generator: torch.Generator | None, split: str
-    ) -> Propagation:
+    ) -> ChannelRealization:
         """Gains and noise for the blocks that `noise_var [B]` describes."""
         blocks, slots = len(noise_var), self._lead + self.num_slots
         shape = blocks, slots if self.channel.varies else 1, self.num_antennas, self.num_users
@@ -154,9 +154,9 @@ class Uplink(Stage):
         estimate = estimate_channel(h, self.estimate_error, gain=gain, generator=generator)
         if not (real or h.is_complex()):  # real gains under complex signals
             h, estimate = h.to(noise.dtype), estimate.to(noise.dtype)
-        return Propagation(h, estimate, noise, noise_var)
+        return ChannelRealization(h, estimate, noise, noise_var)
 
-    def propagate(self, x: Tensor, draw: Propagation) -> Observation:
+    def propagate(self, x: Tensor, draw: ChannelRealization) -> Observation:
         """Send `x [B, K, P + T]`, of unit mean power, through the channel."""
         x = x.to(draw.h.dtype) if draw.h.is_complex() else x.real
         y = apply(draw.h, x.mT) + draw.noise_var.sqrt()[:, None, None] * draw.noise
@@ -223,7 +223,7 @@ class Uplink(Stage):
         """The block that holds the data slots `x [..., K, T]`."""
         return x if (layout := self._layout()) is None else layout.insert(x)
 
-    def _heard(self, x: Tensor, draw: Propagation, power: float | Tensor = 1.0) -> Any:
+    def _heard(self, x: Tensor, draw: ChannelRealization, power: float | Tensor = 1.0) -> Any:
         """`propagate` at this mean `power`, without the channel if the receiver must find it."""
         y, h, noise_var = self.propagate(x, draw)
         if self.estimate_error:
@@ -264,7 +264,7 @@ class Uplink(Stage):
         gain: float | Tensor | None,
         layout: Layout | None,
         scale: Any,
-    ) -> Observation | Sounding:
+    ) -> Observation | PilotObservation:
         """What the receiver starts from, with the data's `scale` as a part of the channel."""
         if noise_var is None:
             raise TypeError("receive needs noise_var; without h, give it by name")
@@ -282,7 +282,7 @@ class Uplink(Stage):
 
     def _sounding(
         self, y: Tensor, noise_var: Any, gain: Any, layout: Layout, scale: Tensor
-    ) -> Sounding:
+    ) -> PilotObservation:
         y, slots = as_tensor("y", y), layout.slots
         if y.shape[-2:] != (self.num_antennas, len(slots)):
             raise ValueError(
@@ -296,7 +296,7 @@ class Uplink(Stage):
         correlation = None
         if self.channel.varies:
             correlation = self.channel.slot_correlation(len(slots))[slots][:, slots]
-        seen = sound(y[..., slots], layout.pilots / scale, noise_var, gain, correlation)
+        seen = observe_pilots(y[..., slots], layout.pilots / scale, noise_var, gain, correlation)
         return seen._replace(gain=seen.gain * scale.square())
 
     def _of_data(self, h: Tensor, layout: Layout) -> Tensor:
@@ -316,7 +316,7 @@ class Uplink(Stage):
         words = [] if self._code is None else [score_words(llr, bits, self._code.k)]
         return joined(score_llr(llr, bits, is_learning(self)), *words)
 
-    def _score_channel(self, estimate: Tensor, draw: Propagation) -> Outcome:
+    def _score_channel(self, estimate: Tensor, draw: ChannelRealization) -> Outcome:
         """`channel_nmse`, where the receiver has to find the channel."""
         if (layout := self._layout()) is None or self.known_channel:
             return Outcome({}, {})

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchicc.boundary import from_numpy
-from torchicc.checks import check_bits, check_count, has_values
+from torchicc._core.checks import check_bits, check_count, from_numpy
+from torchicc._core.tensors import has_values
 from torchicc.stage import Stage, maker
 
 

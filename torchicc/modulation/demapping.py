@@ -5,20 +5,25 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torchicc.boundary import public
-from torchicc.checks import (
+from torchicc._core.checks import (
     as_tensor,
     batch_shape,
     check_option,
     check_stage,
     check_variance,
+    public,
+)
+from torchicc._core.tensors import (
+    energy,
     has_values,
+    logsumexp,
+    real_dtype,
+    resolution,
+    settle_infinities,
 )
 from torchicc.execution import check_room
 from torchicc.limits import TooLargeError
-from torchicc.logdomain import logsumexp, settle_infinities
 from torchicc.modulation.constellation import Constellation, label_bits
-from torchicc.planes import energy, real_dtype, resolution
 from torchicc.stage import Stage
 
 METHODS = ("exact", "maxlog")

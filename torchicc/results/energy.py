@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 
-from torchicc.checks import check_number
+from torchicc._core.checks import check_number
 from torchicc.results.merging import Identity
 
 _SENT = "transmit power per user / noise variance"
@@ -23,12 +23,12 @@ def ebn0_offset(link: Any) -> float:
 
     A link whose SNR is a limit or a nominal power is refused, since it does not tell the energy.
     """
-    from torchicc.links.aircomp.air import Air
+    from torchicc.links.aircomp.air import AirCompBase
     from torchicc.links.compute_forward import ComputeForwardLink
     from torchicc.links.icc.roles import data_users
     from torchicc.links.uplink import Uplink
 
-    if isinstance(link, Air) or not isinstance(link, Uplink | ComputeForwardLink):
+    if isinstance(link, AirCompBase) or not isinstance(link, Uplink | ComputeForwardLink):
         raise ValueError(
             "Eb/N0 needs an uplink or a relay network that carries users' bits, "
             f"got {type(link).__name__}"

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from torchicc.files import atomic
+from torchicc._io.files import atomic
 from torchicc.results.points import WEIGHTED_COLUMNS, Point, any_weighted, curve, of_metric
 
 FORMAT_VERSION = 2  # without weighted points a file has version 1

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchicc.checks import as_tensor
+from torchicc._core.checks import as_tensor
 from torchicc.results.metrics import describe_metric
 
 _TAIL = 0.025

@@ -11,15 +11,14 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
-from torchicc.checks import check_number, check_option
-from torchicc.files import atomic
-from torchicc.results.layout import add_legend as add_legend
-from torchicc.results.layout import finish, named, new_axes, wrapped
-from torchicc.results.layout import new_figure as new_figure
-from torchicc.results.legends import label_of
+from torchicc._core.checks import check_number, check_option
+from torchicc._io.files import atomic
 from torchicc.results.metrics import describe_metric
 from torchicc.results.points import Point, curve, of_metric
 from torchicc.results.published import Published
+from torchicc.results.style import add_legend as add_legend
+from torchicc.results.style import finish, label_of, named, new_axes, wrapped
+from torchicc.results.style import new_figure as new_figure
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,9 +6,9 @@ import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+from torchicc._io.spreadsheets import decimal_mark, parse_number, read_rows, write_rows
 from torchicc.results.intervals import FEW_ERRORS, Tally
 from torchicc.results.metrics import check_metric, describe_metric
-from torchicc.results.spreadsheets import decimal_mark, parse_number, read_rows, write_rows
 
 COLUMNS = ("system", "snr_db", "metric", "value", "ci_low", "ci_high", "errors", "blocks")
 WEIGHTED_COLUMNS = ("effective_errors", "doubtful")

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from torchicc.checks import check_option
+from torchicc._core.checks import check_option
+from torchicc._io.spreadsheets import decimal_mark, decode, parse_number
 from torchicc.results.metrics import check_metric, describe_metric
-from torchicc.results.spreadsheets import decimal_mark, decode, parse_number
 
 AXES = ("snr", "ebn0")
 _MOST_BYTES = 2**24

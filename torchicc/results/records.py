@@ -5,7 +5,7 @@ import math
 from pathlib import Path
 from typing import Any
 
-from torchicc.checks import check_count, check_number
+from torchicc._core.checks import check_count, check_number
 from torchicc.results.intervals import Tally
 from torchicc.results.metrics import check_metric, describe_metric
 from torchicc.results.points import Point

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-from torchicc.checks import check_number
+from torchicc._core.checks import check_number
 from torchicc.results.metrics import check_metric, describe_metric
 from torchicc.results.points import Point
 

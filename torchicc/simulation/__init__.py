@@ -28,7 +28,19 @@ __all__ = [
 ]
 
 # Released programs import these modules under this package's name.
-_MOVED = "comparison exports fronts intervals labels merging plots records spreadsheets"
-for _old, _new in ({name: name for name in _MOVED.split()} | {"results": "points"}).items():
-    _module = importlib.import_module(f"torchicc.results.{_new}")
-    globals()[_old] = sys.modules[f"{__name__}.{_old}"] = _module
+_MOVED = {
+    "comparison": "results.comparison.curves",
+    "exports": "results.exports",
+    "fronts": "results.comparison.tradeoff",
+    "intervals": "results.intervals",
+    "labels": "results.comparison.naming",
+    "merging": "results.merging",
+    "plots": "results.plots",
+    "records": "results.records",
+    "results": "results.points",
+    "spreadsheets": "_io.spreadsheets",
+}
+for _old, _new in _MOVED.items():
+    _module = importlib.import_module(f"torchicc.{_new}")
+    globals()[_old] = _module
+    sys.modules[f"{__name__}.{_old}"] = _module

@@ -8,21 +8,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchicc.checks import check_count, check_numbers, check_option, whole
+from torchicc._core.checks import check_count, check_number, check_numbers, check_option, whole
 from torchicc.links import Link
 from torchicc.results.intervals import Tally
-from torchicc.results.metrics import check_metrics
+from torchicc.results.metrics import check_metric, check_metrics, describe_metric
 from torchicc.results.points import Point
 from torchicc.simulation import batches
 from torchicc.simulation.batches import evaluating
-from torchicc.simulation.importance import can_weigh
+from torchicc.simulation.importance.mixture import can_weigh
 from torchicc.simulation.ranks import current_ranks
 from torchicc.simulation.source import Batch, Source
-from torchicc.simulation.targets import Levels, check_levels, reached
 from torchicc.streams import default_stream
 
 log = logging.getLogger(__name__)
 
+Levels = float | Mapping[str, float] | None
 SAMPLINGS = ("plain", "importance")
 
 
@@ -188,3 +188,40 @@ def _add(name: str, tallies: dict[str, Tally], new: dict[str, Tally]) -> dict[st
             f"got {', '.join(tallies)} and then {', '.join(new)}"
         )
     return {metric: tallies.get(metric, Tally()) + tally for metric, tally in new.items()}
+
+
+def check_levels(levels: Any) -> Levels:
+    """`stop_below`, if it is None, a positive number, or such numbers by error metric."""
+    if not isinstance(levels, Mapping):
+        return None if levels is None else _positive(levels)
+    for name in levels:
+        if not describe_metric(check_metric(name)).logarithmic:
+            raise ValueError(f"stop_below must name error metrics such as ber, got {name!r}")
+    return {check_metric(name): _positive(level) for name, level in levels.items()} or None
+
+
+def _positive(level: Any) -> float:
+    if (number := check_number("stop_below", level)) <= 0:
+        raise ValueError(f"stop_below must be above 0, got {number:g}")
+    return number
+
+
+def reached(points: Sequence[Point], levels: Levels) -> bool:
+    """Whether the points of one system at one SNR are all below their levels.
+
+    A point without errors, or with too few effective ones, counts by its upper bound.
+    """
+    if levels is None or not points:
+        return False
+    own = {point.metric: point for point in points if describe_metric(point.metric).logarithmic}
+    wanted = levels if isinstance(levels, Mapping) else dict.fromkeys(own, levels)
+    if not (shared := own.keys() & wanted.keys()) or shared != wanted.keys():
+        raise ValueError(
+            f"stop_below needs {', '.join(wanted) or 'an error metric'}, but {points[0].system} "
+            f"reports {', '.join(point.metric for point in points)}"
+        )
+    return all(
+        (p.value if p.errors and not p.doubtful else p.ci_high) < wanted[name]
+        for name, p in own.items()
+        if name in wanted
+    )

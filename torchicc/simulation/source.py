@@ -13,8 +13,8 @@ from torchicc.links import Link, Outcome
 from torchicc.results.intervals import Tally, block_errors
 from torchicc.results.metrics import check_metrics, describe_metric
 from torchicc.simulation import batches
-from torchicc.simulation.importance import Mixture, weights_of
-from torchicc.simulation.pilot import TRUE_SHARE, choose_shares
+from torchicc.simulation.importance.adaptation import TRUE_SHARE, choose_shares
+from torchicc.simulation.importance.mixture import Mixture, weights_of
 from torchicc.streams import default_stream, stream
 
 _FEWEST_PILOTS, _MOST_PILOTS = 256, 4096  # blocks in one round of the pilot run

@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torchicc._core.tensors import resolution
 from torchicc.kernels.buffers import Buffer, lane_count, launch, recycling, scratch, view
 from torchicc.kernels.detection.cavity import cavity, cavity_adjoint, factorize_sites
 from torchicc.kernels.detection.denoisers import (
@@ -32,7 +33,6 @@ from torchicc.kernels.gradients import gradient_room, summed
 from torchicc.kernels.indexing import clear, copy, zero
 from torchicc.kernels.lanes import maximum
 from torchicc.kernels.runtime import inline, kernel, run_parallel, step, without_subnormals
-from torchicc.planes import resolution
 
 BELIEFS, MOMENTS, SITES = range(3)  # what the nodes hold
 

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from torchicc._core.tensors import resolution
 from torchicc.kernels.buffers import Buffer, lane_count, scratch, view
 from torchicc.kernels.indexing import clear, gather, scatter, zero
 from torchicc.kernels.lanes import lane_sum, maximum, sqrt
 from torchicc.kernels.runtime import step
-from torchicc.planes import resolution
 
 
 class Layout(NamedTuple):

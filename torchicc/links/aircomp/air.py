@@ -6,14 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchicc._core.checks import as_tensor, check_number
+from torchicc._core.tensors import energy
 from torchicc.channels import Channel, noise_variance
-from torchicc.checks import as_tensor, check_number
 from torchicc.execution import chunks
-from torchicc.links.icc.precoding import POWER_LIMIT
 from torchicc.links.interface import check_snr
 from torchicc.links.payload import check_values
-from torchicc.links.uplink import Propagation, Uplink
-from torchicc.planes import energy
+from torchicc.links.precoding import POWER_LIMIT
+from torchicc.links.uplink import ChannelRealization, Uplink
 from torchicc.streams import normal, seed_from, stream, uniform
 
 
@@ -29,12 +29,12 @@ class Computed(NamedTuple):
 class AirDraw(NamedTuple):
     """The randomness of B blocks."""
 
-    propagation: Propagation
+    propagation: ChannelRealization
     phase: Tensor  # by which each user's signal turns, in radians, [B, K, 1 or T]
     values: Tensor  # [B, K, values per block]
 
 
-class Air(Uplink):
+class AirCompBase(Uplink):
     """An uplink whose users send `values_per_block` values each, and no data."""
 
     snr_axis = POWER_LIMIT

@@ -5,17 +5,17 @@ import math
 import torch
 from torch import Tensor, nn
 
+from torchicc._core.checks import as_tensor, batch_shape, check_number, check_variance
+from torchicc._core.tensors import energy
 from torchicc.aircomp import OptimalPower, Precoding
 from torchicc.channels import Channel
-from torchicc.checks import as_tensor, batch_shape, check_number, check_variance
-from torchicc.links.aircomp.air import Air, AirDraw, Computed
-from torchicc.links.icc.precoding import check_coefficients, check_precoder
+from torchicc.links.aircomp.air import AirCompBase, AirDraw, Computed
 from torchicc.links.payload import check_values, per_user
+from torchicc.links.precoding import check_coefficients, check_precoder
 from torchicc.links.scoring import Outcome, is_learning, score_function
-from torchicc.planes import energy
 
 
-class AirCompLink(Air):
+class AirCompLink(AirCompBase):
     """f̂ = mᴴ(Σ h_k·b_k·s_k + w) for the sum of one value s_k per user and slot.
 
     Reports the `mse` of the sum of CN(0, 1) values. The SNR is that of the power limit.

@@ -5,15 +5,15 @@ import math
 import torch
 from torch import Tensor, nn
 
+from torchicc._core.checks import as_tensor, check_count
+from torchicc._core.tensors import as_complex, energy
 from torchicc.aircomp import Precoding, TruncatedInversion
 from torchicc.channels import Channel
-from torchicc.checks import as_tensor, check_count
-from torchicc.links.aircomp.air import Air, AirDraw, Computed
+from torchicc.links.aircomp.air import AirCompBase, AirDraw, Computed
 from torchicc.links.aircomp.sums import AirCompLink
 from torchicc.links.interface import TRUE_POWER
 from torchicc.links.payload import check_values, per_user
 from torchicc.links.scoring import Outcome
-from torchicc.planes import as_complex, energy
 
 
 def signs(values: Tensor) -> Tensor:
@@ -25,7 +25,7 @@ def signs(values: Tensor) -> Tensor:
     return values.detach().sign().where(~values.isnan(), values.detach())
 
 
-class Voting(Air):
+class Voting(AirCompBase):
     """A link whose result is a sign. Its `ber` is the share of decisions for the minority."""
 
     def send(

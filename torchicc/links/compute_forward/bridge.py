@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from torchicc._core.checks import public
 from torchicc.algebra import MessageSpace
-from torchicc.boundary import public
 from torchicc.links.multicast import MulticastCode
 
 

@@ -5,13 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchicc._core.checks import check_count
+from torchicc._core.tensors import energy
 from torchicc.algebra import LatticePartition, MessageSpace, PrimeField
-from torchicc.checks import check_count
 from torchicc.coding.signal import MAX_SYMBOLS, Decision, check_dither, check_received
 from torchicc.lattices import Lattice
 from torchicc.lattices.precision import check_resolution
 from torchicc.lattices.search import MAX_DIMENSION
-from torchicc.planes import energy
 from torchicc.stage import Stage, maker
 from torchicc.streams import integers, stream
 

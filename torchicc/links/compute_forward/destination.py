@@ -6,9 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchicc._core.checks import TooLargeError, as_tensor, batch_shape, public
 from torchicc.algebra import MessageSpace
-from torchicc.boundary import public
-from torchicc.checks import TooLargeError, as_tensor, batch_shape
 from torchicc.execution import chunks
 
 _MOST_CHOICES = 2**14

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchicc.channels import Channel, Rayleigh, estimate_channel, noise_variance
-from torchicc.checks import (
+from torchicc._core.checks import (
     as_tensor,
     batch_shape,
     check_complex,
@@ -16,6 +15,8 @@ from torchicc.checks import (
     check_option,
     check_variance,
 )
+from torchicc._core.tensors import energy
+from torchicc.channels import Channel, Rayleigh, estimate_channel, noise_variance
 from torchicc.coding.signal import SignalCode
 from torchicc.lattices.search import MAX_DIMENSION, check_list
 from torchicc.limits import check_memory
@@ -37,7 +38,6 @@ from torchicc.links.compute_forward.relay import best_coefficients, decode_equat
 from torchicc.links.interface import TRUE_POWER, Outcome, check_snr
 from torchicc.links.packets import Delivery, Packets
 from torchicc.links.scoring import score_blocks
-from torchicc.planes import energy
 from torchicc.stage import Stage
 from torchicc.streams import integers, normal
 

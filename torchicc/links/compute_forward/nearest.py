@@ -5,12 +5,12 @@ import math
 import torch
 from torch import Tensor
 
-from torchicc.checks import batch_shape
+from torchicc._core.checks import batch_shape
+from torchicc._core.tensors import energy
 from torchicc.coding.signal import SignalCode, check_received
 from torchicc.execution import chunks
 from torchicc.limits import TooLargeError
 from torchicc.links.compute_forward.codes import LatticeCode
-from torchicc.planes import energy
 
 # Adaptive relays try every equation on every difference of two tuples.
 _MOST_TUPLES = {"nearest": 2**13, "adaptive": 9**3}

@@ -6,9 +6,8 @@ Each user sends unit power, a relay sees y = Σ h_l·x_l + z, and wants Σ a_l·
 import torch
 from torch import Tensor
 
-from torchicc.boundary import public
-from torchicc.checks import as_tensor, batch_shape, check_variance, has_values
-from torchicc.planes import energy, resolution
+from torchicc._core.checks import as_tensor, batch_shape, check_variance, public
+from torchicc._core.tensors import energy, has_values, resolution
 
 
 @public

@@ -3,14 +3,13 @@
 import torch
 from torch import Tensor
 
+from torchicc._core.checks import TooLargeError, as_tensor, batch_shape, public
+from torchicc._core.tensors import energy
 from torchicc.algebra.rings import Ring, as_ring
-from torchicc.boundary import public
-from torchicc.checks import TooLargeError, as_tensor, batch_shape
 from torchicc.coding.signal import Decision, SignalCode, check_received
 from torchicc.lattices import reduction, search
 from torchicc.links.compute_forward.codes import LatticeCode
 from torchicc.links.compute_forward.rates import assumed_noise, effective_noise, mmse_scaling
-from torchicc.planes import energy
 
 
 @public

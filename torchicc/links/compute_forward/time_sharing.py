@@ -6,9 +6,9 @@ import math
 import torch
 from torch import Tensor
 
+from torchicc._core.checks import check_stage, check_variance
 from torchicc.algebra import is_prime
 from torchicc.channels import Channel
-from torchicc.checks import check_stage, check_variance
 from torchicc.coding.signal import SignalCode
 from torchicc.limits import TooLargeError
 from torchicc.links.compute_forward.destination import select_equations

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchicc._core.checks import check_count, check_number, check_option
+from torchicc._core.tensors import has_values
 from torchicc.channels import Channel
-from torchicc.checks import check_count, check_number, check_option, has_values
 from torchicc.links.digital_aircomp.inversion import inversion_power, mean_cost
 from torchicc.stage import Stage
 from torchicc.streams import normal, uniform

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchicc.checks import check_count
+from torchicc._core.checks import check_count
 from torchicc.limits import check_memory
 from torchicc.links.digital_aircomp.alignment import AlignedChannel
-from torchicc.links.digital_aircomp.sums import SumDraw, Summing
+from torchicc.links.digital_aircomp.sums import AlignedSumLink, SumDraw
 from torchicc.links.scoring import Outcome, score_function
 
 _LONGEST_BLOCK = 2**24
@@ -29,7 +29,7 @@ class AnalogSum(NamedTuple):
     """Whether the block holds all users, `[...]`."""
 
 
-class AnalogAirComp(Summing):
+class AnalogAirComp(AlignedSumLink):
     """Sends each value as an amplitude, repeated to fill the block. Reports `mse`.
 
     The defaults match `DigitalAirComp()`: 108 values in 1296 real symbols. `send` gives the

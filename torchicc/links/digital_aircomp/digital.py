@@ -7,8 +7,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchicc._core.checks import check_count, check_integers, check_option
+from torchicc._core.tensors import has_values
 from torchicc.aircomp.digits import field_order, from_digits, to_digits
-from torchicc.checks import check_count, check_integers, check_option, has_values
 from torchicc.coding import LDPC, BeliefPropagation
 from torchicc.execution import chunks
 from torchicc.limits import check_memory
@@ -19,14 +20,14 @@ from torchicc.links.digital_aircomp.parts import check_code, check_decoder, chec
 from torchicc.links.digital_aircomp.power import Powers, probe
 from torchicc.links.digital_aircomp.reals import block_power, quantizer, real_sum
 from torchicc.links.digital_aircomp.signatures import draw_signatures, remove_signatures
-from torchicc.links.digital_aircomp.sums import SumDraw, Summing
+from torchicc.links.digital_aircomp.sums import AlignedSumLink, SumDraw
 from torchicc.links.scoring import Outcome, is_learning, score_blocks, score_function
 from torchicc.streams import integers
 
 _GRAPH_BYTES = 200  # that the backward pass keeps of each belief in each iteration
 
 
-class DigitalAirComp(Summing):
+class DigitalAirComp(AlignedSumLink):
     """K users send numbers at once, and the receiver decodes their exact sum.
 
     The defaults are the paper's system with the best demodulator and with `signatures`. `send`

@@ -6,8 +6,8 @@ import warnings
 import torch
 from torch import Tensor
 
+from torchicc._core.tensors import energy
 from torchicc.channels import Channel, Kronecker, PathLoss, Rayleigh, Rician
-from torchicc.planes import energy
 from torchicc.streams import stream
 
 _DRAWS = 2**21

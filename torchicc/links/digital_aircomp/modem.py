@@ -6,18 +6,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchicc.boundary import public
-from torchicc.checks import (
+from torchicc._core.checks import (
     as_tensor,
     check_count,
     check_integers,
     check_option,
     check_variance,
-    has_values,
+    public,
 )
+from torchicc._core.tensors import has_values, logsumexp, resolution
 from torchicc.limits import TooLargeError
-from torchicc.logdomain import logsumexp
-from torchicc.planes import resolution
 from torchicc.stage import Stage
 
 DEMODULATORS = ("paper", "wrapped", "unfolded")

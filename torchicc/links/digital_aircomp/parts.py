@@ -6,7 +6,7 @@ import warnings
 
 import torch
 
-from torchicc.checks import check_count, check_number, check_option, check_stage
+from torchicc._core.checks import check_count, check_number, check_option, check_stage
 from torchicc.coding import LDPC, BeliefPropagation, as_code
 from torchicc.limits import TooLargeError
 from torchicc.parameters import Bounded

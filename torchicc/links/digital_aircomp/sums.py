@@ -9,15 +9,15 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
-from torchicc.checks import (
+from torchicc._core.checks import (
     as_tensor,
     batch_shape,
     check_bits,
     check_count,
     check_number,
     check_variance,
-    has_values,
 )
+from torchicc._core.tensors import has_values
 from torchicc.execution import chunks
 from torchicc.limits import check_memory
 from torchicc.links.digital_aircomp.alignment import AlignedChannel, Alignment
@@ -55,7 +55,7 @@ class SumDraw(NamedTuple):
     alignment: Alignment
 
 
-class Summing(Stage):
+class AlignedSumLink(Stage):
     """K users who each send `values_per_block` values in `block_length` real symbols."""
 
     snr_axis = TRUE_POWER

@@ -6,16 +6,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchicc._core.checks import as_tensor, batch_shape, check_stage
+from torchicc._core.overrides import has_our_methods
 from torchicc.aircomp import Nomographic, Streams
 from torchicc.channels import Channel, noise_variance
-from torchicc.checks import as_tensor, batch_shape, check_stage
 from torchicc.detection import GaBP
 from torchicc.limits import check_memory
-from torchicc.links.icc import precoding
-from torchicc.links.icc.demodulators import AnalogDemodulator
+from torchicc.links import precoding
 from torchicc.links.icc.receivers import TwoStageReceiver, listens
 from torchicc.links.icc.roles import as_streams, check_block_values, check_range, data_users
-from torchicc.links.icc.source import (
+from torchicc.links.icc.soft_detectors import AnalogDemodulator
+from torchicc.links.icc.standardization import (
     PROBES,
     Scale,
     Source,
@@ -30,8 +31,8 @@ from torchicc.links.icc.transmitters import Superposition
 from torchicc.links.interface import TRUE_POWER, check_snr
 from torchicc.links.payload import (
     Delivered,
-    Frames,
     Received,
+    Segmentation,
     check_values,
     in_shape,
     per_user,
@@ -39,16 +40,16 @@ from torchicc.links.payload import (
 from torchicc.links.pilots import Pilots
 from torchicc.links.scoring import Outcome, is_learning, joined, score_function
 from torchicc.links.turbo import Turbo
-from torchicc.links.uplink import Code, Propagation, Uplink
+from torchicc.links.uplink import ChannelRealization, Code, Uplink
 from torchicc.modulation import qam
-from torchicc.stage import derived, has_our_methods
+from torchicc.stage import derived
 from torchicc.streams import integers, normal, uniform
 
 
 class AnalogDraw(NamedTuple):
     """The randomness of B blocks."""
 
-    propagation: Propagation
+    propagation: ChannelRealization
     values: Tensor  # [B, K]
     data: Tensor  # indices, [B, K, T]
 
@@ -232,7 +233,7 @@ class AnalogLink(Uplink):
         """
         values = check_values(per_user("values", values, self.num_users), self.transmitter.grid)
         rows = values.reshape(self.num_users, -1).T
-        frames, features = Frames(self, bits, len(rows)), self.function.pre(rows)
+        frames, features = Segmentation(self, bits, len(rows)), self.function.pre(rows)
         source = self._fit(rows, features[frames.entries]) if len(rows) else self._source(None)
 
         def step(bits: Tensor, part: slice, draw: AnalogDraw) -> tuple[Tensor, Tensor, Tensor]:
@@ -280,7 +281,7 @@ class AnalogLink(Uplink):
         return self.receive(*heard, per_slot=True, bits=known, coefficients=b, **shared)
 
     def _over_the_air(
-        self, bits: Tensor, values: Tensor, draw: Propagation, scale: Scale = None
+        self, bits: Tensor, values: Tensor, draw: ChannelRealization, scale: Scale = None
     ) -> tuple[Tensor, Any, Tensor | None]:
         """Precode, transmit and propagate: x, what the receiver sees, and the coefficients."""
         if self.precoder is None:

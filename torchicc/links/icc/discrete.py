@@ -7,22 +7,29 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchicc._core.checks import batch_shape, check_call, check_count, check_stage
+from torchicc._core.overrides import has_our_methods
+from torchicc._core.tensors import energy, has_values
 from torchicc.aircomp import Nomographic, Streams, Sum, WeightedSum
 from torchicc.channels import Channel, noise_variance
-from torchicc.checks import batch_shape, check_count, check_stage, has_values
 from torchicc.detection import EP, BilinearGaBP, Detector
-from torchicc.links.demodulation import check_call
-from torchicc.links.icc.demodulators import DiscreteDemodulator
+from torchicc.links.icc.quantization import (
+    add_up,
+    fit_levels,
+    nearest,
+    score_estimate,
+    soft_rounding,
+    terms_of,
+)
 from torchicc.links.icc.receivers import BlockReceiver, Estimate, PaperReceiver, listens
 from torchicc.links.icc.roles import as_streams, check_block_values, check_range, data_users
-from torchicc.links.icc.rounding import fit_levels, nearest, soft_rounding
-from torchicc.links.icc.sums import add_up, score_estimate, terms_of
+from torchicc.links.icc.soft_detectors import DiscreteDemodulator
 from torchicc.links.icc.transmitters import MOST_SYMBOLS, DirtyPaper, Transmitter
 from torchicc.links.interface import TRUE_POWER, check_snr
 from torchicc.links.payload import (
     Delivered,
-    Frames,
     Received,
+    Segmentation,
     check_values,
     in_shape,
     per_user,
@@ -31,16 +38,15 @@ from torchicc.links.pilots import Pilots
 from torchicc.links.reception import Pass
 from torchicc.links.scoring import Outcome, is_learning, joined
 from torchicc.links.turbo import Turbo
-from torchicc.links.uplink import Code, Propagation, Uplink
-from torchicc.planes import energy
-from torchicc.stage import derived, has_our_methods
+from torchicc.links.uplink import ChannelRealization, Code, Uplink
+from torchicc.stage import derived
 from torchicc.streams import integers, seed_from, stream, uniform
 
 
 class ICCDraw(NamedTuple):
     """The randomness of B blocks."""
 
-    propagation: Propagation
+    propagation: ChannelRealization
     computing: Tensor  # indices, [B, K]
     data: Tensor  # indices, [B, K, T]
     ties: int  # seeds a receiver's tie-breaks
@@ -203,7 +209,7 @@ class ICCLink(Uplink):
         rows = values.reshape(self.num_users, -1).T
         if rows.is_complex() and self.value_range is not None:
             raise TypeError("values must be real, since the link has a value_range")
-        frames = Frames(self, bits, len(rows))
+        frames = Segmentation(self, bits, len(rows))
         levels, symbols = fit_levels(self.function, rows, self.values)
         sent = symbols[frames.entries] if len(rows) else None
         gain = 1.0 if sent is None else self._relative_power(sent).amax().rsqrt()

@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
+from torchicc._core.tensors import apply
 from torchicc.detection.linear import regularized_inverse
 from torchicc.execution import chunks
 from torchicc.links.icc.transmitters import DirtyPaper
 from torchicc.links.reception import Observation
-from torchicc.planes import apply
 
 
 def equalize(seen: Observation, gain: Tensor) -> Tensor:

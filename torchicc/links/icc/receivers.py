@@ -6,26 +6,20 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchicc._core.checks import check_call, check_count, check_stage, takes_prior
+from torchicc._core.tensors import apply, energy, has_values, resolution
 from torchicc.aircomp import ClosedFormCombiner
-from torchicc.checks import check_count, check_stage, has_values
 from torchicc.detection import LMMSE, BilinearGaBP, ChannelEstimate, Detection, Detector
+from torchicc.detection.adapter import as_detection, check_detector, detect
 from torchicc.detection.exhaustive import combinations
-from torchicc.detection.sounding import Sounding
+from torchicc.detection.pilot_observation import PilotObservation
 from torchicc.limits import check_memory
-from torchicc.links.demodulation import (
-    as_detection,
-    check_call,
-    check_detector,
-    detect,
-    takes_prior,
-)
 from torchicc.links.icc.paper import decode_cosets, equalize, nearest_block
-from torchicc.links.icc.precoding import for_slots, whitened
 from torchicc.links.icc.transmitters import DirtyPaper, Superposition, Transmitter
+from torchicc.links.precoding import for_slots, whitened
 from torchicc.links.reception import Observation, with_estimate
 from torchicc.modulation import symbol_logits
 from torchicc.modulation.constellation import label_bits
-from torchicc.planes import apply, energy, resolution
 from torchicc.stage import Stage
 from torchicc.streams import uniform
 
@@ -80,7 +74,11 @@ class BlockReceiver(Stage):
         return Estimate(out.llr, out.computing_logits.softmax(-1))
 
     def jointly(
-        self, seen: Sounding, transmitter: Transmitter, dither: Tensor | None, prior: Tensor | None
+        self,
+        seen: PilotObservation,
+        transmitter: Transmitter,
+        dither: Tensor | None,
+        prior: Tensor | None,
     ) -> tuple[Estimate, ChannelEstimate]:
         """The same from pilots, with `BilinearGaBP` as the detector."""
         known = {"gain": seen.gain, "correlation": seen.correlation, "prior": prior}
@@ -204,7 +202,7 @@ class TwoStageReceiver(Stage):
         return detect(self.detector, transmitter.constellation, y, h, 1.0, prior)
 
     def detect_jointly(
-        self, seen: Sounding, transmitter: Superposition, prior: Tensor | None
+        self, seen: PilotObservation, transmitter: Superposition, prior: Tensor | None
     ) -> tuple[Detection, ChannelEstimate]:
         """The same from pilots, with `BilinearGaBP` as the detector and `prior [..., K, T, bits]`.
 
@@ -284,7 +282,7 @@ class TwoStageReceiver(Stage):
 
     def jointly(
         self,
-        seen: Sounding,
+        seen: PilotObservation,
         transmitter: Superposition,
         dither: Tensor | None,
         prior: Tensor | None,

@@ -6,9 +6,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchicc._core.checks import check_numbers, check_option
+from torchicc._core.tensors import has_values
 from torchicc.aircomp import Nomographic, Streams, Sum
 from torchicc.aircomp.functions import named_function
-from torchicc.checks import check_numbers, check_option, has_values
 
 ROLES = ("both", "data", "computing")
 

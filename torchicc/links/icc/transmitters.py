@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torchicc.checks import (
+from torchicc._core.checks import (
     batch_shape,
     check_count,
     check_integers,
@@ -16,15 +16,16 @@ from torchicc.checks import (
     check_option,
     check_stage,
 )
+from torchicc._core.overrides import has_our_methods
+from torchicc._core.tensors import energy
 from torchicc.lattices import A2, Cubic
 from torchicc.limits import check_memory
-from torchicc.links.icc.relabelling import relabelled
 from torchicc.links.icc.roles import check_roles, role_masks
 from torchicc.modulation import qam
 from torchicc.modulation.constellation import qam_grid
 from torchicc.parameters import Bounded
-from torchicc.planes import energy
-from torchicc.stage import Stage, has_our_methods
+from torchicc.stage import Stage
+from torchicc.streams import stream
 
 PAPER_SCALE = 2.0
 MOST_SYMBOLS = 1024  # a table holds the square of this
@@ -345,3 +346,34 @@ class FreeTable(Transmitter):
         table = torch.view_as_complex(self.table)
         table = torch.where(computes > 0, table, table[..., :1, :])
         return torch.where(sends_data > 0, table, table[..., :1])
+
+
+_TRIALS = 32  # permutations for each slot
+_PERIOD = 64  # slots after which the permutations repeat
+
+
+def relabelled(tables: Tensor) -> Tensor:
+    """`tables [K, T, S, V, 2]` with the S rows of each slot permuted, the same way for all users.
+
+    Slot after slot, it takes the one of some seeded permutations that gives the least union bound
+    Σ 1/d⁸ over the distances d between the symbols' blocks so far. For QPSK that is the simplex
+    code, in which all symbols are equally far apart after every three slots.
+    """
+    if tables.is_meta:
+        return tables
+    slots, order = tables.shape[1:3]
+    generator = stream(0, "relabel")
+    chosen: list[Tensor] = []
+    with torch.device("cpu"):
+        total = torch.full((order, order), 1e-9, dtype=torch.float64).fill_diagonal_(torch.inf)
+        for table in tables[:, :_PERIOD].cpu().double().unbind(1):
+            rows = table.transpose(0, 1).flatten(1)
+            squares = torch.cdist(rows, rows).square()
+            trials = torch.rand(_TRIALS, order, generator=generator).argsort(1)
+            trials[0] = torch.arange(order)
+            bounds = torch.stack([(total + squares[p][:, p]).pow(-4).sum() for p in trials])
+            # Rounding must not decide among equally good ones.
+            best = trials[(bounds <= bounds.min() * (1 + 1e-4)).int().argmax()]
+            total, chosen = total + squares[best][:, best], [*chosen, best]
+        index = torch.stack(chosen)[torch.arange(slots) % len(chosen)]
+    return tables.take_along_dim(index.to(tables.device)[None, :, :, None, None], 2)

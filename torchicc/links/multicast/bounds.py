@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from torchicc.checks import check_count, check_number
+from torchicc._core.checks import check_count, check_number
 
 _GRID = 2**14 + 1
 _MOST_BITS = 1000  # so that the number of words fits a double

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchicc._core.checks import check_count, check_option
 from torchicc.algebra import PrimeField
-from torchicc.checks import check_count, check_option
 from torchicc.lattices import E8, ConstructionA, Lattice, Scaled
 from torchicc.lattices.nested import as_symbols, check_real
 from torchicc.lattices.search import check_searchable

@@ -4,8 +4,8 @@ import itertools
 import math
 from collections.abc import Sequence
 
+from torchicc._core.checks import check_count, check_number, check_numbers
 from torchicc.algebra import PrimeField, is_prime
-from torchicc.checks import check_count, check_number, check_numbers
 
 
 def _unknowns(num_messages: int, rank: int) -> int:

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchicc._core.tensors import has_values
 from torchicc.algebra import PrimeField
-from torchicc.checks import has_values
 from torchicc.lattices.nested import as_symbols
 from torchicc.limits import TooLargeError
 

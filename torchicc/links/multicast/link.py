@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchicc._core.checks import batch_shape, check_count, check_numbers, check_variance
 from torchicc.algebra import PrimeField
 from torchicc.channels import noise_variance
-from torchicc.checks import batch_shape, check_count, check_numbers, check_variance
 from torchicc.lattices import Lattice
 from torchicc.lattices.search import MAX_DIMENSION, check_points
 from torchicc.limits import check_memory

@@ -6,14 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchicc.checks import batch_shape, check_option, check_variance
+from torchicc._core.checks import batch_shape, check_option, check_variance
+from torchicc._core.tensors import resolution
 from torchicc.lattices import ConstructionA
 from torchicc.lattices.search import check_points
 from torchicc.limits import check_memory
 from torchicc.links.multicast.code import MulticastCode
 from torchicc.links.multicast.codebook import check_size, nearest_codeword
 from torchicc.parameters import Bounded
-from torchicc.planes import resolution
 from torchicc.stage import Stage
 
 _IMPOSSIBLE = 100.0  # nats below the least likely candidate: finite, so that sums stay finite

@@ -6,8 +6,8 @@ import math
 import torch
 from torch import Tensor
 
+from torchicc._core.checks import check_count
 from torchicc.algebra import PrimeField
-from torchicc.checks import check_count
 from torchicc.lattices import Lattice
 from torchicc.lattices.search import MAX_DIMENSION
 from torchicc.limits import TooLargeError

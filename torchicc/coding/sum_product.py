@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchicc.checks import has_values
+from torchicc._core.tensors import has_values
 from torchicc.coding.tanner import TannerGraph
 
 RANGE = 69.0

@@ -3,11 +3,11 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from torchicc.results import layout, plots
-from torchicc.results.legends import label_of
+from torchicc.results import plots, style
 from torchicc.results.metrics import describe_metric
 from torchicc.results.plots import is_bound, place
 from torchicc.results.points import Point
+from torchicc.results.style import label_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -38,8 +38,8 @@ def plot_front(
     """
     if not any(lines.values()):
         raise ValueError("lines must hold at least one point, got none")
-    with layout.new_axes(width) as axes:
-        return layout.finish(axes, _draw(axes, lines, looks or {}, labels or {}), title, width)
+    with style.new_axes(width) as axes:
+        return style.finish(axes, _draw(axes, lines, looks or {}, labels or {}), title, width)
 
 
 def _draw(
@@ -50,23 +50,23 @@ def _draw(
 ) -> dict[str, Any]:
     trades = [trade for line in lines.values() for trade in line]
     handles: dict[str, Any] = {}
-    for (name, line), style in zip(lines.items(), plots.styles(), strict=False):
+    for (name, line), look in zip(lines.items(), plots.styles(), strict=False):
         xs, ys = [place(t.x) for t in line], [place(t.y) for t in line]
         seen = [i for i, t in enumerate(line) if not (is_bound(t.x) or is_bound(t.y))]
-        style |= {"markersize": 5, **looks.get(name, {})}
+        look |= {"markersize": 5, **looks.get(name, {})}
         if len(line) == 1:
-            style["linestyle"] = "none"
-        (handles[name],) = axes.plot(xs, ys, markevery=seen, linewidth=1.2, **style)
-        layout.named(handles[name], label_of(name, labels))
-        bars: dict[str, Any] = plots.ERRORBAR | {"fmt": "none", "color": style["color"]}
+            look["linestyle"] = "none"
+        (handles[name],) = axes.plot(xs, ys, markevery=seen, linewidth=1.2, **look)
+        style.named(handles[name], label_of(name, labels))
+        bars: dict[str, Any] = plots.ERRORBAR | {"fmt": "none", "color": look["color"]}
         for x, y, trade in zip(xs, ys, line, strict=True):
             yerr, xerr = (_bars(point) for point in (trade.y, trade.x))
             axes.errorbar([x], [y], yerr, xerr, **bars)
             for point, marker in ((trade.x, "<"), (trade.y, "v")):
                 if is_bound(point):
-                    axes.plot(x, y, marker, color=style["color"], markerfacecolor="none")
+                    axes.plot(x, y, marker, color=look["color"], markerfacecolor="none")
             text = axes.annotate(trade.note, (x, y), (4, 4), textcoords="offset points")
-            text.set(fontsize=7, color=style["color"], parse_math=False)
+            text.set(fontsize=7, color=look["color"], parse_math=False)
     plots.explain_bounds(axes, handles, (point for t in trades for point in (t.x, t.y)))
     doubtful = [(place(t.x), place(t.y)) for t in trades if t.x.doubtful or t.y.doubtful]
     plots.ring_doubtful(axes, handles, doubtful)

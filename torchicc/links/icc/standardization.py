@@ -8,9 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchicc._core.checks import as_tensor
+from torchicc._core.tensors import energy, has_values
 from torchicc.aircomp import Streams
-from torchicc.checks import as_tensor, has_values
-from torchicc.planes import energy
 
 PROBES = 2048
 

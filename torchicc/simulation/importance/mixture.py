@@ -9,11 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchicc._core.tensors import energy
 from torchicc.channels import Channel
 from torchicc.channels.proposals import Fades, error_patterns, proposal_of
 from torchicc.links import Link
-from torchicc.links.uplink import Propagation
-from torchicc.planes import energy
+from torchicc.links.uplink import ChannelRealization
 from torchicc.simulation import batches
 from torchicc.streams import stream
 
@@ -201,7 +201,7 @@ def _obstacle(link: Link) -> str | None:
         return "it is not a multi-antenna uplink"
     with _hooked(channel, calls.append):
         propagation = getattr(batches.sample(link, 3), "propagation", None)
-    if not isinstance(propagation, Propagation) or [h.shape for h in calls] != [
+    if not isinstance(propagation, ChannelRealization) or [h.shape for h in calls] != [
         propagation.h.shape
     ]:
         return "it is not a multi-antenna uplink"

@@ -9,14 +9,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from torchicc.checks import check_option
-from torchicc.files import atomic
+from torchicc._core.checks import check_option
+from torchicc._io.files import atomic
+from torchicc._io.spreadsheets import write_rows
+from torchicc.results.comparison.naming import describe, differing, distinctions, ends
+from torchicc.results.comparison.tradeoff import Trade, plot_front
 from torchicc.results.energy import offset_at_rate
 from torchicc.results.exports import write_mat, write_pgfplots
-from torchicc.results.fronts import Trade, plot_front
-from torchicc.results.labels import describe, differing, distinctions, ends
-from torchicc.results.layout import WIDTHS
-from torchicc.results.legends import check_label, in_words, label_of
 from torchicc.results.merging import Run, Variant, variants
 from torchicc.results.metrics import check_metrics
 from torchicc.results.plots import (
@@ -29,7 +28,7 @@ from torchicc.results.plots import (
 )
 from torchicc.results.points import Point, any_weighted, as_text, of_metric, write_results
 from torchicc.results.published import Published
-from torchicc.results.spreadsheets import write_rows
+from torchicc.results.style import WIDTHS, check_label, in_words, label_of
 
 log = logging.getLogger(__name__)
 

@@ -18,9 +18,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchicc.checks import as_tensor, uncompiled
+from torchicc._core.checks import as_tensor, uncompiled
+from torchicc._core.overrides import is_ours
 from torchicc.limits import TooLargeError
-from torchicc.stage import Stage, is_ours
+from torchicc.stage import Stage
 
 Allowed = Iterable[Callable[..., Any]]
 

@@ -1,33 +1,16 @@
 """Any module `(y, h, noise_var) -> llr` in the place of a `Detector`."""
 
-import inspect
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchicc.checks import batch_shape, has_values
-from torchicc.detection import BilinearGaBP, Detection, Detector
+from torchicc._core.checks import batch_shape, check_call, takes_prior
+from torchicc._core.overrides import is_ours
+from torchicc._core.tensors import energy, has_values
+from torchicc.detection.bilinear import BilinearGaBP
+from torchicc.detection.detector import Detection, Detector
 from torchicc.modulation import Constellation, symbol_logits
-from torchicc.planes import energy
-from torchicc.stage import is_ours
-
-
-def check_call(name: str, stage: Any, *arguments: str, **options: Any) -> None:
-    """Refuse a `stage` that cannot be called with these arguments."""
-    try:
-        if isinstance(stage, type):
-            raise TypeError
-        inspect.signature(getattr(stage, "forward", stage)).bind(*arguments, **options)
-    except TypeError:
-        found = f"the class {stage.__name__}" if isinstance(stage, type) else type(stage).__name__
-        listed = ", ".join([*arguments, *(f"{option}=" for option in options)])
-        raise TypeError(f"{name} must be a module that takes ({listed}), got {found}") from None
-
-
-def takes_prior(stage: Any) -> bool:
-    """Whether a detector or a receiver has the argument `prior`."""
-    return "prior" in inspect.signature(getattr(stage, "forward", stage)).parameters
 
 
 def by_user(llr: Tensor) -> Tensor:

@@ -12,8 +12,8 @@ from typing import IO, Any
 import numpy as np
 import torch
 
-from torchicc.channels import arrays
-from torchicc.channels.arrays import SPARSE, Tree, Variable, cell, struct, unreadable
+from torchicc._io import arrays
+from torchicc._io.arrays import SPARSE, Tree, Variable, cell, struct, unreadable
 
 _PICKLED = "pickled Python objects, which are never loaded; save numeric arrays or tensors alone"
 _OLD_TORCH = b"\x80\x02\x8a\x0a\x6c\xfc\x9c\x46"
@@ -65,12 +65,12 @@ def _contents(
     if start.startswith(_OLD_TORCH):
         return _torch(path, path.stat().st_size, mappable=False)
     if start[124:] in (b"\x00\x01IM", b"\x01\x00MI"):
-        from torchicc.channels import mat5
+        from torchicc._io import mat5
 
         return mat5.variables(path, [_plain(name) for name in wanted])
     import h5py
 
-    from torchicc.channels import hdf5
+    from torchicc._io import hdf5
 
     if start.startswith(b"MATLAB 7.3") or h5py.is_hdf5(path):
         opened = stack.enter_context(h5py.File(path, "r"))

@@ -1,12 +1,20 @@
-"""Whether a user's own channel has the mean gain that it states."""
+"""Doubts about a channel that do not stop a run, such as a mean gain other than it states."""
 
+import functools
 import logging
 import math
 
 import torch
 from torch import Tensor
 
-from torchicc.channels.notices import tell
+log = logging.getLogger(__name__)
+
+
+@functools.cache
+def tell(level: int, message: str) -> None:
+    """Log `message` once, although each link of an experiment has its own channel."""
+    log.log(level, "%s", message)
+
 
 _FEWEST, _MOST = 256, 2**16  # blocks before a verdict, and after which nothing is measured
 _STANDARD_ERRORS = 6.0

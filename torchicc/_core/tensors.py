@@ -1,4 +1,7 @@
-"""Complex arithmetic on real planes `[2, ...]`, which `torch.compile` can fuse."""
+"""Tensor helpers: complex arithmetic on real planes `[2, ...]`, and sums in the log domain.
+
+`torch.compile` can fuse operations on planes, but not those on complex tensors.
+"""
 
 import torch
 from torch import Tensor
@@ -58,3 +61,40 @@ def apply(matrix: Tensor, vectors: Tensor) -> Tensor:
     if matrix.shape[-3] == 1:
         return vectors @ matrix[..., 0, :, :].mT
     return (matrix @ vectors[..., None])[..., 0]
+
+
+def has_values(tensor: Tensor) -> bool:
+    """Whether a check can read the tensor: not on `meta`, while tracing or under `vmap`."""
+    if tensor.is_meta or torch.compiler.is_compiling():
+        return False
+    while torch._C._functorch.is_functorch_wrapped_tensor(tensor):
+        if torch._C._functorch.is_batchedtensor(tensor):
+            return False
+        tensor = torch._C._functorch.get_unwrapped(tensor)
+    return True
+
+
+_NEGLIGIBLE = -60.0
+
+
+def settle_infinities(logits: Tensor) -> Tensor:
+    """The same distributions `[..., values]`, with a finite largest logit each.
+
+    +inf makes a value certain, which rules out the others, and several of them tie. Where every
+    value is ruled out, nothing is known.
+    """
+    if has_values(logits) and logits.detach().sum().isfinite():
+        return logits
+    top = logits.detach().amax(-1, keepdim=True)
+    settled = torch.zeros_like(logits).masked_fill(logits < top, -torch.inf)
+    return torch.where(top.isinf(), settled, logits)
+
+
+def logsumexp(logits: Tensor, dim: int, *, keepdim: bool = False) -> Tensor:
+    """`torch.logsumexp`, without the underflows that slow `exp` down tenfold at high SNR."""
+    if logits.shape[dim] == 1:
+        return logits if keepdim else logits.squeeze(dim)
+    top, limits = logits.detach().amax(dim, keepdim=True), torch.finfo(logits.dtype)
+    terms = (logits - top.clamp(limits.min, limits.max)).clamp_min(_NEGLIGIBLE).exp()
+    total = terms.sum(dim, keepdim=True).log() + top
+    return total if keepdim else total.squeeze(dim)

@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchicc.checks import as_tensor, batch_shape, check_variance, has_values
+from torchicc._core.checks import as_tensor, batch_shape, check_variance
+from torchicc._core.tensors import energy, has_values, resolution
 from torchicc.limits import check_memory
 from torchicc.modulation.demapping import check_signal
-from torchicc.planes import energy, resolution
 
 
-class Sounding(NamedTuple):
+class PilotObservation(NamedTuple):
     """Blocks of Y = H·[pilots, X] + W."""
 
     y: Tensor
@@ -38,13 +38,13 @@ class Sounding(NamedTuple):
         return self.y[..., self.pilots.shape[-1] :]
 
 
-def sound(
+def observe_pilots(
     y: Tensor,
     pilots: Tensor,
     noise_var: float | Tensor,
     gain: float | Tensor = 1.0,
     correlation: Tensor | None = None,
-) -> Sounding:
+) -> PilotObservation:
     """The arguments of an estimator, checked, in one dtype and with one batch shape."""
     y, pilots = check_signal("y", y, "N", "P + T"), as_tensor("pilots", pilots)
     antennas, slots = y.shape[-2:]
@@ -75,10 +75,12 @@ def sound(
                 f"got {list(correlation.shape)}"
             )
     gain = prior.expand(*batch, -1, users)
-    return Sounding(y.expand(*batch, -1, -1), pilots.to(y), noise.expand(batch), gain, correlation)
+    return PilotObservation(
+        y.expand(*batch, -1, -1), pilots.to(y), noise.expand(batch), gain, correlation
+    )
 
 
-def slot_basis(seen: Sounding) -> Tensor:
+def slot_basis(seen: PilotObservation) -> Tensor:
     """U with U·Uᴴ = correlation, `[P + T, r]` in double precision, or `[1, 1]` for block fading.
 
     A gain is then h_t = Σ_j U[t, j]·g_j, for r white coefficients g that hold over the block.
@@ -109,7 +111,7 @@ def _karhunen_loeve(content: bytes, size: int, tolerance: float) -> np.ndarray:
     return vectors[:, kept] * np.sqrt(power[kept])
 
 
-def floored_noise(seen: Sounding, basis: Tensor) -> Tensor:
+def floored_noise(seen: PilotObservation, basis: Tensor) -> Tensor:
     """The noise variance `[...]` in double precision, with what the basis leaves out.
 
     It is at least the precision's share of the received power, as in the detectors.

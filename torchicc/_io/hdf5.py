@@ -7,8 +7,8 @@ from typing import Any
 import h5py
 import numpy as np
 
-from torchicc.channels import arrays
-from torchicc.channels.arrays import SPARSE, Chunked, Tree, Variable, cell, struct, unreadable
+from torchicc._io import arrays
+from torchicc._io.arrays import SPARSE, Chunked, Tree, Variable, cell, struct, unreadable
 
 _OCTAVE = "OCTAVE_NEW_FORMAT"
 _UNFINISHED = "left unfinished by Octave's save -hdf5; write it with save -v7, or as doubles"

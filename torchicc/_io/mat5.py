@@ -11,8 +11,8 @@ from typing import IO, Any
 import numpy as np
 from scipy.io import loadmat, whosmat
 
-from torchicc.channels import arrays
-from torchicc.channels.arrays import SPARSE, Tree, Variable, cell, struct, unreadable
+from torchicc._io import arrays
+from torchicc._io.arrays import SPARSE, Tree, Variable, cell, struct, unreadable
 
 _MATRIX, _COMPRESSED = 14, 15
 _CELL, _STRUCT = 1, 2

@@ -1,8 +1,14 @@
-"""Argument checks whose messages name the argument, its value and what is allowed."""
+"""The boundary of every public call: NumPy arrays become tensors, and arguments are checked.
 
+A message names the argument, its value and what is allowed.
+"""
+
+import contextlib
+import functools
+import inspect
 import itertools
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from numbers import Integral, Real
 from typing import Any, TypeVar, cast
 
@@ -10,9 +16,55 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchicc.boundary import from_numpy
+from torchicc._core.tensors import has_values, real_dtype
 from torchicc.limits import LIMITS, TooLargeError
-from torchicc.planes import real_dtype
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_HALF = (torch.float16, torch.bfloat16)
+
+
+def from_numpy(array: np.ndarray) -> Tensor:
+    """A copy of `array` as a tensor, whatever its strides and byte order."""
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"an array must hold numbers, got the NumPy dtype {array.dtype}")
+    wide = array.dtype.kind == "u" and array.dtype.itemsize > 1  # torch has few ops for these
+    if wide and array.size and array.max() >= 2**63:
+        raise ValueError(f"integers must be below 2^63, got {array.max()}")
+    return torch.from_numpy(array.astype(np.int64 if wide else array.dtype.newbyteorder("="), "C"))
+
+
+def _admit(value: Any, widen: bool) -> Any:
+    if isinstance(value, np.ndarray):
+        return from_numpy(value)
+    return value.float() if widen and isinstance(value, Tensor) and value.dtype in _HALF else value
+
+
+def public(function: F) -> F:
+    """Let `function` take NumPy arrays for tensors, and keep its own precision under autocast.
+
+    A `Stage` applies this to each of its public methods.
+    """
+
+    def call(*arguments: Any, **options: Any) -> Any:
+        autocast = torch._C._is_any_autocast_enabled()
+        for value in (*arguments, *options.values()):
+            if autocast or isinstance(value, np.ndarray):
+                arguments = tuple(_admit(value, autocast) for value in arguments)
+                options = {name: _admit(value, autocast) for name, value in options.items()}
+                break
+        if not autocast:
+            return function(*arguments, **options)
+        with contextlib.ExitStack() as stack:
+            for device in ("cpu", "cuda", "xpu", "mps"):
+                if torch.is_autocast_enabled(device):
+                    stack.enter_context(torch.autocast(device, enabled=False))
+            return function(*arguments, **options)
+
+    # torch.compile counts its recompilations per code object, and a traceback shows its name.
+    call.__code__ = call.__code__.replace(co_name=function.__name__)
+    return cast(F, functools.wraps(function)(call))
+
 
 T = TypeVar("T")
 
@@ -148,12 +200,18 @@ def batch_shape(**shapes: Sequence[int]) -> torch.Size:
         raise ValueError(f"batch dimensions must broadcast, got {found}") from None
 
 
-def has_values(tensor: Tensor) -> bool:
-    """Whether a check can read the tensor: not on `meta`, while tracing or under `vmap`."""
-    if tensor.is_meta or torch.compiler.is_compiling():
-        return False
-    while torch._C._functorch.is_functorch_wrapped_tensor(tensor):
-        if torch._C._functorch.is_batchedtensor(tensor):
-            return False
-        tensor = torch._C._functorch.get_unwrapped(tensor)
-    return True
+def check_call(name: str, stage: Any, *arguments: str, **options: Any) -> None:
+    """Refuse a `stage` that cannot be called with these arguments."""
+    try:
+        if isinstance(stage, type):
+            raise TypeError
+        inspect.signature(getattr(stage, "forward", stage)).bind(*arguments, **options)
+    except TypeError:
+        found = f"the class {stage.__name__}" if isinstance(stage, type) else type(stage).__name__
+        listed = ", ".join([*arguments, *(f"{option}=" for option in options)])
+        raise TypeError(f"{name} must be a module that takes ({listed}), got {found}") from None
+
+
+def takes_prior(stage: Any) -> bool:
+    """Whether a detector or a receiver has the argument `prior`."""
+    return "prior" in inspect.signature(getattr(stage, "forward", stage)).parameters

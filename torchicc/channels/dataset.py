@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchicc.channels import arrays, formats
-from torchicc.channels.arrays import Chunked, Variable, complex_fields
-from torchicc.channels.notices import tell
+from torchicc._io import arrays, formats
+from torchicc._io.arrays import Chunked, Variable, complex_fields
+from torchicc.channels.diagnostics import tell
 from torchicc.limits import TooLargeError, check_memory
 
 AXES = ("count", "antenna", "user", "part", "extra", "slot")
@@ -34,7 +34,7 @@ class Layout(NamedTuple):
     antennas: int | None
 
 
-class Stock:
+class ChannelDataset:
     """The matrices of one file, numbered along `count`, then any `extra` and `slot` axes."""
 
     def __init__(self, path: Path, layout: Layout) -> None:

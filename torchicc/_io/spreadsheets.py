@@ -11,7 +11,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from torchicc.files import atomic
+from torchicc._io.files import atomic
 
 log = logging.getLogger(__name__)
 

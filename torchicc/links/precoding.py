@@ -9,9 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchicc.checks import as_tensor, has_values
-from torchicc.links.demodulation import check_call
-from torchicc.planes import apply, as_complex, energy, resolution
+from torchicc._core.checks import as_tensor, check_call
+from torchicc._core.tensors import apply, as_complex, energy, has_values, resolution
 
 POWER_LIMIT = "power limit per user / noise variance"
 

@@ -5,18 +5,18 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchicc._core.checks import check_variance, takes_prior
+from torchicc._core.tensors import apply, energy, resolution
 from torchicc.channels import Channel
-from torchicc.checks import check_variance
 from torchicc.detection import ChannelEstimate
+from torchicc.detection.adapter import by_slot, by_user
 from torchicc.detection.data_aided import Symbols
-from torchicc.detection.sounding import Sounding
-from torchicc.links.demodulation import by_slot, by_user, takes_prior
-from torchicc.links.icc.precoding import for_components, for_slots
+from torchicc.detection.pilot_observation import PilotObservation
 from torchicc.links.icc.receivers import TwoStageReceiver
 from torchicc.links.icc.transmitters import Superposition, Transmitter
+from torchicc.links.precoding import for_components, for_slots
 from torchicc.links.reception import Observation, Soft, table_moments
 from torchicc.modulation import symbol_logits
-from torchicc.planes import apply, energy, resolution
 
 
 class DiscreteDemodulator(NamedTuple):
@@ -36,7 +36,7 @@ class DiscreteDemodulator(NamedTuple):
         llr = out.llr.flatten(-2)
         return Soft(llr if own or prior is None else llr + prior, out)
 
-    def jointly(self, seen: Sounding, prior: Tensor | None) -> tuple[Soft, ChannelEstimate]:
+    def jointly(self, seen: PilotObservation, prior: Tensor | None) -> tuple[Soft, ChannelEstimate]:
         given = self._by_symbol(prior)
         out, estimate = self.receiver.jointly(seen, self.transmitter, self.dither, prior=given)
         return Soft(out.llr.flatten(-2), out), estimate
@@ -74,7 +74,7 @@ class AnalogDemodulator(NamedTuple):
         out = self.receiver.detect(seen, self.transmitter, *precoded, **given)
         return Soft(by_user(out.llr), out)
 
-    def jointly(self, seen: Sounding, prior: Tensor | None) -> tuple[Soft, ChannelEstimate]:
+    def jointly(self, seen: PilotObservation, prior: Tensor | None) -> tuple[Soft, ChannelEstimate]:
         given = None if prior is None else prior.unflatten(-1, (seen.data.shape[-1], -1))
         out, estimate = self.receiver.detect_jointly(seen, self.transmitter, prior=given)
         return Soft(by_user(out.llr), out), estimate

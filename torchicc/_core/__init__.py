@@ -1,0 +1,1 @@
+"""The private base: argument checks, tensor helpers, recipes, assignment and override checks."""

@@ -1,0 +1,1 @@
+"""From bytes to arrays or rows, and back. Nothing here knows of radio."""

@@ -1,0 +1,1 @@
+"""Several runs side by side: their curves, sweeps and trade-offs."""
