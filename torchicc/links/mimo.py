@@ -16,7 +16,7 @@ from torchicc.links.interface import check_snr
 from torchicc.links.payload import Delivered, Received, Segmentation
 from torchicc.links.pilots import Pilots
 from torchicc.links.reception import Observation, Pass, Soft, table_moments
-from torchicc.links.scoring import Outcome, is_learning, joined, score_bits
+from torchicc.links.scoring import Outcome, joined, score_bits, wants_losses
 from torchicc.links.turbo import Turbo
 from torchicc.links.uplink import ChannelRealization, Code, Uplink
 from torchicc.modulation import Constellation, qam, symbol_logits
@@ -195,7 +195,7 @@ class MIMOLink(Uplink):
     def forward(self, draw: MIMODraw) -> Outcome:
         _, llr, last = self._transceive(bits := self.bits_of(draw), draw)
         if self._code is None:
-            outcome = score_bits(by_slot(llr, self.num_slots), draw.data.mT, is_learning(self))
+            outcome = score_bits(by_slot(llr, self.num_slots), draw.data.mT, wants_losses())
             wrong = last.soft.detail.argmax(-1) != draw.data.mT
             outcome.metrics["ser"] = wrong.flatten(1).mean(1, dtype=llr.dtype)
         else:

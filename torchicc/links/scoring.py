@@ -1,5 +1,8 @@
 """Scoring what arrived against what was sent, in the same way for every link."""
 
+import contextlib
+import contextvars
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -8,6 +11,8 @@ from torch import Tensor, nn
 from torchicc._core.tensors import energy
 from torchicc.modulation.constellation import label_bits
 
+_METRICS_ONLY = contextvars.ContextVar("metrics_only", default=False)
+
 
 class Outcome(NamedTuple):
     """What happened to each of B blocks."""
@@ -15,17 +20,32 @@ class Outcome(NamedTuple):
     metrics: dict[str, Tensor]
     """`[B]` for each metric that the link reports, such as `ber`, `bler` or `mse`."""
     losses: dict[str, Tensor]
-    """Differentiable, non-negative `[B]` under `data`, `function` or both, if `is_learning`."""
+    """Differentiable, non-negative `[B]` under `data`, `function` or both."""
     miss: float = 0.0
     """The squared error that one wrong decision can cause. It keeps the interval of an `mse`
     honest where such errors are too rare to have been seen."""
 
 
+@contextlib.contextmanager
+def metrics_only() -> Iterator[None]:
+    """Let our links leave out their losses meanwhile. The simulator reads none."""
+    token = _METRICS_ONLY.set(True)
+    try:
+        yield
+    finally:
+        _METRICS_ONLY.reset(token)
+
+
+def wants_losses() -> bool:
+    """Whether a link's `forward` is to give its losses: always, but under `metrics_only`."""
+    return torch.compiler.is_compiling() or not _METRICS_ONLY.get()
+
+
 def is_learning(link: nn.Module) -> bool:
-    """Whether a link gives its losses: in training mode, or where a gradient can reach it."""
-    return link.training or (
-        torch.is_grad_enabled() and any(p.requires_grad for p in link.parameters())
-    )
+    """Whether a link is in training mode, or a gradient can reach its parameters."""
+    if link.training:
+        return True
+    return torch.is_grad_enabled() and any(p.requires_grad for p in link.parameters())
 
 
 def joined(*outcomes: Outcome) -> Outcome:

@@ -27,11 +27,11 @@ from torchicc.links.reception import Demodulator, Pass, Reception
 from torchicc.links.reception import Observation as Observation
 from torchicc.links.scoring import (
     Outcome,
-    is_learning,
     joined,
     score_channel,
     score_llr,
     score_words,
+    wants_losses,
 )
 from torchicc.links.turbo import Turbo
 from torchicc.stage import Stage, derived
@@ -314,7 +314,7 @@ class Uplink(Stage):
         if users != slice(None):
             llr, bits = llr[:, users], bits[:, users]
         words = [] if self._code is None else [score_words(llr, bits, self._code.k)]
-        return joined(score_llr(llr, bits, is_learning(self)), *words)
+        return joined(score_llr(llr, bits, wants_losses()), *words)
 
     def _score_channel(self, estimate: Tensor, draw: ChannelRealization) -> Outcome:
         """`channel_nmse`, where the receiver has to find the channel."""

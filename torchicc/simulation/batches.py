@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from torchicc.links import Link
+from torchicc.links.scoring import metrics_only
 from torchicc.streams import stream
 
 _DRAW_ENTRIES = 2**22  # of the largest tensor that one batch may draw
@@ -20,12 +21,13 @@ _PROBE = 3  # the blocks on which that tensor is measured
 
 @contextlib.contextmanager
 def evaluating(link: object) -> Iterator[None]:
-    """Put a link in evaluation mode, and restore its modes afterwards."""
+    """Put a link in evaluation mode, in which it gives no losses, and then restore its modes."""
     training = [m for m in link.modules() if m.training] if isinstance(link, nn.Module) else []
     for module in training:
         module.training = False
     try:
-        yield
+        with metrics_only():
+            yield
     finally:
         for module in training:
             module.training = True

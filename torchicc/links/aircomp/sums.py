@@ -12,7 +12,7 @@ from torchicc.channels import Channel
 from torchicc.links.aircomp.air import AirCompBase, AirDraw, Computed
 from torchicc.links.payload import check_values, per_user
 from torchicc.links.precoding import check_coefficients, check_precoder
-from torchicc.links.scoring import Outcome, is_learning, score_function
+from torchicc.links.scoring import Outcome, score_function, wants_losses
 
 
 class AirCompLink(AirCompBase):
@@ -104,7 +104,7 @@ class AirCompLink(AirCompBase):
         return Computed(scale * total.view(values.shape[1:]), power)
 
     def forward(self, draw: AirDraw) -> Outcome:
-        return score_function(self._run(draw)[1], draw.values.sum(1), is_learning(self))
+        return score_function(self._run(draw)[1], draw.values.sum(1), wants_losses())
 
     def _run(self, draw: AirDraw) -> tuple[Tensor, Tensor]:
         design = self.precode(draw.propagation.estimate, draw.propagation.noise_var, per_slot=True)

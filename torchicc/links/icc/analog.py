@@ -38,7 +38,7 @@ from torchicc.links.payload import (
     per_user,
 )
 from torchicc.links.pilots import Pilots
-from torchicc.links.scoring import Outcome, is_learning, joined, score_function
+from torchicc.links.scoring import Outcome, joined, score_function, wants_losses
 from torchicc.links.turbo import Turbo
 from torchicc.links.uplink import ChannelRealization, Code, Uplink
 from torchicc.modulation import qam
@@ -265,7 +265,7 @@ class AnalogLink(Uplink):
         users = data_users(self.transmitter.roles)
         return joined(
             *([] if self.known_data else [self._score_data(out.llr, self.bits_of(draw), users)]),
-            score_function(out.function, self.function(draw.values), is_learning(self)),
+            score_function(out.function, self.function(draw.values), wants_losses()),
             self._score_channel(out.channel, draw.propagation),
         )
 

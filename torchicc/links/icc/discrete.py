@@ -36,7 +36,7 @@ from torchicc.links.payload import (
 )
 from torchicc.links.pilots import Pilots
 from torchicc.links.reception import Pass
-from torchicc.links.scoring import Outcome, is_learning, joined
+from torchicc.links.scoring import Outcome, joined, wants_losses
 from torchicc.links.turbo import Turbo
 from torchicc.links.uplink import ChannelRealization, Code, Uplink
 from torchicc.stage import derived
@@ -239,7 +239,7 @@ class ICCLink(Uplink):
             out = self._run_overridden(draw, bits, terms)
         return joined(
             self._score_data(out.llr, bits, data_users(self.transmitter.roles)),
-            score_estimate(self.function, terms, out.function, draw.computing, is_learning(self)),
+            score_estimate(self.function, terms, out.function, draw.computing, wants_losses()),
             self._score_channel(out.channel, draw.propagation),
         )
 
