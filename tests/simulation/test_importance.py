@@ -7,7 +7,7 @@ from scipy.integrate import quad
 
 import torchicc
 from torchicc import channels
-from torchicc.channels.proposals import Proposal, error_patterns, proposal_of
+from torchicc.channels.proposals import Proposal, proposal_of
 from torchicc.detection import EP, GaBP
 from torchicc.execution import configure
 from torchicc.links import ICCLink, MIMOLink, Outcome
@@ -15,7 +15,8 @@ from torchicc.modulation import qam
 from torchicc.simulation import Tally, simulate
 from torchicc.simulation.importance import adaptation
 from torchicc.simulation.importance import mixture as importance
-from torchicc.simulation.source import Source
+from torchicc.simulation.importance.fades import error_patterns
+from torchicc.simulation.sampler import PointSampler
 from torchicc.streams import normal, stream
 
 
@@ -146,11 +147,11 @@ def test_each_kind_of_component_has_the_density_that_weighs_it(channel):
 )
 def test_weighted_and_plain_draws_agree(make, snr_db):
     link = configure(make(), backend="tensor")
-    source = Source(link, snr_db, 8192, 1, "test")
-    components = source.mixture.components
-    source.shares = torch.full((components,), 0.75 / components, dtype=torch.float64)
-    source.shares[0] += 0.25
-    parts = source.tallies(8192, 0)
+    sampler = PointSampler(link, snr_db, 8192, 1, "test")
+    components = sampler.mixture.components
+    sampler.shares = torch.full((components,), 0.75 / components, dtype=torch.float64)
+    sampler.shares[0] += 0.25
+    parts = sampler.tallies(8192, 0)
     for plain in run(link, snr_db, sampling="plain", max_blocks=24576, min_errors=10**6):
         tally = sum((part[plain.metric] for part in parts), Tally())
         value, low, high = tally.estimate(plain.metric)
@@ -162,18 +163,18 @@ def test_weighted_and_plain_draws_agree(make, snr_db):
 def test_about_95_percent_of_the_intervals_hold_the_truth():
     link, truth, points = uplink(2), rayleigh(*[1e5 / 2] * 2), []
     for seed in range(100):
-        source = Source(link, 50.0, 8192, seed, "test")
+        sampler = PointSampler(link, 50.0, 8192, seed, "test")
         if seed % 10 == 0:
-            source.choose_proposal(4096)
-            shares = source.shares
-        source.shares = shares
-        points.append(source.tallies(1024, 0)[0]["ber"].estimate("ber"))
+            sampler.choose_proposal(4096)
+            shares = sampler.shares
+        sampler.shares = shares
+        points.append(sampler.tallies(1024, 0)[0]["ber"].estimate("ber"))
     values, low, high = np.array(points).T
     assert 89 <= ((low <= truth) & (truth <= high)).sum() < 100
     assert values.mean() == pytest.approx(truth, rel=0.04)
 
 
-def test_a_pilot_that_sees_one_kind_of_error_starves_no_neighbour():
+def test_an_adaptation_run_that_sees_one_kind_of_error_starves_no_neighbour():
     shape, logs = (3, 11, 4), torch.zeros(100, 133)
     logs[:, 1:].view(100, *shape)[:, 0, 4, 2] = 12.0
     shares = adaptation.choose_shares(lambda *_: (logs, torch.eye(100, 1).double()), shape)
@@ -199,7 +200,7 @@ def test_a_shift_of_all_slots_reaches_the_tail_of_their_mean(real):
     assert float((beyond / logs.double().exp()).mean()) == pytest.approx(truth, rel=0.3, abs=0)
 
 
-def test_the_pilot_has_draws_of_its_own_and_the_run_stops_on_effective_errors():
+def test_the_adaptation_run_has_draws_of_its_own_and_the_run_stops_on_effective_errors():
     link, seen = uplink(2), []
     link.register_forward_pre_hook(lambda _, draw: seen.append(draw[0].propagation.noise))
     ber, ser = run(link, 40, min_errors=150, batch_size=512, max_blocks=10**5)
@@ -214,15 +215,15 @@ def test_frequent_errors_get_the_plain_draws():
 
 
 def test_a_batch_that_is_cut_keeps_each_weight_with_its_block():
-    source = Source(uplink(2), 50.0, 8192, 0, "test")
-    source.choose_proposal(4096)
-    (whole,) = source.tallies(1000, 0)
-    source.part = 128
-    assert sum(part["ber"].total for part in source.tallies(1000, 0)) == pytest.approx(
+    sampler = PointSampler(uplink(2), 50.0, 8192, 0, "test")
+    sampler.choose_proposal(4096)
+    (whole,) = sampler.tallies(1000, 0)
+    sampler.part = 128
+    assert sum(part["ber"].total for part in sampler.tallies(1000, 0)) == pytest.approx(
         whole["ber"].total, rel=1e-9, abs=0
     )
-    source.mixture.most_blocks = 300
-    assert sum(part["ber"].blocks for part in source.tallies(1000, 0)) == 1000
+    sampler.mixture.most_blocks = 300
+    assert sum(part["ber"].blocks for part in sampler.tallies(1000, 0)) == 1000
 
 
 class Stronger(channels.Rayleigh):

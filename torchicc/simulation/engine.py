@@ -17,7 +17,7 @@ from torchicc.simulation import batches
 from torchicc.simulation.batches import evaluating
 from torchicc.simulation.importance.mixture import can_weigh
 from torchicc.simulation.ranks import current_ranks
-from torchicc.simulation.source import Batch, Source
+from torchicc.simulation.sampler import Batch, PointSampler
 from torchicc.streams import default_stream
 
 log = logging.getLogger(__name__)
@@ -80,12 +80,12 @@ def simulate(
     points = list(finished)
     done = {(point.system, point.snr_db) for point in points}
     work = [(name, snr) for name in systems for snr in snrs if (name, snr) not in done]
-    sources = {(n, snr): Source(systems[n], snr, parts[n], seed, purpose) for n, snr in work}
+    samplers = {(n, snr): PointSampler(systems[n], snr, parts[n], seed, purpose) for n, snr in work}
 
     def begin(place: tuple[str, float]) -> tuple[Tensor | None, Batch]:
         if place[0] in weighted:
-            sources[place].choose_proposal(max_blocks)
-        return sources[place].shares, sources[place].tallies(size, 0)
+            samplers[place].choose_proposal(max_blocks)
+        return samplers[place].shares, samplers[place].tallies(size, 0)
 
     def needed(place: tuple[str, float]) -> bool:
         return not _has_stopped(points, *place, levels)
@@ -97,10 +97,10 @@ def simulate(
     ) as bar:
         for (name, snr), (shares, first) in current_ranks().map(begin, work, wanted=needed):
             bar.update(places[name, snr] - bar.n)
-            source = sources.pop((name, snr))
-            source.shares = shares
+            sampler = samplers.pop((name, snr))
+            sampler.shares = shares
             for step, (blocks, tallies) in enumerate(
-                _totals(name, source, first, size, max_blocks)
+                _totals(name, sampler, first, size, max_blocks)
             ):
                 events = min(tally.events(metric) for metric, tally in tallies.items())
                 status = f"{name} at {snr:g} dB: {events:.0f} errors in {blocks} blocks"
@@ -115,12 +115,12 @@ def simulate(
 
 
 def _totals(
-    name: str, source: Source, first: Batch, size: int, max_blocks: int
+    name: str, sampler: PointSampler, first: Batch, size: int, max_blocks: int
 ) -> Iterator[tuple[int, dict[str, Tally]]]:
     """The blocks and the tallies of a point so far, after its `first` batch and after each next."""
 
     def batch(start: int) -> Batch:
-        return source.tallies(min(size, max_blocks - start), start // size)
+        return sampler.tallies(min(size, max_blocks - start), start // size)
 
     tallies: dict[str, Tally] = {}
     further = current_ranks().map(batch, range(size, max_blocks, size))

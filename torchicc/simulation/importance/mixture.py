@@ -11,10 +11,11 @@ from torch import Tensor
 
 from torchicc._core.tensors import energy
 from torchicc.channels import Channel
-from torchicc.channels.proposals import Fades, error_patterns, proposal_of
+from torchicc.channels.proposals import proposal_of
 from torchicc.links import Link
 from torchicc.links.uplink import ChannelRealization
 from torchicc.simulation import batches
+from torchicc.simulation.importance.fades import Fades, error_patterns
 from torchicc.streams import stream
 
 log = logging.getLogger(__name__)

@@ -24,7 +24,7 @@ Batch = list[dict[str, Tally]]
 
 
 @dataclass
-class Source:
+class PointSampler:
     """Draws and runs batches, `part` blocks at a time."""
 
     link: Link
