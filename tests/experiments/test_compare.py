@@ -8,7 +8,7 @@ import pytest
 
 from torchicc.experiments import compose, evaluate, report, train
 from torchicc.experiments.compare import compare_command, find_runs
-from torchicc.results.comparison.tradeoff import Trade, plot_front
+from torchicc.results.comparison.tradeoff import TradeoffPoint, plot_front
 from torchicc.simulation import Point, Tally, comparison, read_results
 
 FIXED = "only=[dirty_paper]"
@@ -182,7 +182,7 @@ def test_a_weight_sweep_gives_a_front_and_every_file(run, tmp_path, capsys):
 def test_a_front_draws_intervals_both_ways_and_bounds_apart():
     def trade(errors):
         ber, mse = Tally(100, errors, errors, errors), Tally(100, 100, 10.0, 2.0)
-        return Trade(Point.of("a", 0, "mse", mse), Point.of("a", 0, "ber", ber), "$")
+        return TradeoffPoint(Point.of("a", 0, "mse", mse), Point.of("a", 0, "ber", ber), "$")
 
     line = [trade(10), trade(0)]
     axes = plot_front({"a": line}).axes[0]

@@ -24,7 +24,7 @@ from torchicc.results import (
     read_published,
 )
 from torchicc.results.comparison.curves import Comparison, DescribedRun
-from torchicc.results.comparison.sweeps import Against
+from torchicc.results.comparison.sweeps import SweepPlot
 from torchicc.results.energy import offset_at_rate
 from torchicc.results.merging import Identity
 from torchicc.results.plots import save_figure
@@ -222,7 +222,7 @@ def test_a_doubtful_published_curve_is_refused(content, message, tmp_path):
 
 def test_the_required_snr_is_drawn_along_a_setting_whatever_was_tuned(caplog):
     runs = [job(users, antennas, -users) for users in (3, 1, 2) for antennas in (4, 8)]
-    against = Against(Comparison(runs), "num_users")
+    against = SweepPlot(Comparison(runs), "num_users")
     axes = against.plot(against.required({"bler": 1e-2})).axes[0]
     assert texts(axes.get_legend()) == ["a (4 antennas)", "a (8 antennas)", "b"]
     drawn = [bars.lines[0].get_xydata().astype(float) for bars in axes.containers]
@@ -231,12 +231,12 @@ def test_the_required_snr_is_drawn_along_a_setting_whatever_was_tuned(caplog):
     np.testing.assert_allclose(drawn[1], [met_at_once, [2, 3], [3, 4]], atol=1e-3)
     np.testing.assert_allclose(drawn[2], [[1, 2.5], [2, 3], [3, 3.5]], atol=1e-3)
     assert "needs lower SNRs" in caplog.text and "not only" not in caplog.text
-    per_bit = Against(Comparison(runs, ["b"], ebn0=True), "num_users").required({"bler": 1e-2})
+    per_bit = SweepPlot(Comparison(runs, ["b"], ebn0=True), "num_users").required({"bler": 1e-2})
     assert [p.value for p in per_bit.found.values()] == pytest.approx([0.5, 1.5, 1], abs=1e-3)
 
 
 def test_a_metric_is_written_along_a_setting_and_its_companion_is_named(tmp_path, caplog):
-    against = Against(Comparison([job(1, 4), job(3, 8)], ["a"]), "num_users")
+    against = SweepPlot(Comparison([job(1, 4), job(3, 8)], ["a"]), "num_users")
     against.write(tmp_path, *against.at(4))
     table = np.loadtxt(tmp_path / "bler_against_num_users_at_4_db.csv", str, delimiter=",")
     np.testing.assert_allclose(table[1:, 1:3].astype(float), [[1, 10**-2.5], [3, 1e-2]], 1e-5)

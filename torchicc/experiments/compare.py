@@ -16,7 +16,7 @@ from torchicc.experiments.settings import Config, leaves
 from torchicc.experiments.systems import System, declared
 from torchicc.results import Point, Published, read_published, read_results
 from torchicc.results.comparison.curves import INDEX, Comparison, DescribedRun
-from torchicc.results.comparison.sweeps import Against
+from torchicc.results.comparison.sweeps import SweepPlot
 from torchicc.results.merging import Identity, Run
 from torchicc.results.points import format_table
 from torchicc.results.published import AXES
@@ -277,7 +277,7 @@ def _compare(given: argparse.Namespace, folder: Path) -> list[str]:
     if given.front is not None:
         front = comparison.front(given.x, given.y, given.front, given.along)
     if given.against:
-        against = Against(comparison, given.against)
+        against = SweepPlot(comparison, given.against)
         trends = [] if given.at is None else against.at(given.at)
         if given.target:
             trends.append(against.required(_numbers("--target", given.target)))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from torchicc.experiments.settings import Config
 from torchicc.results import Point
-from torchicc.results.verdict import required_snr, shortfalls
+from torchicc.results.verdict import gaps_to_targets, required_snr
 from torchicc.simulation import simulate
 
 NAME = "candidate"
@@ -80,7 +80,7 @@ class Probe:
                 self._seen[key] = []
         if not self._seen[key]:
             return [math.inf] * len(self.targets)
-        return shortfalls(self._seen[key], self.targets, end)
+        return gaps_to_targets(self._seen[key], self.targets, end)
 
     def place(self, start: float) -> Place:
         """Search outwards from the SNR `start`."""

@@ -10,7 +10,7 @@ from torchicc.experiments.environment import muted
 from torchicc.experiments.probing import NAME, Probe
 from torchicc.experiments.settings import Config
 from torchicc.results import Point
-from torchicc.results.verdict import Decibels, gain, required_snr, shortfalls
+from torchicc.results.verdict import Decibels, gain, gaps_to_targets, required_snr
 from torchicc.simulation.importance import mixture
 from torchicc.simulation.ranks import current_ranks
 
@@ -73,7 +73,7 @@ def _limit(probe: Probe, met: bool) -> str | None:
     if met:
         return max(targets, key=lambda m: required_snr(points, NAME, {m: targets[m]}).value)
     last = [point for point in points if point.snr_db == points[-1].snr_db]
-    return max(zip(shortfalls(last, targets), targets, strict=True))[1]
+    return max(zip(gaps_to_targets(last, targets), targets, strict=True))[1]
 
 
 def _close_in(probe: Probe, met: int) -> Decibels:

@@ -52,7 +52,7 @@ def styles() -> Iterable[dict[str, Any]]:
     return ({"color": color, "marker": marker} for color, marker in pairs)
 
 
-def family_looks(families: Mapping[str, tuple[str, str]]) -> dict[str, dict[str, Any]]:
+def family_styles(families: Mapping[str, tuple[str, str]]) -> dict[str, dict[str, Any]]:
     """For curves that each have a family and a variant: a colour by the one, a shape by the other.
 
     A single family is left to the default styles, which tell its variants apart better.

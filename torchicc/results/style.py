@@ -129,10 +129,10 @@ def label_of(name: str, labels: Mapping[str, str] | None = None) -> str:
     return _SYSTEMS.get(name, plain(name))
 
 
-def in_words(settings: str) -> str:
+def settings_in_words(settings: str) -> str:
     """Settings as a label shows them.
 
-    >>> in_words("num_users=3, num_antennas=1, damping=0.5")
+    >>> settings_in_words("num_users=3, num_antennas=1, damping=0.5")
     '3 users, 1 antenna, damping=0.5'
     """
     return plain(re.sub(_COUNT, _counted, settings))

@@ -46,7 +46,9 @@ def errors(point: Point) -> tuple[float, float, float]:
     return as_error(point.metric, point.value), low, high
 
 
-def shortfalls(points: Iterable[Point], targets: Mapping[str, float], end: int = 0) -> list[float]:
+def gaps_to_targets(
+    points: Iterable[Point], targets: Mapping[str, float], end: int = 0
+) -> list[float]:
     """log10(error / target) of each target, from the points of one system at one SNR.
 
     `end` is 0 for the value, 1 for the interval's lower end and 2 for its upper end.
@@ -75,12 +77,12 @@ def required_snr(points: Iterable[Point], system: str, targets: Mapping[str, flo
         by_snr.setdefault(point.snr_db, []).append(point)
     if not (by_snr and targets):
         raise ValueError(f"required_snr needs a target, and points of the system {system!r}")
-    curves = ([shortfalls(own, targets, end) for own in by_snr.values()] for end in range(3))
+    curves = ([gaps_to_targets(own, targets, end) for own in by_snr.values()] for end in range(3))
     return Decibels(*(_first_met(list(by_snr), rows, end == 1) for end, rows in enumerate(curves)))
 
 
 def _first_met(snrs: Sequence[float], rows: Sequence[Sequence[float]], early: bool) -> float:
-    """Where all shortfalls reach zero. An endless step is taken `early`, or else late."""
+    """Where all gaps_to_targets reach zero. An endless step is taken `early`, or else late."""
     first = next((index for index, row in enumerate(rows) if max(row) <= 0), None)
     if not first:
         return math.inf if first is None else -math.inf

@@ -13,14 +13,14 @@ from torchicc._core.checks import check_option
 from torchicc._io.files import atomic
 from torchicc._io.spreadsheets import write_rows
 from torchicc.results.comparison.naming import describe, differing, distinctions, ends
-from torchicc.results.comparison.tradeoff import Trade, plot_front
+from torchicc.results.comparison.tradeoff import TradeoffPoint, plot_front
 from torchicc.results.energy import offset_at_rate
 from torchicc.results.exports import write_mat, write_pgfplots
 from torchicc.results.merging import Run, Variant, variants
 from torchicc.results.metrics import check_metrics
 from torchicc.results.plots import (
     check_axes,
-    family_looks,
+    family_styles,
     numbered,
     plot_curves,
     save_figure,
@@ -28,7 +28,7 @@ from torchicc.results.plots import (
 )
 from torchicc.results.points import Point, any_weighted, as_text, of_metric, write_results
 from torchicc.results.published import Published
-from torchicc.results.style import WIDTHS, check_label, in_words, label_of
+from torchicc.results.style import WIDTHS, check_label, label_of, settings_in_words
 
 log = logging.getLogger(__name__)
 
@@ -185,7 +185,7 @@ class Comparison:
         system = self.curves[name].variant.identity.name
         if name in self.labels:
             return self.labels[name] + self.curves[name].axis_mark
-        return self.system_label(system) + in_words(name.removeprefix(system))
+        return self.system_label(system) + settings_in_words(name.removeprefix(system))
 
     def plotted(self) -> list[Point]:
         """The points on the plots' horizontal axis."""
@@ -207,7 +207,9 @@ class Comparison:
         scope = "Eb is counted at one receive antenna. The table and its exports stay against SNR."
         return notes + [scope] * bool(self.offsets)
 
-    def front(self, x: str, y: str, snr_db: float, along: str | None) -> dict[str, list[Trade]]:
+    def front(
+        self, x: str, y: str, snr_db: float, along: str | None
+    ) -> dict[str, list[TradeoffPoint]]:
         """Each system's metrics `x` and `y` at one SNR.
 
         Systems that differ in the setting `along` alone form a line, in the order of its values.
@@ -228,13 +230,13 @@ class Comparison:
         if along and not keys:
             known = ", ".join(varied) or "none does"
             raise ValueError(f"along must be a setting that differs ({known}), got {along!r}")
-        lines: dict[str, list[tuple[Any, Trade]]] = {}
+        lines: dict[str, list[tuple[Any, TradeoffPoint]]] = {}
         for label, curve in usable.items():
             key = next((key for key in keys if key in curve.shown), None)
             value = curve.shown[key] if key else None
             name, _, note = describe({key: value} if key else {}, {}).partition("=")
             line = lines.setdefault(curve.label(keys) + f", by {name}" * bool(key), [])
-            line.append((value, Trade(here[label, x], here[label, y], note)))
+            line.append((value, TradeoffPoint(here[label, x], here[label, y], note)))
         return {
             name: [trade for _, trade in sorted(line, key=_rank)] for name, line in lines.items()
         }
@@ -281,7 +283,7 @@ class Comparison:
             )
             save_figure(figure, folder / metric)
 
-    def write_front(self, folder: Path, lines: Mapping[str, Sequence[Trade]]) -> None:
+    def write_front(self, folder: Path, lines: Mapping[str, Sequence[TradeoffPoint]]) -> None:
         """A front's plot, and its points as a table."""
         first = next(iter(lines.values()))[0]
         metrics, snr = (first.x.metric, first.y.metric), f"{first.x.snr_db:g}"
@@ -290,7 +292,8 @@ class Comparison:
         title = f"{self.title}, " * bool(self.title) + f"SNR {snr} dB"
         systems = {name: curve.variant.identity.name for name, curve in curves.items()}
         labels = {
-            name: self._legend.get(name) or self.system_label(s) + in_words(name.removeprefix(s))
+            name: self._legend.get(name)
+            or self.system_label(s) + settings_in_words(name.removeprefix(s))
             for name, s in systems.items()
         }
         looks = _looks(curves)
@@ -317,10 +320,12 @@ def _recorded_offset(variant: Variant) -> float | None:
 
 
 def _looks(curves: Mapping[str, Curve]) -> dict[str, dict[str, Any]]:
-    return family_looks({name: (c.variant.identity.name, c.detail()) for name, c in curves.items()})
+    return family_styles(
+        {name: (c.variant.identity.name, c.detail()) for name, c in curves.items()}
+    )
 
 
-def _rank(entry: tuple[Any, Trade]) -> float:
+def _rank(entry: tuple[Any, TradeoffPoint]) -> float:
     return entry[0] if isinstance(entry[0], int | float) else math.inf
 
 

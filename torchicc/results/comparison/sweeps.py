@@ -14,8 +14,8 @@ from torchicc.results.comparison.naming import as_typed, describe, differing, en
 from torchicc.results.merging import Run, Settings, Variant
 from torchicc.results.metrics import describe_metric
 from torchicc.results.points import Point, any_weighted, as_text
-from torchicc.results.style import in_words, plain, setting_label
-from torchicc.results.verdict import check_targets, required_snr, shortfalls
+from torchicc.results.style import plain, setting_label, settings_in_words
+from torchicc.results.verdict import check_targets, gaps_to_targets, required_snr
 
 log = logging.getLogger(__name__)
 
@@ -155,7 +155,7 @@ class Trend:
     """For each curve against SNR, the one point that stands for it."""
 
 
-class Against:
+class SweepPlot:
     """The curves of `comparison` along the setting that ends in `key`."""
 
     def __init__(self, comparison: "Comparison", key: str) -> None:
@@ -222,7 +222,7 @@ class Against:
         ]
         drawn = {point.system for point in points if not math.isnan(point.value)}
         points = [point for point in points if point.system in drawn]
-        looks = plots.family_looks(
+        looks = plots.family_styles(
             {n: (line.system, line.detail) for n, line in self.lines.items()}
         )
         if not numeric:
@@ -285,7 +285,7 @@ class Against:
         return line.system + self._rest(line)
 
     def _label(self, line: Line) -> str:
-        return self.comparison.system_label(line.system) + in_words(self._rest(line))
+        return self.comparison.system_label(line.system) + settings_in_words(self._rest(line))
 
 
 def _short(metric: str) -> str:
@@ -301,7 +301,8 @@ def _need(curve: Sequence[Point], targets: Mapping[str, float], quantity: str) -
     above = min((p.snr_db for p in own if p.snr_db >= need.value), default=None)
     beside = [p for p in own if p.snr_db in (below, above)]
     if any(
-        not p.errors and shortfalls([p], {p.metric: targets[p.metric]}, 2)[0] > 0 for p in beside
+        not p.errors and gaps_to_targets([p], {p.metric: targets[p.metric]}, 2)[0] > 0
+        for p in beside
     ):
         # So few blocks would also have had no error well above the target.
         need = need._replace(value=math.inf)

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Trade(NamedTuple):
+class TradeoffPoint(NamedTuple):
     """Two metrics of one system at one SNR."""
 
     x: Point
@@ -23,8 +23,11 @@ class Trade(NamedTuple):
     """What is written beside the point."""
 
 
+Trade = TradeoffPoint  # released programs import this name from `simulation.fronts`
+
+
 def plot_front(
-    lines: Mapping[str, Sequence[Trade]],
+    lines: Mapping[str, Sequence[TradeoffPoint]],
     *,
     title: str = "",
     looks: Mapping[str, Mapping[str, Any]] | None = None,
@@ -44,7 +47,7 @@ def plot_front(
 
 def _draw(
     axes: "Axes",
-    lines: Mapping[str, Sequence[Trade]],
+    lines: Mapping[str, Sequence[TradeoffPoint]],
     looks: Mapping[str, Mapping[str, Any]],
     labels: Mapping[str, str],
 ) -> dict[str, Any]:

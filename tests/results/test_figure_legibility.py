@@ -7,7 +7,7 @@ import pytest
 
 from torchicc.results import Point, Published, Tally, WeightedPoint, plot_curves
 from torchicc.results.comparison.curves import Comparison
-from torchicc.results.comparison.sweeps import Against
+from torchicc.results.comparison.sweeps import SweepPlot
 from torchicc.results.merging import Identity, Run
 
 
@@ -22,7 +22,7 @@ def sweep(curves):
         settings = {"link.x": x}
         systems = {p.system: Identity(p.system, settings) for p in points}
         runs.append(Run(Path(str(x)), points, systems, 0, settings=settings))
-    return Against(Comparison(runs), "x")
+    return SweepPlot(Comparison(runs), "x")
 
 
 def texts(axes):

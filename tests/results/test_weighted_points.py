@@ -20,7 +20,7 @@ from torchicc.results import (
     write_results,
 )
 from torchicc.results.comparison.curves import Comparison
-from torchicc.results.comparison.tradeoff import Trade, plot_front
+from torchicc.results.comparison.tradeoff import TradeoffPoint, plot_front
 from torchicc.results.points import format_table
 from torchicc.results.records import read_record, recorded_points
 
@@ -102,7 +102,10 @@ def test_few_effective_errors_are_marked_everywhere(points, tmp_path):
     assert content["format_version"] == 2 and content["curves"]["doubtful"].tolist() == [0, 0, 1]
     effective = [np.nan, points[1].errors, points[2].errors]  # these errors have equal weights
     np.testing.assert_allclose(content["curves"]["effective_errors"], effective)
-    for figure in (plot_curves(read, "bler"), plot_front({"a": [Trade(p, p) for p in read]})):
+    for figure in (
+        plot_curves(read, "bler"),
+        plot_front({"a": [TradeoffPoint(p, p) for p in read]}),
+    ):
         (ring,) = (line for line in figure.axes[0].lines if line.get_markersize() == 10)
         assert list(ring.get_ydata()) == [read[2].value]
         assert "few effective errors" in [t.get_text() for t in figure.axes[0].get_legend().texts]
