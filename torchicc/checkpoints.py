@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 import torchicc
+from torchicc._core.assignment import difference
 from torchicc._core.checks import check_option, check_stage, uncompiled
 from torchicc._core.recipes import (
     Allowed,
@@ -23,7 +24,7 @@ from torchicc._core.recipes import (
 from torchicc._core.recipes import build as _build
 from torchicc._io.files import atomic, closed
 from torchicc.limits import check_memory
-from torchicc.stage import difference, is_from_file
+from torchicc.stage import is_from_file
 
 __all__ = ["load", "pretrained", "save"]
 

@@ -1,11 +1,9 @@
 """The base of every module: it remembers its arguments, shows them, and keeps them true."""
 
-import contextlib
 import functools
 import inspect
 import os
-import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from inspect import Parameter
 from typing import Any, Generic, NamedTuple, TypeVar, cast
 
@@ -13,13 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchicc._core.checks import public, uncompiled
+from torchicc._core import assignment
+from torchicc._core.checks import public
 from torchicc._core.overrides import is_ours
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
 
-_NOT_SETTINGS = {"training", "backend", "compiled", "checkpointing"}
 _SHOWN = 6  # entries of a list in a repr
 
 
@@ -63,36 +61,11 @@ class Stage(nn.Module):
             return super().__setattr__(name, value)
         part = isinstance(value, nn.Module | nn.Parameter) or name in self._modules
         if is_ours(type(self)) and part:
-            value = self._fit_part(name, value)
+            value = assignment.fit_part(self, name, value)
         elif is_ours(type(self)):
             self._check_assignment(name, value)
         super().__setattr__(name, value)
         self._recipe = recipe._replace(assigned=recipe.assigned | {name: _kept(value)})
-
-    def _fit_part(self, name: str, value: Any) -> Any:
-        """Renew what follows from a part that is being replaced, or warn that it is stale.
-
-        This is no error, since a matching part may be assigned next.
-        """
-        if isinstance(getattr(type(self), name, None), property):
-            raise ValueError(f"{name} is fixed once a {type(self).__name__} is built")
-        if any(hasattr(part, "raw") for part in (value, self._modules.get(name))):
-            return value  # a `Bounded` is no argument of a constructor
-        made_by, arguments, assigned = self.recipe()
-        try:
-            after = made_by(**arguments | assigned | {name: value})
-        except (TypeError, ValueError) as error:
-            warnings.warn(f"the new {name} does not fit the other parts: {error}", stacklevel=3)
-            return value
-        self._modules.update({key: after._modules[key] for key in self._wrapped})
-        with contextlib.suppress(TypeError, ValueError):
-            before = made_by(**arguments | assigned)
-            if stale := difference(before, after, ignore=(name, *self._wrapped)):
-                warnings.warn(
-                    f"{stale} does not follow the new {name}; build a new {type(self).__name__}",
-                    stacklevel=3,
-                )
-        return after._modules[name] if name in self._wrapped else value
 
     def argument_names(self) -> list[str]:
         """The names of the arguments that this stage can be built with."""
@@ -114,13 +87,7 @@ class Stage(nn.Module):
 
     def _check_assignment(self, name: str, value: Any) -> None:
         """Refuse a new value of an argument from which something else was derived."""
-        maker, arguments, assigned = self._recipe
-        before, after = (maker(**arguments | assigned | change) for change in ({}, {name: value}))
-        if difference(before, after, ignore=[name]):
-            raise ValueError(
-                f"{name} is fixed once a {type(self).__name__} is built, since other values "
-                f"follow from it; build a new one with {name}={value!r:.40}"
-            )
+        assignment.check_setting(self, name, value)
 
     def extra_repr(self) -> str:
         if (recipe := vars(self).get("_recipe")) is None:
@@ -245,44 +212,3 @@ def _is_plain(value: Any) -> bool:
         return "<" not in getattr(value, "__qualname__", "<")
     arrays = Tensor | np.ndarray | np.generic | nn.Module | torch.dtype | torch.device
     return isinstance(value, arrays | int | float | complex | str | range | os.PathLike | None)
-
-
-def difference(a: Any, b: Any, *, ignore: Collection[str] = (), path: str = "") -> str | None:
-    """The name of the first public setting, size or table in which two modules differ, if any."""
-    a, b = uncompiled(a), uncompiled(b)
-    if isinstance(a, Tensor) and isinstance(b, Tensor):
-        return None if _same_tensor(a, b) else path
-    if isinstance(a, list | tuple) and isinstance(b, list | tuple):
-        a, b = dict(enumerate(a)), dict(enumerate(b))
-    elif type(a) is type(b) and (isinstance(a, nn.Module) or is_ours(type(a))):
-        a, b = _settings(a), _settings(b)
-    elif not (isinstance(a, dict) and isinstance(b, dict)):
-        same = a is b or (isinstance(a, int | float | complex | str) and a == b)
-        return None if same or (type(a) is type(b) and not _comparable(a)) else path
-    for key in (a | b).keys() - set(ignore):
-        where = f"{path}.{key}".lstrip(".")
-        if key not in a or key not in b:
-            return where
-        if found := difference(a[key], b[key], path=where):
-            return found
-    return None
-
-
-def _comparable(value: Any) -> bool:
-    return isinstance(value, int | float | complex | str) or inspect.isroutine(value)
-
-
-def _settings(item: Any) -> dict[str, Any]:
-    found = dict(getattr(item, "__dict__", {}))
-    if isinstance(item, nn.Module):
-        found |= item._parameters | item._buffers | item._modules
-    return {k: v for k, v in found.items() if k[0] != "_" and k not in _NOT_SETTINGS}
-
-
-def _same_tensor(a: Tensor, b: Tensor) -> bool:
-    if a.shape != b.shape or a.requires_grad != b.requires_grad or a.is_meta or b.is_meta:
-        return a.shape == b.shape and a.requires_grad == b.requires_grad
-    a, b = (x.detach().cpu().to_dense() for x in (a, b))
-    if not (a.is_floating_point() or a.is_complex()):
-        return torch.equal(a, b.to(a.dtype))
-    return torch.allclose(a, b.to(a.dtype), rtol=1e-5, atol=1e-30, equal_nan=True)
