@@ -56,16 +56,30 @@ class Stage(nn.Module):
             self._recipe = Recipe(type(self), {}, {})
 
     def __setattr__(self, name: str, value: Any) -> None:
-        recipe = vars(self).get("_recipe")
-        if recipe is None or name not in _parameters(recipe.maker):
-            return super().__setattr__(name, value)
-        part = isinstance(value, nn.Module | nn.Parameter) or name in self._modules
-        if is_ours(type(self)) and part:
-            value = assignment.fit_part(self, name, value)
-        elif is_ours(type(self)):
-            self._check_assignment(name, value)
+        if "_recipe" not in vars(self):  # not built yet
+            super().__setattr__(name, value)
+            return
+        value = self._on_assign(name, value)
         super().__setattr__(name, value)
-        self._recipe = recipe._replace(assigned=recipe.assigned | {name: _kept(value)})
+        recipe = self._recipe
+        if name in _parameters(recipe.maker):
+            self._recipe = recipe._replace(assigned=recipe.assigned | {name: _kept(value)})
+
+    def _on_assign(self, name: str, value: object) -> object:
+        """Check an assignment to a built stage, and return the value to store.
+
+        It sees every attribute, of users' subclasses too. An override deals with its own names,
+        and hands the others to `super()`.
+        """
+        if assignment.is_setting(self, name, value):
+            assignment.check_setting(self, name, value)
+        elif assignment.is_argument(self, name):
+            return assignment.fit_part(self, name, value)
+        return value
+
+    def _saved_arguments(self, arguments: dict[str, Any]) -> dict[str, Any]:
+        """The constructor's arguments in the form in which they are remembered and saved."""
+        return arguments
 
     def argument_names(self) -> list[str]:
         """The names of the arguments that this stage can be built with."""
@@ -84,10 +98,6 @@ class Stage(nn.Module):
                 arguments[name] = part
                 assigned.pop(name, None)
         return Recipe(made_by, arguments, assigned)
-
-    def _check_assignment(self, name: str, value: Any) -> None:
-        """Refuse a new value of an argument from which something else was derived."""
-        assignment.check_setting(self, name, value)
 
     def extra_repr(self) -> str:
         if (recipe := vars(self).get("_recipe")) is None:
@@ -151,7 +161,7 @@ def _recording(initialize: Callable[..., None]) -> Callable[..., None]:
         initialize(*given.args, **given.kwargs)
         named = _by_name(given, skip=1)
         if is_ours(type(self)) or _is_plain(named):  # else it is saved by its attributes
-            self._recipe = Recipe(type(self), named, {})
+            self._recipe = Recipe(type(self), self._saved_arguments(named), {})
 
     return record
 

@@ -18,6 +18,17 @@ if TYPE_CHECKING:
 _NOT_SETTINGS = {"training", "backend", "compiled", "checkpointing"}
 
 
+def is_argument(stage: "Stage", name: str) -> bool:
+    """Whether `name` is an argument of one of our classes. A user's class has its own rules."""
+    return is_ours(type(stage)) and name in stage.argument_names()
+
+
+def is_setting(stage: "Stage", name: str, value: object) -> bool:
+    """Whether `name` is such an argument, and is neither a module nor about to become one."""
+    is_part = isinstance(value, nn.Module | nn.Parameter) or name in stage._modules
+    return is_argument(stage, name) and not is_part
+
+
 def fit_part(stage: "Stage", name: str, value: Any) -> Any:
     """Renew what follows from a part that is being replaced, or warn that it is stale.
 
@@ -31,7 +42,7 @@ def fit_part(stage: "Stage", name: str, value: Any) -> Any:
     try:
         after = made_by(**arguments | assigned | {name: value})
     except (TypeError, ValueError) as error:
-        warnings.warn(f"the new {name} does not fit the other parts: {error}", stacklevel=3)
+        warnings.warn(f"the new {name} does not fit the other parts: {error}", stacklevel=4)
         return value
     stage._modules.update({key: after._modules[key] for key in stage._wrapped})
     with contextlib.suppress(TypeError, ValueError):
@@ -39,7 +50,7 @@ def fit_part(stage: "Stage", name: str, value: Any) -> Any:
         if stale := difference(before, after, ignore=(name, *stage._wrapped)):
             warnings.warn(
                 f"{stale} does not follow the new {name}; build a new {type(stage).__name__}",
-                stacklevel=3,
+                stacklevel=4,
             )
     return after._modules[name] if name in stage._wrapped else value
 

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchicc._core.assignment import is_setting
 from torchicc._core.checks import (
     as_tensor,
     check_count,
@@ -15,6 +16,7 @@ from torchicc._core.checks import (
     check_option,
     check_stage,
 )
+from torchicc._core.overrides import inherits
 from torchicc.algebra import PrimeField, is_prime
 from torchicc.coding import decoding
 from torchicc.coding.decoding import Decoded, DecodedBits
@@ -119,15 +121,21 @@ class LDPC(Accelerated):
         self.register_buffer("sent", sent, persistent=False)
         self.num_sent, self.rate = len(sent), self.k / len(sent)
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name == "_recipe" and _takes_matrix(type(self), value.arguments):
-            # In whichever form H came, the code is saved as its non-zero entries.
-            value = value._replace(arguments=value.arguments | {"parity_check": self._compact})
-        super().__setattr__(name, value)
+    def _saved_arguments(self, arguments: dict[str, Any]) -> dict[str, Any]:
+        """In whichever form H came, the code is saved as its non-zero entries."""
+        matrix = arguments.get("parity_check")
+        # A subclass's constructor may have changed the matrix on its way to ours.
+        unchanged = inherits(self, LDPC, ["__init__"]) or isinstance(matrix, Encoder)
+        if matrix is not None and unchanged:
+            return arguments | {"parity_check": self._compact}
+        return arguments
 
-    def _check_assignment(self, name: str, value: Any) -> None:
+    def _on_assign(self, name: str, value: object) -> object:
+        if not is_setting(self, name, value):
+            return super()._on_assign(name, value)
         if name != "q" or value != self.q:
             raise ValueError(f"{name} is fixed once an LDPC is built; build a new one with it")
+        return value
 
     @property
     def parity_check(self) -> Tensor:
@@ -264,13 +272,6 @@ class LDPC(Accelerated):
     def extra_repr(self) -> str:
         punctured = f", num_sent={self.num_sent}" * (self.num_sent < self.n)
         return f"n={self.n}, k={self.k}, q={self.q}{punctured}"
-
-
-def _takes_matrix(cls: type, arguments: dict[str, Any]) -> bool:
-    """Whether H reached `LDPC.__init__` as it was given. A subclass may have changed it."""
-    unchanged = next(c for c in cls.__mro__ if "__init__" in vars(c)) is LDPC
-    given = arguments.get("parity_check")
-    return given is not None and (unchanged or isinstance(given, Encoder))
 
 
 def _check_length(name: str, values: Tensor, dim: int, length: int) -> Tensor:

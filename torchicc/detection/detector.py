@@ -1,11 +1,12 @@
 """The call that all detectors share."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchicc._core.assignment import is_setting
 from torchicc._core.checks import check_count
 from torchicc._core.overrides import inherits
 from torchicc._core.tensors import as_complex, energy, to_planes
@@ -60,20 +61,21 @@ class Detector(Accelerated):
             raise TypeError(f"constellation must be a Constellation, got {constellation!r:.40}")
         self.constellation = constellation
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        most = self._scheduled() if name == "iterations" and "_recipe" in vars(self) else None
-        if most and (value := check_count(name, value)) > most:
-            raise ValueError(
-                f"this {type(self).__name__} has settings for {most} iterations; "
-                f"build a new one with iterations={value}"
-            )
-        super().__setattr__(name, value)
-
-    def _check_assignment(self, name: str, value: Any) -> None:
-        if name in ("variance_floor", "min_precision") and value is not None:
+    def _on_assign(self, name: str, value: object) -> object:
+        if name == "iterations":
+            scheduled = self._scheduled()
+            if scheduled:
+                iterations = check_count(name, value)
+                if iterations > scheduled:
+                    raise ValueError(
+                        f"this {type(self).__name__} has settings for {scheduled} iterations; "
+                        f"build a new one with iterations={iterations}"
+                    )
+                return iterations
+        learnable = name in ("variance_floor", "min_precision")
+        if learnable and value is not None and is_setting(self, name, value):
             raise ValueError(f"{name} is a learnable setting; build a new detector with it")
-        if name != "iterations" or not self._scheduled():
-            super()._check_assignment(name, value)
+        return super()._on_assign(name, value)
 
     def _scheduled(self) -> int | None:
         """The iterations that there are settings for, if `iterations` may be anything up to it."""

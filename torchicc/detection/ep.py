@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchicc._core.checks import check_count
-from torchicc._core.overrides import is_ours
+from torchicc._core.overrides import inherits
 from torchicc._core.tensors import apply, real_matrix
 from torchicc.detection.denoisers import (
     Belief,
@@ -152,7 +152,7 @@ class EP(Detector):
         return schedule(self.iterations, self.damping, self.variance_scale, self.min_precision)
 
     def _scheduled(self) -> int | None:
-        return self.variance_scale.size if is_ours(type(self).settings) else None
+        return self.variance_scale.size if inherits(self, EP, ["settings"]) else None
 
     def belief(self, problem: Problem, denoiser: Denoiser) -> Belief:
         return expect(problem, denoiser, self.settings(), self.iterate)

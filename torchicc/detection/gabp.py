@@ -8,8 +8,9 @@ from typing import Any, NamedTuple, cast
 import torch
 from torch import Tensor
 
+from torchicc._core.assignment import is_setting
 from torchicc._core.checks import check_count, check_number, check_numbers, check_option
-from torchicc._core.overrides import is_ours
+from torchicc._core.overrides import inherits
 from torchicc._core.tensors import correlate, multiply, to_planes
 from torchicc.detection.clipping import Clipper
 from torchicc.detection.denoisers import (
@@ -184,13 +185,12 @@ class GaBP(Detector):
         return schedule(self.iterations, *dampings, self.belief_scale, self.variance_floor)
 
     def _scheduled(self) -> int | None:
-        return self.belief_scale.size if is_ours(type(self).settings) else None
+        return self.belief_scale.size if inherits(self, GaBP, ["settings"]) else None
 
-    def _check_assignment(self, name: str, value: Any) -> None:
-        if name == "front_end":
-            check_option(name, value, FRONT_ENDS)
-        else:
-            super()._check_assignment(name, value)
+    def _on_assign(self, name: str, value: object) -> object:
+        if name == "front_end" and is_setting(self, name, value):
+            return check_option(name, value, FRONT_ENDS)
+        return super()._on_assign(name, value)
 
     def _settings_for(self, denoiser: Denoiser) -> Tensor:
         """The floor is part of the noise, which a real channel counts once on each axis."""
