@@ -15,11 +15,19 @@ from torchicc.execution import chunks
 from torchicc.limits import check_memory
 from torchicc.links.digital_aircomp.alignment import AlignedChannel
 from torchicc.links.digital_aircomp.blocks import DigitalSum, DitheredDraw
+from torchicc.links.digital_aircomp.encoding import (
+    Powers,
+    block_power,
+    check_code,
+    check_decoder,
+    check_scale,
+    draw_signatures,
+    probe,
+    quantizer,
+    real_sum,
+    remove_signatures,
+)
 from torchicc.links.digital_aircomp.modem import LatticeModem
-from torchicc.links.digital_aircomp.parts import check_code, check_decoder, check_scale
-from torchicc.links.digital_aircomp.power import Powers, probe
-from torchicc.links.digital_aircomp.reals import block_power, quantizer, real_sum
-from torchicc.links.digital_aircomp.signatures import draw_signatures, remove_signatures
 from torchicc.links.digital_aircomp.sums import AlignedSumLink, SumDraw
 from torchicc.links.scoring import Outcome, is_learning, score_blocks, score_function
 from torchicc.streams import integers
