@@ -16,6 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchicc._core.call import check_on_host
 from torchicc._core.tensors import has_values, real_dtype
 from torchicc.limits import LIMITS, TooLargeError
 
@@ -34,10 +35,13 @@ def from_numpy(array: np.ndarray) -> Tensor:
     return torch.from_numpy(array.astype(np.int64 if wide else array.dtype.newbyteorder("="), "C"))
 
 
-def _admit(value: Any, widen: bool) -> Any:
+def _admit(value: object, widen: bool) -> object:
+    """An argument as a public function gets it. With `widen`, half precision becomes single."""
     if isinstance(value, np.ndarray):
         return from_numpy(value)
-    return value.float() if widen and isinstance(value, Tensor) and value.dtype in _HALF else value
+    if widen and isinstance(value, Tensor) and value.dtype in _HALF:
+        return value.float()
+    return value
 
 
 def public(function: F) -> F:
@@ -75,7 +79,9 @@ def check_count(name: str, value: object, minimum: int = 1, maximum: int | None 
         raise TypeError(f"{name} must be an integer of at least {minimum}, got {value!r}")
     if int(value) < minimum:
         raise ValueError(f"{name} must be an integer of at least {minimum}, got {value!r}")
-    if (maximum := LIMITS.get(name) if maximum is None else maximum) and int(value) > maximum:
+    if maximum is None:
+        maximum = LIMITS.get(name)
+    if maximum and int(value) > maximum:
         raise TooLargeError(f"{name} must be at most {maximum}, got {value}; see docs/limits.md")
     return int(value)
 
@@ -134,10 +140,35 @@ def as_tensor(name: str, value: object) -> Tensor:
 
 def check_bits(name: str, bits: object) -> Tensor:
     """Return zeros and ones of any dtype as int64."""
-    bits = as_tensor(name, bits).detach()
-    if has_values(bits) and (bad := (bits != 0) & (bits != 1)).any():
-        raise ValueError(f"{name} must hold only 0 and 1, got {bits[bad][0].item()}")
-    return (bits != 0).long()
+    entries = as_tensor(name, bits).detach()
+    ones = entries != 0
+    check_entries(entries, entries == ones, f"{name} must hold only 0 and 1")
+    return ones.long()
+
+
+def check_entries(values: Tensor, valid: Tensor, requirement: str) -> None:
+    """Refuse `values` unless all are `valid`, and name the first one that is not."""
+
+    def judge(all_valid: float) -> None:
+        if not all_valid:
+            raise ValueError(f"{requirement}, got {values[~valid][0].item()}")
+
+    if has_values(values):
+        check_on_host(judge, valid.all())
+
+
+def check_finite(name: str, values: Tensor) -> Tensor:
+    """Return `values` if all are finite."""
+
+    def judge(sum_is_finite: float) -> None:
+        if sum_is_finite or values.isfinite().all():  # a sum is quick, but can overflow
+            return
+        first = values[~values.isfinite()][0].item()
+        raise ValueError(f"{name} must be finite in {real_dtype(values)}, got {first}")
+
+    if has_values(values):
+        check_on_host(judge, values.detach().sum().isfinite())
+    return values
 
 
 def uncompiled(value: T) -> T:
@@ -152,14 +183,20 @@ def whole(value: Any) -> Any:
 
 def check_stage(name: str, value: object, kind: type[T]) -> T:
     """Return `value` if it is a `kind`."""
-    if not isinstance(uncompiled(value), kind):
-        found = f"the class {value.__name__}; call it" if isinstance(value, type) else None
-        raise TypeError(f"{name} must be a {kind.__name__}, got {found or type(value).__name__}")
-    return cast(T, value)
+    if isinstance(uncompiled(value), kind):
+        return cast(T, value)
+    if isinstance(value, type):
+        raise TypeError(
+            f"{name} must be a {kind.__name__}, got the class {value.__name__}; call it"
+        )
+    raise TypeError(f"{name} must be a {kind.__name__}, got {type(value).__name__}")
 
 
 def check_integers(name: str, values: object, size: int | None = None) -> Tensor:
-    """Return integers as int64, if they are in [0, size). Bits, with size 2, have any dtype."""
+    """Return integers as int64, if they are in [0, size). Bits, with size 2, have any dtype.
+
+    This check never waits, since a kernel may index with the result.
+    """
     values = as_tensor(name, values)
     if size == 2 and values.is_floating_point():
         return check_bits(name, values)
@@ -173,16 +210,30 @@ def check_integers(name: str, values: object, size: int | None = None) -> Tensor
     return values
 
 
+def check_indices(name: str, indices: object, size: int) -> Tensor:
+    """`check_integers` for indices that only tensor operations use, so that the check can wait."""
+    if size == 2 and as_tensor(name, indices).is_floating_point():
+        return check_bits(name, indices)
+    checked = check_integers(name, indices)
+    valid = checked.clamp(0, size - 1)
+    check_entries(checked, checked == valid, f"{name} must be from 0 to {size - 1}")
+    return valid
+
+
 def check_variance(name: str, value: float | Tensor, like: Tensor) -> Tensor:
     """Return a finite, non-negative variance as a real tensor with the precision of `like`."""
+
+    def judge(*extremes: float) -> None:
+        for extreme in extremes:
+            if not 0 <= extreme < math.inf:
+                raise ValueError(f"{name} must be finite and at least 0, got {extreme}")
+
     if not isinstance(value, Tensor):
         value = check_number(name, value.item() if hasattr(value, "item") else value, 0.0)
     elif value.is_complex():
         raise TypeError(f"{name} must be real, got {value.dtype}")
     elif value.numel() and has_values(value):
-        for end in (extreme.item() for extreme in value.detach().aminmax()):
-            if not 0 <= end < math.inf:
-                raise ValueError(f"{name} must be finite and at least 0, got {end}")
+        check_on_host(judge, *value.detach().aminmax())
     return torch.as_tensor(value, dtype=real_dtype(like), device=like.device)
 
 
@@ -200,18 +251,18 @@ def batch_shape(**shapes: Sequence[int]) -> torch.Size:
         raise ValueError(f"batch dimensions must broadcast, got {found}") from None
 
 
-def check_call(name: str, stage: Any, *arguments: str, **options: Any) -> None:
+def check_call(name: str, stage: Callable[..., object], *arguments: str, **options: object) -> None:
     """Refuse a `stage` that cannot be called with these arguments."""
+    listed = ", ".join([*arguments, *(f"{option}=" for option in options)])
+    requirement = f"{name} must be a module that takes ({listed})"
+    if isinstance(stage, type):
+        raise TypeError(f"{requirement}, got the class {stage.__name__}")
     try:
-        if isinstance(stage, type):
-            raise TypeError
         inspect.signature(getattr(stage, "forward", stage)).bind(*arguments, **options)
     except TypeError:
-        found = f"the class {stage.__name__}" if isinstance(stage, type) else type(stage).__name__
-        listed = ", ".join([*arguments, *(f"{option}=" for option in options)])
-        raise TypeError(f"{name} must be a module that takes ({listed}), got {found}") from None
+        raise TypeError(f"{requirement}, got {type(stage).__name__}") from None
 
 
-def takes_prior(stage: Any) -> bool:
+def takes_prior(stage: Callable[..., object]) -> bool:
     """Whether a detector or a receiver has the argument `prior`."""
     return "prior" in inspect.signature(getattr(stage, "forward", stage)).parameters

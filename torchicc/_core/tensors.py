@@ -6,6 +6,8 @@
 import torch
 from torch import Tensor
 
+from torchicc._core.call import in_call
+
 _PARTS = {torch.complex64: torch.float32, torch.complex128: torch.float64}
 
 
@@ -83,7 +85,7 @@ def settle_infinities(logits: Tensor) -> Tensor:
     +inf makes a value certain, which rules out the others, and several of them tie. Where every
     value is ruled out, nothing is known.
     """
-    if has_values(logits) and logits.detach().sum().isfinite():
+    if not in_call() and has_values(logits) and logits.detach().sum().isfinite():
         return logits
     top = logits.detach().amax(-1, keepdim=True)
     settled = torch.zeros_like(logits).masked_fill(logits < top, -torch.inf)

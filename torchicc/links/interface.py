@@ -5,8 +5,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from torchicc._core.checks import as_tensor
-from torchicc._core.tensors import has_values
+from torchicc._core.checks import as_tensor, check_entries
 from torchicc.links.scoring import Outcome as Outcome
 from torchicc.links.scoring import score_bits as score_bits
 
@@ -41,6 +40,13 @@ def check_snr(snr_db: Tensor, like: Tensor) -> Tensor:
         raise ValueError(
             f"snr_db must be a real tensor [B] with one SNR per block, got {list(snr_db.shape)}"
         )
-    if has_values(snr_db) and (bad := ~(snr_db >= LOWEST_SNR_DB)).any():
-        raise ValueError(f"snr_db must be at least {LOWEST_SNR_DB:g}, got {snr_db[bad][0].item()}")
+    check_entries(snr_db, snr_db >= LOWEST_SNR_DB, f"snr_db must be at least {LOWEST_SNR_DB:g}")
     return snr_db.to(like.device, like.real.dtype)
+
+
+def check_one_snr(snr_db: float | Tensor) -> Tensor:
+    """Return the SNR of a `send` as a tensor with one number. `check_snr` holds it to its range."""
+    snr = as_tensor("snr_db", snr_db)
+    if snr.ndim:
+        raise ValueError(f"snr_db must be one number, got shape {list(snr.shape)}")
+    return snr

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchicc._core.checks import as_tensor, check_bits, public
-from torchicc._core.tensors import energy, has_values
+from torchicc._core.checks import as_tensor, check_bits, check_finite, public
+from torchicc._core.tensors import energy
 from torchicc.execution import chunks
 from torchicc.modulation.constellation import label_bits
 from torchicc.streams import seed_from, stream
@@ -90,10 +90,7 @@ def check_values(values: Tensor, like: Tensor) -> Tensor:
     """Finite real or complex values, with the precision and device of `like`."""
     values = as_tensor("values", values)
     dtype = torch.promote_types(like.dtype, torch.complex64) if values.is_complex() else like.dtype
-    values = values.to(like.device, dtype)
-    if has_values(values) and not (finite := values.isfinite()).all():
-        raise ValueError(f"values must be finite in {like.dtype}, got {values[~finite][0].item()}")
-    return values
+    return check_finite("values", values.to(like.device, dtype))
 
 
 def per_user(name: str, payload: Tensor | None, num_users: int) -> Tensor:

@@ -58,6 +58,7 @@ class Uplink(Stage):
     the same for all: see `ICCLink` for their arguments.
     """
 
+    carries_bits = True
     num_pilots: int
     known_channel: bool
 

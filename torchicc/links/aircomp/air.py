@@ -38,6 +38,7 @@ class AirCompBase(Uplink):
     """An uplink whose users send `values_per_block` values each, and no data."""
 
     snr_axis = POWER_LIMIT
+    carries_bits = False
     _phase_per_slot = False
 
     def __init__(
