@@ -80,8 +80,9 @@ def calls() -> Rows:
 
 def lightning_step(backend: str) -> float:
     """The mean time of a step in a run, with its draws, logs and schedule, after ten to warm up."""
-    from torchicc.experiments.fitting import fit
-    from torchicc.experiments.settings import compose, resolve
+    from torchicc.experiments.config.schema import resolve
+    from torchicc.experiments.settings import compose
+    from torchicc.experiments.training.trainer import fit
 
     link, starts = configure(default_link(), backend=backend), []
     link.register_forward_pre_hook(lambda *_: starts.append(now()))

@@ -5,7 +5,7 @@ import torch
 
 import torchicc
 from torchicc.checkpoints import save
-from torchicc.experiments.folder import fingerprint
+from torchicc.experiments.output.folder import fingerprint
 from torchicc.links import DirtyPaper, ICCLink
 from torchicc.results.records import read_record, recorded_points
 from torchicc.simulation import read_results, simulate

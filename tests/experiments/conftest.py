@@ -2,7 +2,8 @@ from pathlib import Path
 
 import pytest
 
-from torchicc.experiments import compose, report
+from torchicc.experiments import compose
+from torchicc.experiments.output import report
 
 
 @pytest.fixture(scope="session")

@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from torchicc.experiments import compose, evaluate, report, train
+from torchicc.experiments import compose, evaluate, train
 from torchicc.experiments.compare import compare_command, find_runs
+from torchicc.experiments.output import report
 from torchicc.results.comparison.tradeoff import TradeoffPoint, plot_front
 from torchicc.simulation import Point, Tally, comparison, read_results
 

@@ -3,8 +3,9 @@ import math
 
 import pytest
 
-from torchicc.experiments import compose, evaluate, report
+from torchicc.experiments import compose, evaluate
 from torchicc.experiments.compare import find_runs
+from torchicc.experiments.output import report
 from torchicc.results.comparison.curves import Comparison
 
 

@@ -8,7 +8,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import torchicc
 from torchicc.experiments import compose, evaluate, train
 from torchicc.experiments.settings import CONF
-from torchicc.experiments.training import BalancedLoss
+from torchicc.experiments.training.losses import BalancedLoss
 from torchicc.simulation import read_results, simulate
 
 PAIR = "only=[dirty_paper,learned]"

@@ -10,8 +10,10 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torchicc
 from torchicc.experiments import evaluate, train
-from torchicc.experiments.settings import compose, resolve
-from torchicc.experiments.training import BalancedLoss, LinkTraining
+from torchicc.experiments.config.schema import resolve
+from torchicc.experiments.settings import compose
+from torchicc.experiments.training.losses import BalancedLoss
+from torchicc.experiments.training.module import LinkTraining
 from torchicc.simulation import read_results, simulate
 
 STEPS = ("trainer.max_steps=4", "+trainer.accumulate_grad_batches=3")

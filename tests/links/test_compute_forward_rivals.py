@@ -12,7 +12,8 @@ from scipy.stats import norm
 import torchicc
 from torchicc.channels import PathLoss
 from torchicc.coding import SignalCode
-from torchicc.experiments import compose, evaluate, report
+from torchicc.experiments import compose, evaluate
+from torchicc.experiments.output import report
 from torchicc.limits import TooLargeError
 from torchicc.links.compute_forward import ComputeForwardLink, TimeSharingLink, computation_rate
 

@@ -13,11 +13,12 @@ from hydra.errors import HydraException, OverrideParseException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from torchicc.experiments.environment import variables
-from torchicc.experiments.launchers import launch
-from torchicc.experiments.overrides import legible, path_override, remember
+from torchicc.experiments.config.overrides import legible, path_override, remember
+from torchicc.experiments.config.schema import AUTO
 from torchicc.experiments.run import evaluate, train
-from torchicc.experiments.settings import AUTO, CONF
+from torchicc.experiments.runtime.distributed import launch
+from torchicc.experiments.runtime.process import variables
+from torchicc.experiments.settings import CONF
 
 _BAD_INPUT = (
     ValueError,

@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from torchicc._core.checks import check_number
-from torchicc.experiments.settings import Config, leaves
-from torchicc.experiments.systems import System, declared
+from torchicc.experiments.config.tree import Config, leaves
+from torchicc.experiments.systems.spec import System, declared
 from torchicc.results import Point, Published, read_published, read_results
 from torchicc.results.comparison.curves import INDEX, Comparison, DescribedRun
 from torchicc.results.comparison.sweeps import SweepPlot

@@ -11,20 +11,27 @@ from typing import Any, NamedTuple
 from omegaconf import DictConfig, OmegaConf
 
 from torchicc._io.files import atomic
-from torchicc.experiments import remarks, report, unread
-from torchicc.experiments.building import calls
-from torchicc.experiments.cluster import check_agreement, joined, own_device
-from torchicc.experiments.environment import collected_warnings, importable, threads
-from torchicc.experiments.folder import RunFolder, fingerprint, identity
-from torchicc.experiments.overrides import given
-from torchicc.experiments.restoring import with_checkpoints
-from torchicc.experiments.selection import select, tune_all
-from torchicc.experiments.settings import AUTO, Config, resolve
-from torchicc.experiments.stopping import on_sigterm, terminate
-from torchicc.experiments.systems import System, declared
-from torchicc.experiments.trial import runnable
-from torchicc.experiments.validation import Validation, curve_range
-from torchicc.experiments.verdict import decide
+from torchicc.experiments.config import unused_keys
+from torchicc.experiments.config.overrides import given
+from torchicc.experiments.config.schema import AUTO, resolve
+from torchicc.experiments.config.tree import Config
+from torchicc.experiments.output import diagnostics, report
+from torchicc.experiments.output.folder import RunFolder, fingerprint, identity
+from torchicc.experiments.runtime.distributed import check_agreement, joined, own_device
+from torchicc.experiments.runtime.process import (
+    collected_warnings,
+    importable,
+    on_sigterm,
+    terminate,
+    threads,
+)
+from torchicc.experiments.systems.building import calls
+from torchicc.experiments.systems.dry_run import runnable
+from torchicc.experiments.systems.loading import with_checkpoints
+from torchicc.experiments.systems.spec import System, declared
+from torchicc.experiments.tuning.required_snr import decide
+from torchicc.experiments.tuning.scoring import Validator, curve_range
+from torchicc.experiments.tuning.selection import select, tune_all
 from torchicc.results import Point
 from torchicc.simulation import simulate
 from torchicc.simulation.ranks import current_ranks
@@ -55,7 +62,7 @@ def train(cfg: DictConfig, folder: str | os.PathLike[str]) -> float:
         if learned:
             return min(run.folder.choices[learned[0]]["objectives"])
         *_, last = links
-        return Validation(run.systems[last], run.config).score(links[last])
+        return Validator(run.systems[last], run.config).score(links[last])
 
 
 def evaluate(cfg: DictConfig, folder: str | os.PathLike[str]) -> None:
@@ -123,7 +130,7 @@ def _opened(
 def _checked_systems(cfg: DictConfig, config: Config) -> dict[str, System]:
     """The systems to run, once all that can be refused without work has been."""
     systems = declared(config)
-    readers = unread.readers(cfg)
+    readers = unused_keys.readers(cfg)
     systems = with_checkpoints(systems, config)
     learned = [name for name, system in systems.items() if system.learned]
     for name in learned if config["action"] == "evaluate" else ():
@@ -131,10 +138,12 @@ def _checked_systems(cfg: DictConfig, config: Config) -> dict[str, System]:
         del systems[name]
     systems = runnable(systems, config)
     if any(system.learned for system in systems.values()):
-        from torchicc.experiments.trainer import check_trainer  # Lightning is slow to import
+        from torchicc.experiments.training.trainer import (
+            check_trainer,  # Lightning is slow to import
+        )
 
         check_trainer(config)
-    unread.warn_of_unused(cfg, config, readers, systems)
+    unused_keys.warn_of_unused(cfg, config, readers, systems)
     return systems
 
 
@@ -154,11 +163,11 @@ def _complete(
     roles = {name: _role(system, systems) for name, system in systems.items()}
     verdict = decide(links, roles, points, config) if config["targets"] else None
     said = [
-        *remarks.on_ranges(systems, links, points, config, folder.choices),
-        *remarks.on_choices(systems, folder),
-        *(remarks.on_verdict(verdict) if verdict else ()),
-        *remarks.on_losses(points, roles, verdict),
-        *remarks.on_floors(points, roles, links),
+        *diagnostics.on_ranges(systems, links, points, config, folder.choices),
+        *diagnostics.on_choices(systems, folder),
+        *(diagnostics.on_verdict(verdict) if verdict else ()),
+        *diagnostics.on_losses(points, roles, verdict),
+        *diagnostics.on_floors(points, roles, links),
     ]
     if current_ranks().rank > 0:
         return links

@@ -1,0 +1,288 @@
+"""One fit by Lightning's `Trainer`: its arguments checked, its snapshots and its progress bar."""
+
+import contextlib
+import inspect
+import logging
+import math
+import signal
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import lightning
+import torch
+from lightning.fabric.utilities import move_data_to_device
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.trainer.connectors.signal_connector import _SignalConnector
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from torch.multiprocessing.spawn import ProcessException
+
+from torchicc._core.checks import check_count, check_option
+from torchicc.experiments.config.tree import Config
+from torchicc.experiments.runtime.process import (
+    device_fault,
+    on_sigterm,
+    sigterm_is_ours,
+    terminate,
+    variables,
+)
+from torchicc.experiments.training.module import History, LinkTraining
+from torchicc.simulation.ranks import Ranks, current_ranks
+
+log = logging.getLogger("torchicc.experiments")
+
+_PASSED = (
+    *("max_steps", "accelerator", "devices", "strategy", "accumulate_grad_batches"),
+    *("gradient_clip_val", "gradient_clip_algorithm", "deterministic", "benchmark"),
+    *("detect_anomaly", "profiler", "sync_batchnorm"),
+)
+_STEPS = "training is trainer.max_steps steps on fresh draws, with no epochs"
+_REFUSED = {
+    "max_time": "it would cut the schedule short; lower trainer.max_steps, or stop and resume",
+    "fast_dev_run": "it would give curves of an untrained link; use trainer.max_steps=1",
+    "overfit_batches": _STEPS,
+}
+_INSTEAD = dict.fromkeys(("max_epochs", "min_epochs", "min_steps", "limit_train_batches"), _STEPS)
+_INSTEAD |= {
+    "log_every_n_steps": "use training.log_every",
+    "enable_progress_bar": "use progress",
+    "enable_checkpointing": "use training.save_every",
+    "default_root_dir": "use hydra.run.dir",
+}
+
+
+class _NoSignals(_SignalConnector):
+    """Lightning's own handler ends a job with status 0, also one that submitit would requeue."""
+
+    def register_signal_handlers(self) -> None:
+        pass
+
+
+class _Launched(LightningEnvironment):
+    """Tells Lightning of ranks that have met already. Machines may have unequal numbers."""
+
+    creates_processes_externally = True
+
+    def __init__(self, ranks: Ranks) -> None:
+        super().__init__()
+        self.ranks = ranks
+
+    def world_size(self) -> int:
+        return self.ranks.size
+
+    def global_rank(self) -> int:
+        return self.ranks.rank
+
+    def local_rank(self) -> int:
+        return self.ranks.local_rank
+
+    def node_rank(self) -> int:
+        return self.ranks.nodes[self.ranks.rank]
+
+    def teardown(self) -> None:
+        """Leave `WORLD_SIZE` in the environment, for the next job of a sweep."""
+
+
+def _processes(ranks: Ranks) -> Config:
+    """The trainer's arguments that a launcher decides."""
+    if ranks.size == 1:  # so that Lightning does not act on SLURM's variables by itself
+        return {"plugins": [LightningEnvironment()]}
+    layout = {"devices": ranks.local_size, "num_nodes": len(set(ranks.nodes))}
+    return layout | {"strategy": "ddp", "plugins": [_Launched(ranks)]}
+
+
+@contextlib.contextmanager
+def quiet() -> Iterator[None]:
+    """Hide Lightning's banners, and its advice about data loaders, of which there is none."""
+    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
+    levels = [logger.level for logger in loggers]
+    try:
+        for logger in loggers:
+            logger.setLevel(logging.WARNING)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*resuming from a checkpoint that ended before.*")
+            warnings.filterwarnings("ignore", ".*LeafSpec.*")
+            warnings.filterwarnings("ignore", ".*`srun` command is available.*")
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
+
+
+def make_trainer(config: Config, **own: Any) -> lightning.Trainer:
+    """A trainer for one fit. `accelerator=auto` passes over a device that cannot run a link."""
+    given = {key: value for key, value in config["trainer"].items() if key in _PASSED}
+    trainer = lightning.Trainer(
+        **given | _processes(current_ranks()),
+        **own,
+        enable_checkpointing=False,
+        enable_model_summary=False,
+        enable_progress_bar=False,
+        use_distributed_sampler=False,
+    )
+    device = trainer.strategy.root_device
+    if device.type not in ("cpu", "cuda") and (fault := device_fault(device)):
+        if config["trainer"].get("accelerator", "auto") != "auto":
+            raise ValueError(f"{device.type} cannot run a link ({fault}); use accelerator=cpu")
+        return make_trainer(config | {"trainer": config["trainer"] | {"accelerator": "cpu"}}, **own)
+    trainer._signal_connector = _NoSignals(trainer)
+    return trainer
+
+
+def check_trainer(config: Config) -> None:
+    """Refuse `trainer` settings that a run cannot work with, and name those without effect."""
+    known = inspect.signature(lightning.Trainer).parameters
+    for key, value in config["trainer"].items():
+        if key not in known:
+            check_option("trainer: a key", key, _PASSED)
+        if key in (*_PASSED, "num_nodes") or value == known[key].default:
+            continue
+        if key in _REFUSED:
+            raise ValueError(f"trainer.{key} is not supported: {_REFUSED[key]}")
+        cure = _INSTEAD.get(key, "a run does its own validation, logging and saving")
+        log.warning("trainer.%s has no effect: %s", key, cure)
+    if isinstance(devices := config["trainer"].get("devices"), int):
+        check_count("trainer.devices", devices, -1, 256)
+    try:
+        with quiet():
+            launcher = make_trainer(config, logger=False).strategy.launcher
+    except (ValueError, TypeError, RuntimeError, ImportError, MisconfigurationException) as error:
+        raise ValueError(f"trainer: {error}") from error
+    if current_ranks().size > 1:
+        _check_launched(config["trainer"], current_ranks())
+    elif type(launcher).__name__ == "_SubprocessScriptLauncher":
+        raise ValueError(
+            "trainer.strategy would start the whole run again in each process; "
+            "use trainer=ddp, or start the command with torchrun"
+        )
+
+
+def _check_launched(trainer: Config, ranks: Ranks) -> None:
+    """Name the settings that the launcher overrules."""
+    if (devices := trainer.get("devices", 1)) not in (1, -1, "auto", ranks.local_size):
+        log.warning(
+            "trainer.devices=%s has no effect: the launcher has started %d on this machine",
+            *(devices, ranks.local_size),
+        )
+    if (strategy := trainer.get("strategy", "auto")) not in ("auto", "ddp", "ddp_spawn"):
+        log.warning("trainer.strategy=%s has no effect: the ranks of a launcher use ddp", strategy)
+
+
+class WeightHistory(lightning.Callback):
+    """Adds the weights to the `History`, `count` times in `steps` steps and last at their end."""
+
+    def __init__(self, steps: int, count: int) -> None:
+        self.steps = {math.ceil(steps * (index + 1) / count) for index in range(count)}
+
+    def on_train_batch_end(self, trainer: lightning.Trainer, module: Any, *_: Any) -> None:
+        if trainer.global_step in self.steps - module.history.weights.keys():
+            module.history.keep(module.link, trainer.global_step)
+
+
+class Snapshot(lightning.Callback):
+    """Saves the state of training atomically: every so many steps, at the end, and on SIGTERM.
+
+    A request to stop is a file, so that the job's process and any rank can make it for all.
+    """
+
+    def __init__(self, path: Path, every: int) -> None:
+        self.path, self.every, self.request = path, every, path.with_suffix(".stop")
+        self.stoppable, self.signalled = sigterm_is_ours(), False
+
+    def ask_to_stop(self, *_: Any) -> None:
+        """Have training end after this step."""
+        self.signalled = True
+        self.request.touch()
+
+    def setup(self, trainer: lightning.Trainer, *_: Any, **__: Any) -> None:
+        spawned = trainer.strategy.launcher is not None and current_ranks().size == 1
+        if spawned:  # a scheduler signals the ranks too
+            signal.signal(signal.SIGTERM, self.ask_to_stop if self.stoppable else signal.SIG_IGN)
+
+    def on_train_batch_end(self, trainer: lightning.Trainer, *arguments: Any) -> None:
+        if (arguments[-1] + 1) % trainer.accumulate_grad_batches:  # within a step
+            return
+        stop = trainer.strategy.reduce_boolean_decision(self.request.exists(), all=False)
+        step = trainer.global_step
+        if stop or step % self.every == 0 or step == trainer.max_steps:
+            partial = self.path.with_suffix(".partial")
+            trainer.save_checkpoint(partial, weights_only=False)
+            if trainer.is_global_zero:
+                partial.replace(self.path)
+        if stop:  # on other machines too
+            self.request.touch()
+        trainer.should_stop = stop
+
+
+class Progress(lightning.Callback):
+    """A progress bar over the steps, which leaves nothing behind."""
+
+    def __init__(self, label: str) -> None:
+        self.label = label
+
+    def on_train_start(self, trainer: lightning.Trainer, *_: Any) -> None:
+        from tqdm.auto import tqdm
+
+        self.bar = tqdm(
+            desc=self.label,
+            total=trainer.max_steps,
+            initial=trainer.global_step,
+            unit="step",
+            leave=False,
+            mininterval=0.5,
+            disable=not trainer.is_global_zero,
+        )
+
+    def on_train_batch_end(self, trainer: lightning.Trainer, *_: Any) -> None:
+        self.bar.update(trainer.global_step - self.bar.n)
+
+    def on_train_end(self, *_: Any) -> None:
+        self.bar.close()
+
+
+def fit(
+    link: Any,
+    config: Config,
+    label: str,
+    snapshot: Path,
+    board: Path,
+    losses: Sequence[str] = (),
+    aim_db: float | None = None,
+) -> History:
+    """Train `link` in place. If `snapshot` exists, go on from there."""
+    if config["trainer"]["max_steps"] == 0:
+        return History(link)
+    saver = Snapshot(snapshot, config["training"]["save_every"])
+    keep = WeightHistory(config["trainer"]["max_steps"], config["training"]["validations"])
+    callbacks = [keep, saver, Progress(label)] if config["progress"] else [keep, saver]
+    logger = TensorBoardLogger(board, name="", version="", default_hp_metric=False)
+    module = LinkTraining(link.train(), config, losses, aim_db)
+    snapshot.parent.mkdir(parents=True, exist_ok=True)
+    saver.request.unlink(missing_ok=True)
+    # Lightning leaves its port in the environment, where the next job would find it taken.
+    with quiet(), variables(MASTER_PORT=None), on_sigterm(saver.ask_to_stop):
+        # Under SLURM, Lightning loads any hpc_ckpt_*.ckpt that it finds in its root folder.
+        trainer = make_trainer(
+            config, callbacks=callbacks, logger=logger, default_root_dir=snapshot.parent
+        )
+        try:
+            start = snapshot if snapshot.exists() else None
+            trainer.fit(module, ckpt_path=start, weights_only=True)
+        except SystemExit as error:  # which Lightning makes of Ctrl-C
+            if isinstance(error.__context__, KeyboardInterrupt):
+                raise KeyboardInterrupt from None
+            raise
+        except ProcessException as error:
+            if not saver.signalled:  # or else the signal met a rank that was still starting
+                cause = str(error).strip().splitlines()[-1]
+                raise ChildProcessError(f"rank {error.error_index} failed: {cause}") from error
+    if saver.request.exists():
+        saver.request.unlink()
+        terminate()
+    link.to(config["evaluation"]["device"])
+    if current_ranks().size > 1:  # running statistics, as of batch normalisation, differ by rank
+        state = move_data_to_device(module.history.get_extra_state(), torch.device("cpu"))
+        module.history.set_extra_state(current_ranks().first(state))
+    return module.history
