@@ -88,9 +88,9 @@ def test_sizes_have_a_limit(make):
 
 
 def test_an_estimate_is_held_to_the_memory_of_this_process():
-    check_memory("work", 0.4 * memory(), "cure")
-    with pytest.raises(TooLargeError, match="work would take about .* GB.*; cure"):
-        check_memory("work", 0.6 * memory(), "cure")
+    check_memory("work", 0.4 * memory(), "hint")
+    with pytest.raises(TooLargeError, match="work would take about .* GB.*; hint"):
+        check_memory("work", 0.6 * memory(), "hint")
 
 
 def test_the_docs_state_each_limit():

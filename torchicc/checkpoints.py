@@ -15,11 +15,11 @@ from torchicc._core.assignment import difference
 from torchicc._core.checks import check_option, check_stage, uncompiled
 from torchicc._core.recipes import (
     Allowed,
-    check_size,
-    describe,
+    check_nested_size,
     is_call_only,
     is_learnable,
     overridden,
+    to_config,
 )
 from torchicc._core.recipes import build as _build
 from torchicc._io.files import atomic, closed
@@ -40,7 +40,7 @@ def save_link(link: nn.Module, path: str | os.PathLike[str], **notes: Any) -> No
     then needs as `allow=`. `notes` are plain values to keep beside it.
     """
     link = uncompiled(check_stage("link", link, nn.Module))
-    config, own = describe(link)
+    config, own = to_config(link)
     content = _content(link, config, notes) | {"format_version": FORMAT_VERSION}
     content["frozen"] = [_plain(n) for n, p in link.named_parameters() if not p.requires_grad]
     twin = _rebuild(content, own, {}, f"{type(link).__name__} cannot be saved: its description")
@@ -67,7 +67,7 @@ def save(
 def _with_files(config: Any, module: nn.Module | None) -> Any:
     """`config` with the content of each stage that was read from a file in the file's place."""
     if module is not None and is_from_file(module):
-        return describe(module)[0]
+        return to_config(module)[0]
     if module is None or not isinstance(config, dict):
         return config
     return {key: _with_files(value, module._modules.get(key)) for key, value in config.items()}
@@ -111,7 +111,7 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
     content, source = _unpack(path), f"checkpoint {path}"
     if not isinstance(content, dict) or not _is(content.get("format"), str, _FORMAT):
         raise ValueError(f"{source} was not written by torchicc")
-    check_size(content, source)
+    check_nested_size(content, source)
     if not _is(version := content.get("format_version"), int, *range(1, FORMAT_VERSION + 1)):
         raise ValueError(
             f"{source} has format version {version!r:.40}, and this release reads versions up to "

@@ -164,10 +164,10 @@ def configure(
     return module
 
 
-def check_room(what: str, entries: int, like: Tensor, cure: str) -> None:
+def check_room(what: str, entries: int, like: Tensor, hint: str) -> None:
     """Refuse to work on `entries` real numbers like those of `like`, if the host lacks the room."""
     if like.is_cpu and not torch.compiler.is_compiling():
-        check_memory(what, min(entries, 2**900) * real_dtype(like).itemsize, cure)
+        check_memory(what, min(entries, 2**900) * real_dtype(like).itemsize, hint)
 
 
 def exportable(result: T) -> T:

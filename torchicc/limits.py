@@ -33,10 +33,10 @@ def memory() -> float:
     return min(cap for cap in caps if cap > 0)
 
 
-def check_memory(what: str, size: float, cure: str) -> None:
+def check_memory(what: str, size: float, hint: str) -> None:
     """Refuse `what` before it starts, if its estimated `size` in bytes is over half of `memory`."""
     if size > 2**28 and size > (available := memory()) / 2:
         raise TooLargeError(
             f"{what} would take about {size / 1e9:,.1f} GB, over half of the "
-            f"{available / 1e9:,.1f} GB that this process can have; {cure}"
+            f"{available / 1e9:,.1f} GB that this process can have; {hint}"
         )

@@ -38,7 +38,7 @@ _BOOKKEEPING = {*vars(nn.Module()), "_compiled_call_impl", "_flat_weights", "_fl
 _MOST_NODES, _MOST_VALUES, _DEEPEST, _MOST_BYTES = 10_000, 2**22, 64, 2**30
 
 
-def describe(link: nn.Module) -> tuple[dict[str, Any], list[Callable[..., Any]]]:
+def to_config(link: nn.Module) -> tuple[dict[str, Any], list[Callable[..., Any]]]:
     """The config that `build` makes `link` from, and the user's own names that it must allow."""
     writer = _Writer()
     return writer.node(link, "link"), writer.own
@@ -123,7 +123,7 @@ def overridden(config: dict[str, Any], overrides: dict[str, Any]) -> dict[str, A
     return config
 
 
-def check_size(value: Any, name: str) -> None:
+def check_nested_size(value: Any, name: str) -> None:
     """Refuse nested values that are far larger than their file, as repeated references can be."""
     nodes, values, level = 0, 0, [value]
     for _ in range(_DEEPEST):

@@ -29,7 +29,7 @@ _REFUSED = {
 
 
 @contextlib.contextmanager
-def variables(path: Path, wanted: Sequence[str] = ()) -> Iterator[dict[str, Variable]]:
+def open_variables(path: Path, wanted: Sequence[str] = ()) -> Iterator[dict[str, Variable]]:
     """The variables of a file by name, which can be opened within this context.
 
     Members of a group, a struct or a dict are named `outer/inner`. If the file has all of
@@ -67,14 +67,14 @@ def _contents(
     if start[124:] in (b"\x00\x01IM", b"\x01\x00MI"):
         from torchicc._io import mat5
 
-        return mat5.variables(path, [_plain(name) for name in wanted])
+        return mat5.load_variables(path, [_plain(name) for name in wanted])
     import h5py
 
     from torchicc._io import hdf5
 
     if start.startswith(b"MATLAB 7.3") or h5py.is_hdf5(path):
         opened = stack.enter_context(h5py.File(path, "r"))
-        return hdf5.variables(opened, start.startswith(b"MATLAB"), wanted)
+        return hdf5.list_variables(opened, start.startswith(b"MATLAB"), wanted)
     return None
 
 

@@ -14,7 +14,7 @@ _OCTAVE = "OCTAVE_NEW_FORMAT"
 _UNFINISHED = "left unfinished by Octave's save -hdf5; write it with save -v7, or as doubles"
 
 
-def variables(file: h5py.File, matlab: bool, wanted: Sequence[str]) -> Tree:
+def list_variables(file: h5py.File, matlab: bool, wanted: Sequence[str]) -> Tree:
     """All of `wanted` under those very names, or else everything that the file holds."""
     named = {}
     for name in wanted:

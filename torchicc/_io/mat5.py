@@ -22,7 +22,7 @@ _COMPLEX = 0x800
 _VERIFIED_BYTES = 2**24  # a larger compressed variable is not unpacked twice
 
 
-def variables(path: Path, wanted: Sequence[str]) -> Tree:
+def load_variables(path: Path, wanted: Sequence[str]) -> Tree:
     """The variables of the file. If it has all of `wanted`, others may be left out."""
     outer = [name.split("/")[0] for name in wanted]
     with path.open("rb") as file:
@@ -33,7 +33,7 @@ def variables(path: Path, wanted: Sequence[str]) -> Tree:
         content = loadmat(file, variable_names=outer or None)
     own = {name: _tree(value) for name, value in content.items() if name[:2] != "__"}
     found = {name[1:]: variable for name, variable in struct(own).items()}
-    return found if found.keys() >= set(wanted) else variables(path, ())
+    return found if found.keys() >= set(wanted) else load_variables(path, ())
 
 
 def _tree(value: Any) -> Tree:

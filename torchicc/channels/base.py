@@ -11,7 +11,7 @@ from torch import Tensor
 from torchicc._core.checks import check_count, check_option
 from torchicc._core.overrides import is_ours
 from torchicc._core.tensors import has_values
-from torchicc.channels.diagnostics import GainMeter, tell
+from torchicc.channels.diagnostics import GainMeter, log_once
 from torchicc.limits import check_memory
 from torchicc.stage import Stage
 from torchicc.streams import uniform
@@ -23,7 +23,7 @@ class Channel(Stage):
     """A source of channel matrices. A new model implements `draw`.
 
     `channel(shape, generator=..., split=...)` returns gains of `shape = (..., N, K)`.
-    `split` matters only to a channel with a finite stock of matrices. A model whose mean |h|² is
+    `split` matters only to a channel with a finite set of matrices. A model whose mean |h|² is
     not 1 also implements `mean_gain`, and one with zero-mean Gaussian gains sets `gaussian`.
     One that changes over a block sets `varies`, is drawn as `(..., T, N, K)` with one matrix for
     each slot, and implements `correlate`.
@@ -112,10 +112,12 @@ class Channel(Stage):
                 + "; RecordedSequence keeps a file's order" * self._without_loss()._recorded
             )
 
-    def _fixed_share(self) -> float:
+    def _static_power_share(self) -> float:
         """|E h|²/E|h|², the correlation that is left between independent draws."""
         if not self.zero_mean:
-            tell(logging.WARNING, f"slot_correlation leaves out the mean of {type(self).__name__}.")
+            log_once(
+                logging.WARNING, f"slot_correlation leaves out the mean of {type(self).__name__}."
+            )
         return 0.0
 
     def draw(self, shape: tuple[int, ...], generator: torch.Generator | None, split: str) -> Tensor:
@@ -134,7 +136,7 @@ class Channel(Stage):
         fresh = self(shape, generator=generator, split=split)
         if self.gaussian:
             return autoregression(fresh, correlation)
-        tell(
+        log_once(
             logging.WARNING,
             f"{type(self).__name__} is not known to be Gaussian, so in each slot TimeVarying keeps "
             f"its matrix with probability {correlation:g} and else draws a new one. If its gains "

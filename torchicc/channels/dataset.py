@@ -1,4 +1,4 @@
-"""From the variables of a file to a numbered stock of complex matrices."""
+"""From the variables of a file to a numbered set of complex matrices."""
 
 import logging
 import math
@@ -10,7 +10,7 @@ import numpy as np
 
 from torchicc._io import arrays, formats
 from torchicc._io.arrays import Chunked, Variable, complex_fields
-from torchicc.channels.diagnostics import tell
+from torchicc.channels.diagnostics import log_once
 from torchicc.limits import TooLargeError, check_memory
 
 AXES = ("count", "antenna", "user", "part", "extra", "slot")
@@ -24,7 +24,7 @@ _SURVEYED = 2**36  # gains that one pass may read
 _LISTED = 12
 
 
-class Layout(NamedTuple):
+class FileLayout(NamedTuple):
     """Where a file keeps its gains. `Recorded` describes the fields."""
 
     names: tuple[str, ...]
@@ -37,16 +37,16 @@ class Layout(NamedTuple):
 class ChannelDataset:
     """The matrices of one file, numbered along `count`, then any `extra` and `slot` axes."""
 
-    def __init__(self, path: Path, layout: Layout) -> None:
+    def __init__(self, path: Path, layout: FileLayout) -> None:
         self.path, self.layout = path, layout
-        with formats.variables(path, layout.names) as found:
-            self.holds = _listing(path, found)
-            parts, self.axes = _select(found, layout, self.holds)
+        with formats.open_variables(path, layout.names) as found:
+            self.listing = _listing(path, found)
+            parts, self.axes = _select(found, layout, self.listing)
             self.matlab, held = parts[0].matlab, self.axes[: len(parts[0].shape)]
             self.shape = parts[0].shape + (1,) * (len(self.axes) - len(held))
             self.real = self._check_parts(parts)
-            self.stored = self._length("antenna"), self._length("user")
-            self.size = self._matrix_size()
+            self.stored_size = self._length("antenna"), self._length("user")
+            self.matrix_size = self._matrix_size()
             with arrays.reading(path):
                 self.arrays = [part.open() for part in parts]
         self._pooled = [i for a in _POOLED for i, b in enumerate(held) if a == b]
@@ -57,7 +57,7 @@ class ChannelDataset:
         self._powers: dict[tuple[object, ...], np.ndarray] = {}
         self.correlations: dict[tuple[object, ...], np.ndarray] = {}
         if any(isinstance(array, Chunked) for array in self.arrays):
-            tell(
+            log_once(
                 logging.WARNING,
                 f"{path} is large and stored in chunks, which makes random draws slow. "
                 "An uncompressed .npy or a contiguous HDF5 dataset is faster.",
@@ -71,11 +71,11 @@ class ChannelDataset:
         paired = parts[0].complex or len(parts) == 2
         if "part" in self.axes and (paired or self._length("part") != 2):
             raise ValueError(
-                f"the axis part must have size 2 and lie in one real variable; {self.holds}"
+                f"the axis part must have size 2 and lie in one real variable; {self.listing}"
             )
         real = not paired and "part" not in self.axes
         if real and not self.layout.real_form:
-            tell(
+            log_once(
                 logging.WARNING,
                 f"The gains in {self.path} are real. If their imaginary part is stored apart, "
                 "set variable=[REAL,IMAG], name the axis part in axes, or set real_form=true.",
@@ -83,18 +83,18 @@ class ChannelDataset:
         return real
 
     def _matrix_size(self) -> tuple[int, int]:
-        antennas, users = self.stored
+        antennas, users = self.stored_size
         if self.layout.real_form:
             if not self.real or antennas % 2 or users % 2:
                 raise ValueError(
                     f"real_form needs real matrices of 2N × 2K, got {antennas} × {users} from "
-                    f"axes=[{','.join(self.axes)}]: {self.holds}"
+                    f"axes=[{','.join(self.axes)}]: {self.listing}"
                 )
             antennas, users = antennas // 2, users // 2
         if (kept := self.layout.antennas or antennas) > antennas:
             raise ValueError(
                 f"antennas must be at most the {antennas} that axes=[{','.join(self.axes)}] "
-                f"finds, got {kept}: {self.holds}"
+                f"finds, got {kept}: {self.listing}"
             )
         return kept, users
 
@@ -104,11 +104,11 @@ class ChannelDataset:
     def __getitem__(self, numbers: np.ndarray) -> np.ndarray:
         """The matrices `[B, N, K]` with these `numbers [B]`, in double precision."""
         if not len(numbers):
-            return np.empty((0, *self.size), np.complex128)
+            return np.empty((0, *self.matrix_size), np.complex128)
         check_memory(
-            f"Reading {len(numbers)} matrices of {self.stored[0]} × {self.stored[1]}",
-            48 * len(numbers) * math.prod(self.stored),
-            f"lower batch_size, or check axes: {self.holds}",
+            f"Reading {len(numbers)} matrices of {self.stored_size[0]} × {self.stored_size[1]}",
+            48 * len(numbers) * math.prod(self.stored_size),
+            f"lower batch_size, or check axes: {self.listing}",
         )
         index = np.array(np.unravel_index(numbers, [self.shape[i] for i in self._pooled] or [1]))
         parts, left = [_take(array, self._pooled, index) for array in self.arrays], self._within
@@ -121,13 +121,15 @@ class ChannelDataset:
         gains = np.array(parts[0], np.complex128, order="C")
         if len(parts) == 2:
             gains.imag = parts[1]
-        gains = gains.reshape(len(numbers), *self.stored)
+        gains = gains.reshape(len(numbers), *self.stored_size)
         if not (finite := np.isfinite(gains).all((1, 2))).all():
             raise ValueError(
                 f"{self.path} has a NaN or infinite gain in matrix {numbers[~finite][0] + 1} of "
                 f"{len(self)}, counting from 1; remove such matrices from the file"
             )
-        return (self._fold(gains.real) if self.layout.real_form else gains)[:, : self.size[0]]
+        return (self._fold(gains.real) if self.layout.real_form else gains)[
+            :, : self.matrix_size[0]
+        ]
 
     def _fold(self, real: np.ndarray) -> np.ndarray:
         """H from [[Re H, −Im H], [Im H, Re H]]."""
@@ -164,10 +166,10 @@ class ChannelDataset:
 
     def _runs(self, numbers: range, sampled: bool) -> Iterator[np.ndarray]:
         """Runs of consecutive `numbers`: all of them, or a few short ones spread evenly."""
-        gains = math.prod(self.stored)
+        gains = math.prod(self.stored_size)
         if not sampled and len(numbers) * gains > _SURVEYED:
             raise TooLargeError(
-                f"normalize=mean reads at most 2^36 gains, but {self.holds}; use normalize=matrix"
+                f"normalize=mean reads at most 2^36 gains, but {self.listing}; use normalize=matrix"
             )
         length = max(1, (_SLAB // 64 if sampled else _SLAB) // gains)
         starts = numbers[::length]
@@ -179,9 +181,11 @@ class ChannelDataset:
         if (zeros := silent[-1]) == len(self):
             raise ValueError(f"all gains in {self.path} are zero, or too small to square")
         if zeros:
-            tell(logging.WARNING, f"{zeros} of {seen} matrices read from {self.path} are all zero.")
+            log_once(
+                logging.WARNING, f"{zeros} of {seen} matrices read from {self.path} are all zero."
+            )
         if partly := silent[1:-1].sum():
-            tell(
+            log_once(
                 logging.WARNING,
                 f"{partly} of {seen} matrices read from {self.path} have a user whose gains are "
                 "all zero. No SNR helps that user, so error rates will level off.",
@@ -223,7 +227,7 @@ def _listing(path: Path, found: Mapping[str, Variable]) -> str:
     return f"{path} holds {', '.join(entries[:_LISTED] + more) or 'no array'}"
 
 
-def _choose(found: Mapping[str, Variable], holds: str) -> list[str]:
+def _choose(found: Mapping[str, Variable], listing: str) -> list[str]:
     """The only variable that can be channels, or the only real and imaginary pair.
 
     Real numbers and vectors, such as a carrier frequency or a list of SNRs, do not compete.
@@ -239,10 +243,10 @@ def _choose(found: Mapping[str, Variable], holds: str) -> list[str]:
             if _are_parts(real.lower(), imag.lower()):
                 return [real, imag]
     if not names:
-        raise ValueError(f"found no numeric array: {holds}")
+        raise ValueError(f"found no numeric array: {listing}")
     raise ValueError(
         "set variable=NAME, variable=[REAL,IMAG] for split parts, or variable=[A,B,...] with "
-        f"variable_axis=user for one array per user: {holds}"
+        f"variable_axis=user for one array per user: {listing}"
     )
 
 
@@ -256,30 +260,30 @@ def _are_parts(real: str, imag: str) -> bool:
 
 
 def _select(
-    found: Mapping[str, Variable], layout: Layout, holds: str
+    found: Mapping[str, Variable], layout: FileLayout, listing: str
 ) -> tuple[list[Variable], tuple[str, ...]]:
     """The one array with the gains, or their real and imaginary part, and the names of its axes."""
-    names = layout.names or _choose(found, holds)
+    names = layout.names or _choose(found, listing)
     for name in names:
         if name not in found or not found[name].numeric or 0 in found[name].shape:
-            raise ValueError(f"variable must name an array of numbers, got {name!r}: {holds}")
+            raise ValueError(f"variable must name an array of numbers, got {name!r}: {listing}")
     parts, along = [found[name] for name in names], layout.variable_axis
     if along != "part":
         if not (joined := arrays.stack(parts, (len(parts),))).numeric:
-            raise ValueError(f"variable_axis={along} needs arrays of one shape: {holds}")
+            raise ValueError(f"variable_axis={along} needs arrays of one shape: {listing}")
         plain = tuple(axis for axis in _PLAIN if axis != along)
-        return [joined], (along, *_name_axes(parts[0], layout.axes, plain, holds))
+        return [joined], (along, *_name_axes(parts[0], layout.axes, plain, listing))
     first, last = parts[0], parts[-1]
     if len(parts) == 2 and (first.complex or last.complex or first.shape != last.shape):
         raise ValueError(
             "variable=[REAL,IMAG] needs two real arrays of one shape; for one array per user, "
-            f"set variable_axis=user: {holds}"
+            f"set variable_axis=user: {listing}"
         )
-    return parts, _name_axes(first, layout.axes, _PLAIN, holds)
+    return parts, _name_axes(first, layout.axes, _PLAIN, listing)
 
 
 def _name_axes(
-    variable: Variable, axes: Sequence[str] | None, plain: tuple[str, ...], holds: str
+    variable: Variable, axes: Sequence[str] | None, plain: tuple[str, ...], listing: str
 ) -> tuple[str, ...]:
     dimensions = len(variable.shape)
     single = tuple(axis for axis in plain if axis != "count")
@@ -290,6 +294,6 @@ def _name_axes(
     if not named or len(named[:dimensions] if droppable else named) != dimensions:
         raise ValueError(
             f"axes must name each of the {dimensions} axes as one of {', '.join(AXES)}; "
-            f"got {axes and list(axes)}: {holds}" + _SIONNA * (dimensions == 7)
+            f"got {axes and list(axes)}: {listing}" + _SIONNA * (dimensions == 7)
         )
     return named

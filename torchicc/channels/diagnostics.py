@@ -11,7 +11,7 @@ log = logging.getLogger(__name__)
 
 
 @functools.cache
-def tell(level: int, message: str) -> None:
+def log_once(level: int, message: str) -> None:
     """Log `message` once, although each link of an experiment has its own channel."""
     log.log(level, "%s", message)
 
@@ -45,7 +45,7 @@ class GainMeter:
         if off.any():
             user = int(off.nonzero()[0])
             shift = 10 * math.log10(ratio) if (ratio := mean[user] / stated[user]) else -math.inf
-            tell(
+            log_once(
                 logging.WARNING,
                 f"{self.name} gives user {user} a mean |h|² of {mean[user]:.2g}, but the SNR axis "
                 f"and estimate_error assume {stated[user]:.2g}, which is {shift:+.1f} dB off. "

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torchicc._core.checks import check_number, check_numbers, check_stage
-from torchicc.channels.base import SPLITS as SPLITS  # programs import it from here too
 from torchicc.channels.base import (
     Channel,
     autoregression,
@@ -16,10 +15,10 @@ from torchicc.channels.base import (
     exponential_factor,
     gain_range_db,
 )
-from torchicc.channels.diagnostics import tell
+from torchicc.channels.diagnostics import log_once
 from torchicc.streams import normal, uniform
 
-_PURE_SIGHT = 1e32  # above this K-factor, even double precision rounds the scatter away
+_LARGEST_K_FACTOR = 1e32  # above this K-factor, even double precision rounds the scatter away
 
 
 def _steering(frequency: Tensor, num_antennas: int) -> Tensor:
@@ -36,7 +35,7 @@ class AWGN(Channel):
 
     zero_mean = False
 
-    def _fixed_share(self) -> float:
+    def _static_power_share(self) -> float:
         return 1.0
 
     def draw(self, shape: tuple[int, ...], generator: torch.Generator | None, split: str) -> Tensor:
@@ -100,7 +99,7 @@ class Rician(Channel):
         return sight * torch.exp(2j * math.pi * phase)
 
     def _mix(self, sight: Tensor, scatter: Tensor) -> Tensor:
-        k_factor = min(self.k_factor, _PURE_SIGHT)
+        k_factor = min(self.k_factor, _LARGEST_K_FACTOR)
         return (math.sqrt(k_factor) * sight + scatter) / math.sqrt(k_factor + 1)
 
     def _evolve(
@@ -138,8 +137,8 @@ class PathLoss(Channel):
     def correlate(self, num_slots: int) -> Tensor:
         return self.channel.slot_correlation(num_slots)
 
-    def _fixed_share(self) -> float:
-        return self.channel._fixed_share()
+    def _static_power_share(self) -> float:
+        return self.channel._static_power_share()
 
     def _without_loss(self) -> Channel:
         return self.channel._without_loss()
@@ -152,11 +151,11 @@ class PathLoss(Channel):
             )
         limit = gain_range_db(self.like.dtype)
         beyond = f"loss_db beyond ±{limit} dB does not fit {self.like.dtype}"
-        cure = "state the losses relative to one user, and move the rest into the SNR"
+        hint = "state the losses relative to one user, and move the rest into the SNR"
         if min(self.loss_db) < -limit:
-            raise ValueError(f"{beyond}, got {min(self.loss_db):g}; {cure}")
+            raise ValueError(f"{beyond}, got {min(self.loss_db):g}; {hint}")
         if max(self.loss_db) > limit:
-            tell(logging.WARNING, f"{beyond}, so results for that user are unreliable; {cure}.")
+            log_once(logging.WARNING, f"{beyond}, so results for that user are unreliable; {hint}.")
         return 10 ** (-self.like.real.new_tensor(self.loss_db) / 10)
 
     def mean_gain(self, num_users: int) -> Tensor:
@@ -200,13 +199,13 @@ class TimeVarying(Channel):
                 )
             self.channel._check_zero_mean()
         elif self.channel.varies:
-            tell(
+            log_once(
                 logging.WARNING,
                 f"TimeVarying has no effect on {type(self.channel._without_loss()).__name__}, "
                 "which varies already and keeps its own correlation between slots; leave it out.",
             )
         elif self.channel._without_loss()._recorded:
-            tell(
+            log_once(
                 logging.WARNING,
                 "TimeVarying draws each slot from anywhere in the file, so its order is lost. To "
                 "keep it, use RecordedSequence (channel=recorded_sequence).",
@@ -218,7 +217,7 @@ class TimeVarying(Channel):
         slot = torch.arange(num_slots, dtype=torch.float64, device="cpu")
         lag = (slot[:, None] - slot).abs()
         if self.correlation == 0:
-            return self.channel._fixed_share() ** lag.sign()
+            return self.channel._static_power_share() ** lag.sign()
         return self.correlation**lag
 
     def mean_gain(self, num_users: int) -> Tensor:

@@ -15,8 +15,8 @@ from torch import Tensor
 
 from torchicc._core.checks import check_count, check_number, check_option
 from torchicc.channels.base import Channel, gain_range_db
-from torchicc.channels.dataset import AXES, ChannelDataset, Layout
-from torchicc.channels.diagnostics import tell
+from torchicc.channels.dataset import AXES, ChannelDataset, FileLayout
+from torchicc.channels.diagnostics import log_once
 from torchicc.limits import check_memory
 from torchicc.streams import integers, stream
 
@@ -99,32 +99,32 @@ class Recorded(Channel):
         path = Path(self.path).expanduser()
         names = _check_variable(self.variable, self.variable_axis)
         axes = _check_axes(self.axes)
-        layout = Layout(names, axes, self.variable_axis, self.real_form, self.antennas)
-        key, stock = vars(self).get("_opened", (None, None))
+        layout = FileLayout(names, axes, self.variable_axis, self.real_form, self.antennas)
+        key, dataset = vars(self).get("_opened", (None, None))
         if key != (path, layout):
             if path.is_file() and (status := path.stat()).st_size > _SHARED_BYTES:
                 version = status.st_ino, status.st_size, status.st_mtime_ns
-                stock = _shared(path.absolute(), layout, version)
+                dataset = _shared(path.absolute(), layout, version)
             else:
-                stock = ChannelDataset(path, layout)
-            self._opened = (path, layout), stock
-        return stock
+                dataset = ChannelDataset(path, layout)
+            self._opened = (path, layout), dataset
+        return dataset
 
     def mean_gain(self, num_users: int) -> Tensor:
         """The mean |h|² of each user, `[K]`, as measured on the file and then normalised."""
-        stock = self._open()
-        self._check_size(stock, (None, num_users))
-        power = self._power(stock, range(len(stock)), num_users)
+        dataset = self._open()
+        self._check_size(dataset, (None, num_users))
+        power = self._power(dataset, range(len(dataset)), num_users)
         gain = power / power.mean() if self.normalize == "mean" else power
         return torch.from_numpy(gain.copy()).to(self.like.real.dtype).to(self.like.device)
 
     def draw(self, shape: tuple[int, ...], generator: torch.Generator | None, split: str) -> Tensor:
-        stock, users = self._open(), shape[-1]
-        self._check_size(stock, (shape[-2], users))
-        power = float(self._power(stock, range(len(stock)), users).mean())
-        numbers = self._split(stock)[split]
-        self._check_power(power, float(self._power(stock, numbers, users).mean()), split)
-        gains = self._pick(stock, numbers, shape, generator)
+        dataset, users = self._open(), shape[-1]
+        self._check_size(dataset, (shape[-2], users))
+        power = float(self._power(dataset, range(len(dataset)), users).mean())
+        numbers = self._split(dataset)[split]
+        self._check_power(power, float(self._power(dataset, numbers, users).mean()), split)
+        gains = self._pick(dataset, numbers, shape, generator)
         if self.normalize == "mean":
             gains = gains / math.sqrt(power)
         elif self.normalize == "matrix":
@@ -135,7 +135,7 @@ class Recorded(Channel):
 
     def _pick(
         self,
-        stock: ChannelDataset,
+        dataset: ChannelDataset,
         numbers: range,
         shape: tuple[int, ...],
         generator: torch.Generator | None,
@@ -143,59 +143,59 @@ class Recorded(Channel):
         """The matrices `[B, N, K]` that fill `shape`, from the entries with these `numbers`."""
         size, users = math.prod(shape[:-2]), shape[-1]
         if self.users == "positions":
-            extras = stock.stride  # the users of a matrix have the same subcarrier
+            extras = dataset.stride  # the users of a matrix have the same subcarrier
             picks = extras * distinct(
-                self._positions(stock, numbers, users), size, users, generator
+                self._positions(dataset, numbers, users), size, users, generator
             )
             picks += integers(extras, [size, 1], HOST, generator=generator).numpy()
-            vectors = stock[numbers.start + picks.ravel()]
-            return vectors.reshape(size, users, stock.size[0]).swapaxes(1, 2)
+            vectors = dataset[numbers.start + picks.ravel()]
+            return vectors.reshape(size, users, dataset.matrix_size[0]).swapaxes(1, 2)
         picks = integers(len(numbers), [size], HOST, generator=generator).numpy()
-        gains = stock[numbers.start + picks]
+        gains = dataset[numbers.start + picks]
         if self.users == "random":
-            columns = distinct(stock.size[1], size, users, generator)
+            columns = distinct(dataset.matrix_size[1], size, users, generator)
             return np.take_along_axis(gains, columns[:, None], 2)
         return gains[..., :users]
 
-    def _positions(self, stock: ChannelDataset, numbers: range, users: int) -> int:
-        if (positions := len(numbers) // stock.stride) < users:
+    def _positions(self, dataset: ChannelDataset, numbers: range, users: int) -> int:
+        if (positions := len(numbers) // dataset.stride) < users:
             raise ValueError(
                 f"users=positions needs {users} positions in each split, but one has "
-                f"{positions}; change test_fraction, or name their axis count: {stock.holds}"
+                f"{positions}; change test_fraction, or name their axis count: {dataset.listing}"
             )
         return positions
 
-    def _fixed_share(self) -> float:
-        stock = self._open()
-        numbers = self._split(stock)["train"]
-        size = max(2, 2**18 // math.prod(stock.stored))
+    def _static_power_share(self) -> float:
+        dataset = self._open()
+        numbers = self._split(dataset)["train"]
+        size = max(2, 2**18 // math.prod(dataset.stored_size))
         picks = integers(len(numbers), [size], HOST, generator=stream(0, "mean")).numpy()
-        gains = stock[numbers.start + picks]
+        gains = dataset[numbers.start + picks]
         gains = unit_power(gains, (1, 2)) if self.normalize == "matrix" else gains
         mixed = self.users == "random"
         gains = unit_power(gains, (0, 1, 2) if mixed else (0, 1))
         return float((abs(gains.mean((0, 2) if mixed else 0)) ** 2).mean())
 
-    def _power(self, stock: ChannelDataset, numbers: range, users: int) -> np.ndarray:
+    def _power(self, dataset: ChannelDataset, numbers: range, users: int) -> np.ndarray:
         """Each user's mean |h|² over these `numbers`, before `normalize=mean` divides it."""
         mixed = self.users in ("random", "positions")
-        power = stock.power(
+        power = dataset.power(
             numbers,
-            stock.size[1] if mixed else users,
+            dataset.matrix_size[1] if mixed else users,
             exact=self.normalize == "mean",
-            scaled=min(users, stock.size[1]) if self.normalize == "matrix" else 0,
+            scaled=min(users, dataset.matrix_size[1]) if self.normalize == "matrix" else 0,
         )
         if self.users == "positions" and self.normalize == "matrix":
             power = 1 - (1 - power) ** users  # only a matrix of silent positions stays below 1
         return np.full(users, power.mean()) if mixed else power
 
-    def _split(self, stock: ChannelDataset) -> dict[str, range]:
+    def _split(self, dataset: ChannelDataset) -> dict[str, range]:
         """The numbers of the matrices that each split draws from."""
-        count, total = stock.count, len(stock)
+        count, total = dataset.count, len(dataset)
         if count == 1 or self.test_fraction in (0, 1):
             single = "there is only one" if total == 1 else "the axis count has size 1"
             reason = single if count == 1 else f"test_fraction is {self.test_fraction:g}"
-            tell(
+            log_once(
                 logging.WARNING,
                 f"Training and test share the matrices of {self.path}, since {reason}. "
                 "A trained or tuned system is tested on channels that it has seen."
@@ -203,47 +203,48 @@ class Recorded(Channel):
                 * (self.users == "random" and total == 1),
             )
             return {"train": range(total), "test": range(total)}
-        border = min(max(round(count * (1 - self.test_fraction)), 1), count - 1) * stock.stride
-        tell(
+        border = min(max(round(count * (1 - self.test_fraction)), 1), count - 1) * dataset.stride
+        log_once(
             logging.INFO,
             f"{self.path}: {border} matrices to train on, {total - border} to test, read by "
-            f"axes=[{','.join(stock.axes)}] as {stock.size[0]} antennas and {stock.size[1]} users",
+            f"axes=[{','.join(dataset.axes)}] as {dataset.matrix_size[0]} antennas and "
+            f"{dataset.matrix_size[1]} users",
         )
         return {"train": range(border), "test": range(border, total)}
 
-    def _check_size(self, stock: ChannelDataset, size: tuple[int | None, int]) -> None:
+    def _check_size(self, dataset: ChannelDataset, size: tuple[int | None, int]) -> None:
         """Refuse a link of another size than the file's. Its antennas are None if unknown."""
-        (antennas, users), (rows, columns) = size, stock.size
+        (antennas, users), (rows, columns) = size, dataset.matrix_size
         fits = {"all": users == columns, "positions": columns == 1}.get(
             self.users, users <= columns
         )
         if not fits or antennas not in (None, rows):
             link = f"num_antennas={antennas} and " * (antennas is not None) + f"num_users={users}"
             raise ValueError(
-                f"the link has {link}, but {stock.holds}, which axes=[{','.join(stock.axes)}] "
-                f"reads as {rows} antennas and {columns} users"
-                + "".join(f"; {cure}" for cure in self._cures(stock, antennas, users))
+                f"the link has {link}, but {dataset.listing}, which "
+                f"axes=[{','.join(dataset.axes)}] reads as {rows} antennas and {columns} users"
+                + "".join(f"; {hint}" for hint in self._hints(dataset, antennas, users))
             )
-        open_order = self.axes is None and stock.matlab and len(stock.shape) == 3
+        open_order = self.axes is None and dataset.matlab and len(dataset.shape) == 3
         subset = self.users != "all" or self.antennas is not None  # then the sizes prove nothing
-        if open_order and (subset or stock.shape[:2] == stock.stored):
+        if open_order and (subset or dataset.shape[:2] == dataset.stored_size):
             raise ValueError(
                 "set axes=[count,antenna,user] or axes=[antenna,user,count], since both "
-                f"{'may ' * subset}fit: {stock.holds}"
+                f"{'may ' * subset}fit: {dataset.listing}"
             )
 
-    def _cures(self, stock: ChannelDataset, antennas: int | None, users: int) -> Iterator[str]:
+    def _hints(self, dataset: ChannelDataset, antennas: int | None, users: int) -> Iterator[str]:
         """The options under which the file would serve such a link."""
-        rows, columns = stock.size
-        fitting = [f"axes=[{','.join(axes)}]" for axes in _fitting(stock, antennas, users)]
-        if fitting and self.variable_axis == "part":
-            yield " or ".join(fitting) + " would fit"
-        if stock.real and not self.real_form and columns == 2 * users:
+        rows, columns = dataset.matrix_size
+        orders = [f"axes=[{','.join(axes)}]" for axes in _matching_axes(dataset, antennas, users)]
+        if orders and self.variable_axis == "part":
+            yield " or ".join(orders) + " would fit"
+        if dataset.real and not self.real_form and columns == 2 * users:
             yield "real_form=true reads real matrices of 2N × 2K"
         if self.users == "positions":
             if columns > 1:
                 yield "users=positions needs one vector per position, as in axes=[count,antenna]"
-        elif columns == 1 < users or (len(stock) == 1 and columns != users):
+        elif columns == 1 < users or (len(dataset) == 1 and columns != users):
             yield "users=positions draws the users from one vector per entry of the axis count"
         if self.users == "all" and users < columns:
             yield f"users=random or users=first takes {users} of the users"
@@ -259,14 +260,14 @@ class Recorded(Channel):
                 f"{self.like.dtype}; set normalize=mean"
             )
         if kept and abs(shift := _decibels(power)) > _TOLERATED_DB:
-            tell(
+            log_once(
                 logging.WARNING,
                 f"The gains in {self.path} have a mean power of {power:.3g}, but an SNR axis of "
                 f"transmit power assumes 1: the received SNR is {shift:+.1f} dB off. "
                 "Set normalize=mean unless that is intended.",
             )
         if power and abs(shift := _decibels(of_split / power)) > _TOLERATED_DB:
-            tell(
+            log_once(
                 logging.WARNING,
                 f"The {split} matrices of {self.path} have {shift:+.1f} dB of the whole file's "
                 "mean power, on which the SNR axis and estimate_error rest. Shuffle the file "
@@ -299,15 +300,21 @@ def distinct(high: int, rows: int, size: int, generator: torch.Generator | None)
 
 
 @functools.lru_cache(maxsize=1)
-def _shared(path: Path, layout: Layout, version: tuple[int, ...]) -> ChannelDataset:
+def _shared(path: Path, layout: FileLayout, version: tuple[int, ...]) -> ChannelDataset:
     return ChannelDataset(path, layout)
 
 
-def _fitting(stock: ChannelDataset, antennas: int | None, users: int) -> Iterator[tuple[str, ...]]:
+def _matching_axes(
+    dataset: ChannelDataset, antennas: int | None, users: int
+) -> Iterator[tuple[str, ...]]:
     """The other plain orders of axes under which the file's matrices have this size."""
-    for order in itertools.permutations(AXES[:3], len(stock.shape)):
-        sizes = {"antenna": 1, "user": 1} | dict(zip(order, stock.shape, strict=True))
-        if order != stock.axes and antennas in (None, sizes["antenna"]) and users == sizes["user"]:
+    for order in itertools.permutations(AXES[:3], len(dataset.shape)):
+        sizes = {"antenna": 1, "user": 1} | dict(zip(order, dataset.shape, strict=True))
+        if (
+            order != dataset.axes
+            and antennas in (None, sizes["antenna"])
+            and users == sizes["user"]
+        ):
             yield order
 
 

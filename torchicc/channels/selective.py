@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchicc._core.checks import check_count, check_number, check_numbers, check_stage
 from torchicc.channels.base import Channel, check_slots
-from torchicc.channels.diagnostics import tell
+from torchicc.channels.diagnostics import log_once
 from torchicc.channels.fading import PathLoss, Rayleigh
 from torchicc.limits import check_memory
 
@@ -23,7 +23,7 @@ def ofdm_grid(num_slots: int, num_subcarriers: int) -> tuple[Tensor, Tensor]:
 def check_motion(name: str, value: float, num_slots: int, num_subcarriers: int) -> None:
     """Say so if a block has no second OFDM symbol for a Doppler shift to act on."""
     if value and num_slots <= num_subcarriers:
-        tell(
+        log_once(
             logging.WARNING,
             f"{name} has no effect, since a block of {num_slots} slots lies in one OFDM symbol; "
             "set num_subcarriers below num_slots.",
@@ -143,7 +143,7 @@ class TappedDelayLine(_Superposition):
                 "subcarrier spacing, or divide samples by the size of the FFT"
             )
         if 0 < max(self.delays) < 1e-4:
-            tell(
+            log_once(
                 logging.WARNING,
                 f"delays of at most {max(self.delays):g} give nearly flat fading. If they are in "
                 "seconds, multiply them by the subcarrier spacing.",

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchicc.channels.base import check_slots
 from torchicc.channels.dataset import ChannelDataset
-from torchicc.channels.diagnostics import sample_correlation, tell
+from torchicc.channels.diagnostics import log_once, sample_correlation
 from torchicc.channels.recorded import HOST, Recorded, distinct, unit_power
 from torchicc.streams import integers, stream
 
@@ -30,43 +30,47 @@ class RecordedSequence(Recorded):
 
     def _pick(
         self,
-        stock: ChannelDataset,
+        dataset: ChannelDataset,
         numbers: range,
         shape: tuple[int, ...],
         generator: torch.Generator | None,
     ) -> np.ndarray:
         slots, size, users = check_slots(shape), math.prod(shape[:-3]), shape[-1]
-        windows = self._windows(stock, numbers, size, slots, generator)
+        windows = self._windows(dataset, numbers, size, slots, generator)
         if self.users == "positions":
-            if "slot" not in stock.axes:
+            if "slot" not in dataset.axes:
                 raise ValueError("users=positions needs an axis slot beside the positions in count")
-            stride = stock.stride  # the users share their extra indices and window
-            positions = distinct(self._positions(stock, numbers, users), size, users, generator)
+            stride = dataset.stride  # the users share their extra indices and window
+            positions = distinct(self._positions(dataset, numbers, users), size, users, generator)
             picks = numbers.start + stride * positions[:, None] + windows[..., None] % stride
-            return stock[picks.ravel()].reshape(size * slots, users, stock.size[0]).swapaxes(1, 2)
-        gains = stock[windows.ravel()]
+            return (
+                dataset[picks.ravel()]
+                .reshape(size * slots, users, dataset.matrix_size[0])
+                .swapaxes(1, 2)
+            )
+        gains = dataset[windows.ravel()]
         if self.users == "random":
-            columns = distinct(stock.size[1], size, users, generator).repeat(slots, 0)
+            columns = distinct(dataset.matrix_size[1], size, users, generator).repeat(slots, 0)
             return np.take_along_axis(gains, columns[:, None], 2)
         return gains[..., :users]
 
     def _windows(
         self,
-        stock: ChannelDataset,
+        dataset: ChannelDataset,
         numbers: range,
         size: int,
         slots: int,
         generator: torch.Generator | None,
     ) -> np.ndarray:
         """The numbers `[size, T]` of consecutive matrices, all of them among `numbers`."""
-        sizes = [n for axis, n in zip(stock.axes, stock.shape, strict=True) if axis == "slot"]
-        step = 1 if sizes else stock.stride
+        sizes = [n for axis, n in zip(dataset.axes, dataset.shape, strict=True) if axis == "slot"]
+        step = 1 if sizes else dataset.stride
         length = math.prod(sizes) if sizes else len(numbers) // step
         if slots > length:
             raise ValueError(
                 f"a block has {slots} slots, but a sequence has only {length} matrices"
                 f"{' in one split' * (not sizes)}; lower num_slots, or check axes"
-                f"{' and test_fraction' * (not sizes)}: {stock.holds}"
+                f"{' and test_fraction' * (not sizes)}: {dataset.listing}"
             )
 
         def below(high: int) -> np.ndarray:
@@ -83,20 +87,24 @@ class RecordedSequence(Recorded):
 
     def correlate(self, num_slots: int) -> Tensor:
         """Measured on windows of the training split, with the same weight for each user."""
-        stock = self._open()
-        numbers = self._split(stock)["train"]
-        if (key := (numbers, num_slots, self.normalize)) not in stock.correlations:
-            size = max(1, min(_SURVEYED // (num_slots * math.prod(stock.stored)), 8 * len(numbers)))
-            windows = self._windows(stock, numbers, size, num_slots, stream(0, "correlation"))
-            gains = stock[windows.ravel()]
+        dataset = self._open()
+        numbers = self._split(dataset)["train"]
+        if (key := (numbers, num_slots, self.normalize)) not in dataset.correlations:
+            size = max(
+                1, min(_SURVEYED // (num_slots * math.prod(dataset.stored_size)), 8 * len(numbers))
+            )
+            windows = self._windows(dataset, numbers, size, num_slots, stream(0, "correlation"))
+            gains = dataset[windows.ravel()]
             if self.normalize == "matrix":
                 gains = unit_power(gains, (1, 2))
-            gains = unit_power(gains, (0, 1)).reshape(size, num_slots, *stock.size)
-            if (seen := len(np.unique(windows[:, 0])) * math.prod(stock.size)) < 4 * num_slots:
-                tell(
+            gains = unit_power(gains, (0, 1)).reshape(size, num_slots, *dataset.matrix_size)
+            if (
+                seen := len(np.unique(windows[:, 0])) * math.prod(dataset.matrix_size)
+            ) < 4 * num_slots:
+                log_once(
                     logging.WARNING,
                     f"The correlation of {num_slots} slots rests on only {seen} sequences of gains "
                     f"in {self.path}, so an estimator will trust it too much. Record more.",
                 )
-            stock.correlations[key] = sample_correlation(torch.from_numpy(gains)).numpy()
-        return torch.from_numpy(stock.correlations[key].copy())
+            dataset.correlations[key] = sample_correlation(torch.from_numpy(gains)).numpy()
+        return torch.from_numpy(dataset.correlations[key].copy())

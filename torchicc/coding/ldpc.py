@@ -45,10 +45,10 @@ def _check_order(q: int) -> int:
 
 
 def _check_graph(matrix: Any, q: int) -> Any:
-    what, cure = f"the graph of {matrix.nnz} edges over F_{q}", "use a smaller q or a shorter code"
-    check_memory(what, 40 * matrix.nnz * q, cure)
+    what, hint = f"the graph of {matrix.nnz} edges over F_{q}", "use a smaller q or a shorter code"
+    check_memory(what, 40 * matrix.nnz * q, hint)
     if matrix.shape[1] * q >= 2**31:
-        raise TooLargeError(f"{what} must have n·q below 2^31; {cure}")
+        raise TooLargeError(f"{what} must have n·q below 2^31; {hint}")
     return matrix
 
 

@@ -116,7 +116,7 @@ def test_bad_settings_are_named(caplog):
     ]:
         with pytest.raises(kind, match=words):
             call()
-    diagnostics.tell.cache_clear()
+    diagnostics.log_once.cache_clear()
     TappedDelayLine([0, 1e-7], doppler=0.1)((4, 1, 1))
     assert "in seconds" in caplog.text and "doppler has no effect" in caplog.text
 
@@ -182,7 +182,7 @@ def test_time_varying_says_when_it_loses_an_order_or_has_no_effect(saved, caplog
         (RecordedSequence(path), "no effect on RecordedSequence"),
         (PathLoss([3], Jakes()), "no effect on Jakes"),
     ):
-        diagnostics.tell.cache_clear()
+        diagnostics.log_once.cache_clear()
         caplog.clear()
         TimeVarying(Rayleigh())
         assert not caplog.text
