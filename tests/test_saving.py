@@ -5,6 +5,7 @@ import io
 import math
 import os
 import pickle
+import pkgutil
 import random
 from pathlib import Path
 
@@ -13,10 +14,12 @@ import torch
 
 import torchicc
 from torchicc import aircomp, channels
+from torchicc._core.recipes import _Writer
 from torchicc.coding import wifi_ldpc
 from torchicc.detection import GaBP
 from torchicc.lattices import Cubic
 from torchicc.links import AnalogLink, DirtyPaper, FreeTable, ICCLink, MIMOLink, Superposition
+from torchicc.links.aircomp import AirCompLink
 from torchicc.links.compute_forward import ComputeForwardLink, nazer_gastpar
 from torchicc.links.digital_aircomp import DigitalAirComp
 from torchicc.links.multicast import MulticastLink
@@ -258,3 +261,17 @@ def test_learned_points_can_be_copied_and_a_parametrised_layer_is_refused(path):
     torch.nn.utils.parametrizations.weight_norm(network.layers[0])
     with pytest.raises(ValueError, match="remove_parametrizations"):
         torchicc.save(network, path)
+
+
+def test_every_exported_stage_is_stored_under_the_name_that_the_release_stored():
+    released = (Path(__file__).parent / "released/3e5489c.targets.txt").read_text("utf-8").split()
+    assert [_Writer().name(pkgutil.resolve_name(name)) for name in released] == released
+
+
+def test_an_export_from_an_outer_package_does_not_change_what_is_stored(tmp_path, monkeypatch):
+    monkeypatch.setattr(torchicc.links, "AirCompLink", AirCompLink, raising=False)
+    monkeypatch.setattr(torchicc.links, "__all__", [*torchicc.links.__all__, "AirCompLink"])
+    torchicc.save(AirCompLink(), tmp_path / "link.pt")
+    config = torch.load(tmp_path / "link.pt", weights_only=True)["config"]
+    assert config["_target_"] == "torchicc.links.aircomp.AirCompLink"
+    assert type(torchicc.load(tmp_path / "link.pt")) is AirCompLink

@@ -77,13 +77,21 @@ class _Writer:
         )
 
     def name(self, item: Any) -> str:
-        """A class or a function under the name that its package exports."""
-        name, parts = item.__name__, str(item.__module__).split(".")
-        for package in (".".join(parts[:depth]) for depth in range(2, len(parts) + 1)):
+        """A class or a function under the name that the nearest package around it exports.
+
+        Packages further out may export it too, without changing what files store: runs merge
+        only if they name the same `_target_`.
+        """
+        name = item.__name__
+        home = str(item.__module__)
+        package = home.rpartition(".")[0]
+        while package:
             if _exported(package, name) is item:
                 return f"{package}.{name}"
-        self.own.append(item)
-        return f"{item.__module__}.{name}"
+            package = package.rpartition(".")[0]
+        if _exported(home, name) is not item:
+            self.own.append(item)
+        return f"{home}.{name}"
 
     def call(self, stage: Any, where: str) -> dict[str, Any]:
         maker, arguments, assigned = stage.recipe()
