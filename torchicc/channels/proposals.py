@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -40,7 +40,7 @@ def proposal_of(
     if channel._forward_hooks or channel._forward_pre_hooks or _LAW & vars(channel).keys():
         return None
     for cls in type(channel).__mro__:
-        if offer := vars(cls).get("proposal", _OURS.get(cls)):
+        if offer := vars(cls).get("proposal", _BUILT_IN.get(cls)):
             found = offer(channel, shape, generator)
             if not isinstance(found, Proposal | None):
                 raise TypeError(
@@ -52,12 +52,25 @@ def proposal_of(
     return None
 
 
+def _awgn(channel: AWGN, shape: tuple[int, ...], generator: torch.Generator) -> Proposal:
+    return Proposal(mean=channel(shape), scatter=0.0)
+
+
+def _rayleigh(channel: Rayleigh, shape: tuple[int, ...], generator: torch.Generator) -> Proposal:
+    return Proposal()
+
+
+def _real_gaussian(
+    channel: RealGaussian, shape: tuple[int, ...], generator: torch.Generator
+) -> Proposal:
+    return Proposal(real=True)
+
+
 def _kronecker(channel: Kronecker, shape: tuple[int, ...], generator: torch.Generator) -> Proposal:
     like = torch.empty(0, dtype=torch.float64, device="cpu")
-    return Proposal(
-        exponential_factor(channel.receive, shape[-2], like),
-        exponential_factor(channel.transmit, shape[-1], like).T,
-    )
+    receive = exponential_factor(channel.receive, shape[-2], like)
+    transmit = exponential_factor(channel.transmit, shape[-1], like).T
+    return Proposal(receive, transmit)
 
 
 def _rician(channel: Rician, shape: tuple[int, ...], generator: torch.Generator) -> Proposal:
@@ -69,17 +82,20 @@ def _rician(channel: Rician, shape: tuple[int, ...], generator: torch.Generator)
 def _path_loss(
     channel: PathLoss, shape: tuple[int, ...], generator: torch.Generator
 ) -> Proposal | None:
-    if (inner := proposal_of(channel.channel, shape, generator)) is None:
+    lossless = proposal_of(channel.channel, shape, generator)
+    if lossless is None:
         return None
-    amplitude = channel._attenuation(shape[-1]).sqrt().expand(shape[-1]).cpu()
-    transmit = amplitude.diag() if inner.transmit is None else inner.transmit.cpu() * amplitude
-    return inner._replace(transmit=transmit)
+    users = shape[-1]
+    amplitude = channel._attenuation(users).sqrt().expand(users).cpu()
+    if lossless.transmit is None:
+        return lossless._replace(transmit=amplitude.diag())
+    return lossless._replace(transmit=lossless.transmit.cpu() * amplitude)
 
 
-_OURS: dict[type, Callable[[Any, tuple[int, ...], torch.Generator], Proposal | None]] = {
-    AWGN: lambda channel, shape, generator: Proposal(mean=channel(shape), scatter=0.0),
-    Rayleigh: lambda *_: Proposal(),
-    RealGaussian: lambda *_: Proposal(real=True),
+_BUILT_IN: dict[type, Callable[..., Proposal | None]] = {
+    AWGN: _awgn,
+    Rayleigh: _rayleigh,
+    RealGaussian: _real_gaussian,
     Kronecker: _kronecker,
     Rician: _rician,
     PathLoss: _path_loss,

@@ -1,10 +1,9 @@
 """Drawing and running one batch of a link, in bounded memory."""
 
 import contextlib
-import itertools
 import sys
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any, cast
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -16,13 +15,19 @@ from torchicc.streams import stream
 
 _DRAW_ENTRIES = 2**22  # of the largest tensor that one batch may draw
 _RUN_BYTES = 2**27  # of the largest tensor that a link may make from it
-_PROBE = 3  # the blocks on which that tensor is measured
+_PROBE_BLOCKS = 3  # on which that tensor is measured
+_SMALL_BATCH = 8 * _PROBE_BLOCKS  # up to this, a measurement would cost more than it saves
+
+Draw = Any
+"""What a link's `draw` returns. Each link has a type of its own."""
 
 
 @contextlib.contextmanager
 def evaluating(link: object) -> Iterator[None]:
     """Put a link in evaluation mode, in which it gives no losses, and then restore its modes."""
-    training = [m for m in link.modules() if m.training] if isinstance(link, nn.Module) else []
+    training: list[nn.Module] = []
+    if isinstance(link, nn.Module):
+        training = [module for module in link.modules() if module.training]
     for module in training:
         module.training = False
     try:
@@ -38,24 +43,34 @@ def snr_tensor(link: Link, snr_db: float, blocks: int) -> Tensor:
 
     It is on the CPU, unless another default device is set and the link is not there either.
     """
-    own = [*link.parameters(), *link.buffers()] if isinstance(link, nn.Module) else []
-    kinds = {t.real.dtype for t in own if t.is_floating_point() or t.is_complex()}
-    dtype = torch.float32 if torch.float32 in kinds else None
-    dtype = torch.float64 if kinds == {torch.float64} else dtype
-    device = own[0].device if own and torch.get_default_device().type != "cpu" else "cpu"
+    state: list[Tensor] = []
+    if isinstance(link, nn.Module):
+        state = [*link.parameters(), *link.buffers()]
+    precisions = {t.real.dtype for t in state if t.is_floating_point() or t.is_complex()}
+    dtype = None
+    if torch.float32 in precisions:
+        dtype = torch.float32
+    elif precisions == {torch.float64}:
+        dtype = torch.float64
+    device = torch.device("cpu")
+    if state and torch.get_default_device().type != "cpu":
+        device = state[0].device
     return torch.full((blocks,), snr_db, dtype=dtype, device=device)
 
 
-def tensors(item: Any) -> Iterator[Tensor]:
+def tensors(item: object) -> Iterator[Tensor]:
     """The tensors in a draw or a result, however they are nested."""
     if isinstance(item, Tensor):
         yield item
-    elif isinstance(item, tuple | list | Mapping):
-        entries = item.values() if isinstance(item, Mapping) else item
-        yield from itertools.chain.from_iterable(map(tensors, entries))
+    elif isinstance(item, Mapping):
+        for entry in item.values():
+            yield from tensors(entry)
+    elif isinstance(item, tuple | list):
+        for entry in item:
+            yield from tensors(entry)
 
 
-def sample(link: Link, blocks: int) -> Any:
+def sample(link: Link, blocks: int) -> Draw:
     """A draw that only serves to show sizes."""
     return link.draw(snr_tensor(link, 0.0, blocks), generator=stream(0, "size"), split="train")
 
@@ -71,58 +86,73 @@ def largest_part(link: Link, batch: int) -> int:
 
     A draw is cut only if it is a tuple of seeds and of tensors whose first axis is the blocks.
     """
-    if not isinstance(link, nn.Module) or batch <= 8 * _PROBE:
+    if not isinstance(link, nn.Module) or batch <= _SMALL_BATCH:
         return batch
-    if not all(_has_blocks(sample(link, blocks), blocks) for blocks in (1, _PROBE)):
+    if not all(_can_cut(sample(link, blocks), blocks) for blocks in (1, _PROBE_BLOCKS)):
         return batch
-    part = _fitting(link, _PROBE)
-    if 8 * _PROBE < part < batch:  # a fixed table weighs less among more blocks
-        part = _fitting(link, part // 4)
+    part = _blocks_within_limit(link, _PROBE_BLOCKS)
+    if _SMALL_BATCH < part < batch:  # a fixed table weighs less among more blocks
+        part = _blocks_within_limit(link, part // 4)
     return min(batch, part)
 
 
-def _fitting(link: Link, blocks: int) -> int:
+def _blocks_within_limit(link: Link, blocks: int) -> int:
     """How many blocks fit the limit, to judge by a run of `blocks`."""
     draw = sample(link, blocks)
-    compiled = "torch._dynamo" in sys.modules  # which otherwise takes seconds to import
-    eager = torch.compiler.set_stance("force_eager") if compiled else contextlib.nullcontext()
-    with eager, _Largest() as largest:
-        link(draw)
+    with contextlib.ExitStack() as stack:
+        if "torch._dynamo" in sys.modules:  # which otherwise takes seconds to import
+            stack.enter_context(torch.compiler.set_stance("force_eager"))
+        with _LargestTensor() as largest:
+            link(draw)
     return _power_of_two(_RUN_BYTES * blocks // largest.size)
 
 
-def cut(draw: Any, start: int, stop: int) -> Any:
+def cut(draw: Draw, start: int, stop: int) -> Draw:
     """The blocks from `start` to `stop` of a draw. Each part gets seeds of its own."""
-    if isinstance(draw, tuple):
-        part: Any = getattr(draw, "_make", tuple)(cut(entry, start, stop) for entry in draw)
-        seeds = {name: getattr(draw, name) + start for name in _seeds(draw)}
-        return part._replace(**seeds) if seeds else part
-    return draw[start:stop] if isinstance(draw, Tensor) else draw
+    if isinstance(draw, Tensor):
+        return draw[start:stop]
+    if not isinstance(draw, tuple):
+        return draw
+    entries = [cut(entry, start, stop) for entry in draw]
+    if not hasattr(draw, "_make"):
+        return tuple(entries)
+    seeds = {name: getattr(draw, name) + start for name in _seed_fields(draw)}
+    return draw._make(entries)._replace(**seeds)
 
 
-def _seeds(draw: Any) -> list[str]:
+def _seed_fields(draw: Draw) -> list[str]:
     return [name for name in ("seed", "ties") if isinstance(getattr(draw, name, None), int)]
 
 
-def _has_blocks(draw: Any, blocks: int) -> bool:
+def _can_cut(draw: Draw, blocks: int) -> bool:
+    """Whether a draw holds only seeds, and tensors whose first axis has `blocks` entries."""
+    if isinstance(draw, Tensor):
+        return draw.shape[:1] == (blocks,)
+    seeds = _seed_fields(draw)
+    if seeds and hasattr(draw, "_replace"):
+        draw = draw._replace(**dict.fromkeys(seeds))
     if isinstance(draw, tuple):
-        rest = cast(Any, draw)._replace(**dict.fromkeys(_seeds(draw))) if _seeds(draw) else draw
-        return all(_has_blocks(entry, blocks) for entry in rest)
-    return draw.shape[:1] == (blocks,) if isinstance(draw, Tensor) else draw is None
+        return all(_can_cut(entry, blocks) for entry in draw)
+    return draw is None
 
 
 def _power_of_two(count: int) -> int:
+    """The largest power of two up to `count`, and at least 1."""
     return 1 << (max(1, count).bit_length() - 1)
 
 
-class _Largest(TorchFunctionMode):
+class _LargestTensor(TorchFunctionMode):
     """Notes the bytes of the largest tensor that is made."""
 
     size = 1
 
     def __torch_function__(
-        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
+        self,
+        func: Callable[..., object],
+        types: Sequence[type],
+        args: Sequence[object] = (),
+        kwargs: Mapping[str, object] | None = None,
+    ) -> object:
         result = func(*args, **(kwargs or {}))
         for tensor in tensors(result):
             if not tensor._is_view():

@@ -10,12 +10,20 @@ import itertools
 import pickle
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Generic, TypeVar, cast
 
 import torch.distributed
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class _Attempt(Generic[Result]):
+    """The result of one rank's item, or its error. An idle rank has neither."""
+
+    result: Result | None = None
+    error: Exception | None = None
 
 
 @dataclass(frozen=True)
@@ -25,7 +33,7 @@ class Ranks:
     rank: int = 0
     nodes: tuple[int, ...] = (0,)
     """The machine of each rank."""
-    group: Any = None
+    group: "torch.distributed.ProcessGroup | None" = None
     """A process group that can send objects."""
 
     @property
@@ -75,27 +83,40 @@ class Ranks:
                 item that has a round to itself.
         """
         waiting = filter(wanted, items)
-        while turn := list(itertools.islice(waiting, self.size)):
-            if self.size == 1 or (divisible and len(turn) == 1):
-                yield turn[0], function(turn[0])
+        while True:
+            round_items = list(itertools.islice(waiting, self.size))
+            if not round_items:
+                return
+            if self.size == 1 or (divisible and len(round_items) == 1):
+                yield round_items[0], function(round_items[0])
                 continue
-            own = _attempt(function, turn[self.rank]) if self.rank < len(turn) else (None, None)
-            outcomes: list[Any] = self.gather((own[0], _sendable(own[1])))
-            outcomes[self.rank] = own  # a copy of an error has no traceback
-            for item, (result, error) in zip(turn, outcomes, strict=False):
-                if wanted(item):
-                    if error is not None:
-                        raise error
-                    yield item, result
+            attempts = self._run_round(function, round_items)
+            for item, attempt in zip(round_items, attempts, strict=False):
+                if not wanted(item):
+                    continue
+                if attempt.error is not None:
+                    raise attempt.error
+                yield item, cast(Result, attempt.result)
+
+    def _run_round(
+        self, function: Callable[[Item], Result], items: list[Item]
+    ) -> list[_Attempt[Result]]:
+        """Work on this rank's item, if it has one, and gather the attempts of all ranks."""
+        local: _Attempt[Result] = _Attempt()
+        if self.rank < len(items):
+            local = _attempt(function, items[self.rank])
+        attempts = self.gather(_Attempt(local.result, _sendable(local.error)))
+        attempts[self.rank] = local  # a copy of an error has no traceback
+        return attempts
 
 
-def _attempt(function: Callable[[Item], Any], item: Item) -> tuple[Any, Exception | None]:
+def _attempt(function: Callable[[Item], Result], item: Item) -> _Attempt[Result]:
     """The result of one rank alone, or an error that a caller may want to catch on all ranks."""
     try:
         with sharing(ALONE):
-            return function(item), None
+            return _Attempt(result=function(item))
     except Exception as error:
-        return None, error
+        return _Attempt(error=error)
 
 
 def _sendable(error: Exception | None) -> Exception | None:
@@ -103,7 +124,8 @@ def _sendable(error: Exception | None) -> Exception | None:
     try:
         pickle.loads(pickle.dumps(error))
     except Exception:
-        return next(c for c in type(error).__mro__ if c.__module__ == "builtins")(str(error))
+        built_in = next(kind for kind in type(error).__mro__ if kind.__module__ == "builtins")
+        return built_in(str(error))
     return error
 
 

@@ -4,7 +4,7 @@ import contextlib
 import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,19 +13,29 @@ from torchicc.links import Link, Outcome
 from torchicc.results.intervals import Tally, block_errors
 from torchicc.results.metrics import check_metrics, describe_metric
 from torchicc.simulation import batches
-from torchicc.simulation.importance.adaptation import TRUE_SHARE, choose_shares
+from torchicc.simulation.importance.adaptation import TRUE_SHARE, Round, choose_shares
 from torchicc.simulation.importance.mixture import Mixture, weights_of
 from torchicc.streams import default_stream, stream
 
-_FEWEST_PILOTS, _MOST_PILOTS = 256, 4096  # blocks in one round of the pilot run
+_MIN_ADAPTATION_BLOCKS = 256  # in one round of the adaptation run
+_MAX_ADAPTATION_BLOCKS = 4096
+_ADAPTATION_STREAM = "/pilot"  # part of the seed, so another name would change every result
 
 Batch = list[dict[str, Tally]]
 """The tallies of each part of one batch, by metric."""
 
 
+class _Part(NamedTuple):
+    """Blocks of a batch that were run together."""
+
+    outcome: Outcome
+    start: int
+    size: int
+
+
 @dataclass
 class PointSampler:
-    """Draws and runs batches, `part` blocks at a time."""
+    """Draws and runs the batches of one point, `part` blocks at a time."""
 
     link: Link
     snr_db: float
@@ -38,39 +48,43 @@ class PointSampler:
     @functools.cached_property
     def mixture(self) -> Mixture:
         """The laws that importance sampling draws from."""
-        with self._drawing("/pilot", 0):
+        with self._drawing(_ADAPTATION_STREAM, 0):
             return Mixture(self.link, self.snr_db)
 
     def choose_proposal(self, max_blocks: int) -> None:
-        """Run the pilot, which may find that plain draws serve as well."""
-        with self._drawing("/pilot", 0):
+        """Make the adaptation run, which may find that plain draws serve as well."""
+        with self._drawing(_ADAPTATION_STREAM, 0):
             largest = batches.largest_batch(self.link)
-        blocks = min(max(max_blocks // 16, _FEWEST_PILOTS), _MOST_PILOTS, largest)
+        blocks = max(max_blocks // 16, _MIN_ADAPTATION_BLOCKS)
+        blocks = min(blocks, _MAX_ADAPTATION_BLOCKS, largest)
 
-        def trial(shares: Tensor, step: int) -> tuple[Tensor, Tensor]:
+        def run_round(shares: Tensor, step: int) -> Round:
             ratios, errors = [], []
-            with self._drawing("/pilot", step) as generator:
-                for outcome, logs in self._weighted(shares, blocks, generator, "train"):
-                    errors.append(_errors(outcome, len(logs)))
-                    ratios.append(logs)
-            return torch.cat(ratios), torch.cat(errors)
+            with self._drawing(_ADAPTATION_STREAM, step) as generator:
+                for outcome, log_ratios in self._run_mixture(shares, blocks, generator, "train"):
+                    errors.append(_errors(outcome, len(log_ratios)))
+                    ratios.append(log_ratios)
+            return Round(torch.cat(ratios), torch.cat(errors))
 
-        self.shares = choose_shares(trial, self.mixture.shape)
+        self.shares = choose_shares(run_round, self.mixture.shape)
 
     def tallies(self, blocks: int, step: int) -> Batch:
         """Draw and run batch number `step`."""
         split = "test" if self.purpose == "test" else "train"
+        batch = []
         with self._drawing("", step) as generator:
             if self.shares is None:
-                snr = batches.snr_tensor(self.link, self.snr_db, blocks)
-                draw = self.link.draw(snr, generator=generator, split=split)
-                return [_tallies(out, size, None) for out, _, size in self._run(draw, blocks)]
-            return [
-                _tallies(outcome, len(logs), weights_of(logs, self.shares))
-                for outcome, logs in self._weighted(self.shares, blocks, generator, split)
-            ]
+                snr_db = batches.snr_tensor(self.link, self.snr_db, blocks)
+                draw = self.link.draw(snr_db, generator=generator, split=split)
+                for part in self._run(draw, blocks):
+                    batch.append(_tallies(part.outcome, part.size, None))
+            else:
+                for outcome, log_ratios in self._run_mixture(self.shares, blocks, generator, split):
+                    weights = weights_of(log_ratios, self.shares)
+                    batch.append(_tallies(outcome, len(weights), weights))
+        return batch
 
-    def _weighted(
+    def _run_mixture(
         self, shares: Tensor, blocks: int, generator: torch.Generator, split: str
     ) -> Iterator[tuple[Outcome, Tensor]]:
         """The outcome and the log density ratios of each part of a batch from the mixture.
@@ -80,26 +94,30 @@ class PointSampler:
         mixture = self.mixture
         for first in range(0, blocks, mixture.most_blocks):
             count = min(mixture.most_blocks, blocks - first)
-            draw, ratios = mixture.draw(shares, count, generator, split)
-            for outcome, start, size in self._run(draw, count):
-                logs = torch.zeros(size, len(shares), dtype=torch.float32, device="cpu")
-                if len(wrong := _errors(outcome, size).any(1).nonzero()[:, 0]):
-                    logs[wrong] = ratios(start + wrong)
-                yield outcome, logs
+            draw, log_ratios_of = mixture.draw(shares, count, generator, split)
+            for part in self._run(draw, count):
+                log_ratios = torch.zeros(part.size, len(shares), dtype=torch.float32, device="cpu")
+                erroneous = _errors(part.outcome, part.size).any(1).nonzero()[:, 0]
+                if len(erroneous):
+                    log_ratios[erroneous] = log_ratios_of(part.start + erroneous)
+                yield part.outcome, log_ratios
 
     @contextlib.contextmanager
-    def _drawing(self, use: str, step: int) -> Iterator[torch.Generator]:
+    def _drawing(self, suffix: str, step: int) -> Iterator[torch.Generator]:
         """The generator of one batch. A link that ignores its generator is seeded too."""
-        name = f"{self.purpose}/{self.snr_db!r}{use}"
+        name = f"{self.purpose}/{self.snr_db!r}{suffix}"
         fallback = default_stream(self.seed, f"{name}/global", 0, step)
         with torch.no_grad(), batches.evaluating(self.link), fallback:
             yield stream(self.seed, name, 0, step)
 
-    def _run(self, draw: Any, blocks: int) -> Iterator[tuple[Outcome, int, int]]:
-        """The outcome, the first block and the size of each part."""
+    def _run(self, draw: batches.Draw, blocks: int) -> Iterator[_Part]:
+        """Run a draw, whole if it is small enough and else in parts."""
+        if blocks <= self.part:
+            yield _Part(self.link(draw), 0, blocks)
+            return
         for start in range(0, blocks, self.part):
-            part = draw if blocks <= self.part else batches.cut(draw, start, start + self.part)
-            yield self.link(part), start, min(self.part, blocks - start)
+            outcome = self.link(batches.cut(draw, start, start + self.part))
+            yield _Part(outcome, start, min(self.part, blocks - start))
 
 
 def _metrics(outcome: Outcome, blocks: int) -> dict[str, Tensor]:
@@ -107,25 +125,28 @@ def _metrics(outcome: Outcome, blocks: int) -> dict[str, Tensor]:
         raise ValueError("a link must report at least one metric, got none")
     metrics = dict(zip(check_metrics(outcome.metrics), outcome.metrics.values(), strict=True))
     for metric, values in metrics.items():
-        if (found := len(block_errors(metric, values))) != blocks:
+        count = len(block_errors(metric, values))
+        if count != blocks:
             raise ValueError(
                 f"the metric {metric} must have one value for each of the {blocks} blocks, "
-                f"got {found}"
+                f"got {count}"
             )
     return metrics
 
 
 def _errors(outcome: Outcome, blocks: int) -> Tensor:
     """Each block's error in each metric, `[B, M]`."""
-    return torch.stack([block_errors(*metric) for metric in _metrics(outcome, blocks).items()], 1)
+    metrics = _metrics(outcome, blocks)
+    return torch.stack([block_errors(metric, values) for metric, values in metrics.items()], 1)
 
 
 def _tallies(outcome: Outcome, blocks: int, weights: Tensor | None) -> dict[str, Tally]:
     tallies = {}
     for metric, values in _metrics(outcome, blocks).items():
-        # `miss` is on the scale of `mse`, which other squared errors do not share.
-        foreign = describe_metric(metric).kind == "squared_error" and metric != "mse"
-        miss = 0.0 if foreign else float(outcome.miss)
+        if describe_metric(metric).kind == "squared_error" and metric != "mse":
+            miss = 0.0  # the link's is on the scale of `mse`, which this metric does not share
+        else:
+            miss = float(outcome.miss)
         if weights is None:
             tallies[metric] = Tally.of(metric, values, miss)
         else:

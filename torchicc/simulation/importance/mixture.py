@@ -4,7 +4,7 @@ import contextlib
 import logging
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -13,7 +13,7 @@ from torchicc._core.tensors import energy
 from torchicc.channels import Channel
 from torchicc.channels.proposals import proposal_of
 from torchicc.links import Link
-from torchicc.links.uplink import ChannelRealization
+from torchicc.links.uplink import ChannelRealization, Uplink
 from torchicc.simulation import batches
 from torchicc.simulation.importance.fades import Fades, error_patterns
 from torchicc.streams import stream
@@ -24,7 +24,21 @@ _MOST_LEVELS = 16
 _DRAW_ENTRIES = 2**21  # of Hu, over the directions and the blocks of one draw
 _TABLE_ENTRIES = 2**19  # of the density ratios that are held at a time
 _CHECK_ENTRIES = 2**16  # of the gains on which a proposal is held against its channel
-_NONE, _ONE_SLOT, _SLOT_MEAN, _EVERY_SLOT = range(4)  # where the noise is raised
+
+# The places where the noise is raised. A mixture uses the first one, two or four.
+_NOWHERE = 0
+_ONE_SLOT = 1
+_SLOT_MEAN = 2
+_EVERY_SLOT = 3
+
+
+class _Tilts(NamedTuple):
+    """How each block departs from the true law. All are `[B]`."""
+
+    direction: Tensor
+    level: Tensor  # λ, which is 0 for the true law
+    place: Tensor
+    slot: Tensor  # uniform in [0, 1), for `raise_noise`
 
 
 def weights_of(log_ratios: Tensor, shares: Tensor) -> Tensor:
@@ -42,33 +56,44 @@ class Mixture:
     is near d²/(4·noise_var).
     """
 
-    def __init__(self, link: Any, snr_db: float) -> None:
-        self.link, self.snr_db = link, snr_db
+    def __init__(self, link: Link, snr_db: float) -> None:
+        self.link = link
+        self.channel = cast(Uplink, link).channel  # `can_weigh` has found that it has one
+        self.snr_db = snr_db
         probe = link.draw(batches.snr_tensor(link, snr_db, 1), generator=stream(0, "size"))
-        self.size: tuple[int, int] = probe.propagation.h.shape[-2:]
-        offer = proposal_of(link.channel, (1, 1, *self.size), stream(0, "size"))
-        self.patterns = error_patterns(self.size[1], self.size[0], bool(offer and offer.real))
+        realization: ChannelRealization = probe.propagation
+        antennas, users = realization.h.shape[-2:]
+        self.size = antennas, users
+
+        proposal = proposal_of(self.channel, (1, 1, antennas, users), stream(0, "size"))
+        real = proposal is not None and proposal.real
+        self.patterns = error_patterns(users, antennas, real)
         with torch.device("cpu"):
             fades = self.fades(1, stream(0, "size"))
             self.kinds = fades.kinds
-            gain = float(fades.gain[: self.size[1]].max())
-            self.levels = _levels(float(probe.propagation.noise_var[0]), gain)
-        places = 4 if probe.propagation.noise.shape[1] > 1 else 2
-        self.places = places if _has_our_noise(link) else 1
+            strongest_gain = float(fades.gain[:users].max())
+            self.levels = _levels(float(realization.noise_var[0]), strongest_gain)
+
+        if not _has_our_noise(link):
+            self.places = 1
+        elif realization.noise.shape[1] == 1:  # with one slot, the other places are the same
+            self.places = 2
+        else:
+            self.places = 4
         self.shape = len(self.kinds), len(self.levels), self.places
         self.components = 1 + math.prod(self.shape)
-        self.most_blocks = max(1, _DRAW_ENTRIES // (sum(self.kinds) * max(self.size[0], 8)))
+        self.most_blocks = max(1, _DRAW_ENTRIES // (sum(self.kinds) * max(antennas, 8)))
 
     def fades(self, blocks: int, generator: torch.Generator) -> Fades:
         """Gains of the true law."""
-        offer = proposal_of(self.link.channel, (blocks, 1, *self.size), generator)
-        if offer is None:
+        proposal = proposal_of(self.channel, (blocks, 1, *self.size), generator)
+        if proposal is None:
             raise ValueError("a channel must offer a proposal for every batch, or for none")
-        return Fades(offer, self.patterns, (blocks, *self.size), generator)
+        return Fades(proposal, self.patterns, (blocks, *self.size), generator)
 
     def draw(
         self, shares: Tensor, blocks: int, generator: torch.Generator, split: str
-    ) -> tuple[Any, Callable[[Tensor], Tensor]]:
+    ) -> tuple[batches.Draw, Callable[[Tensor], Tensor]]:
         """Blocks from the components with the probabilities `shares [J]`.
 
         With them comes a function from the indices `[B]` of some blocks to the log of each
@@ -76,47 +101,58 @@ class Mixture:
         """
         with torch.device("cpu"):
             fades = self.fades(blocks, generator)
-            direction, level, place, slot = self._choose(shares, blocks, generator)
-            hu = fades.deepen(direction, level)
-        snr = batches.snr_tensor(self.link, self.snr_db, blocks)
+            tilts = self._choose_tilts(shares, blocks, generator)
+            hu = fades.deepen(tilts.direction, tilts.level)
+        snr_db = batches.snr_tensor(self.link, self.snr_db, blocks)
         # The link itself derives its channel estimate, and all else, from the new gains.
-        with _hooked(self.link.channel, lambda h: fades.h[:, None].to(h)):
-            draw = self.link.draw(snr, generator=generator, split=split)
-        given = draw.propagation.noise
+        with _hooked(self.channel, lambda h: fades.h[:, None].to(h)):
+            draw = self.link.draw(snr_db, generator=generator, split=split)
+        noise = draw.propagation.noise
         with torch.device("cpu"):
-            raised = raise_noise(given.cpu(), hu.to(given.dtype), level, place, slot)
+            raised = raise_noise(
+                noise.cpu(), hu.to(noise.dtype), tilts.level, tilts.place, tilts.slot
+            )
 
-        def ratios(chosen: Tensor) -> Tensor:
+        def log_ratios_of(indices: Tensor) -> Tensor:
             with torch.device("cpu"):
-                faded, along = fades.of(chosen).ratios(self.levels)
-                return self._ratios(faded, along.to(raised.dtype), raised[chosen])
+                fade_ratios, every_hu = fades.select(indices).log_ratios(self.levels)
+                return self._log_ratios(fade_ratios, every_hu.to(raised.dtype), raised[indices])
 
-        propagation = draw.propagation._replace(noise=raised.to(given.device))
-        return draw._replace(propagation=propagation), ratios
+        propagation = draw.propagation._replace(noise=raised.to(noise.device))
+        return draw._replace(propagation=propagation), log_ratios_of
 
-    def _choose(
-        self, shares: Tensor, blocks: int, generator: torch.Generator
-    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Each block's direction, λ, place of the noise, and a number in [0, 1) for raising it."""
-        which, member, slot = torch.rand(3, blocks, generator=generator, dtype=torch.float64)
-        component = torch.searchsorted(shares.cumsum(0)[:-1], which, right=True)
-        index, counts = (component - 1).clamp_min(0), torch.tensor(self.kinds)
-        kind, level = index // self.places // len(self.levels), index // self.places
-        direction = (counts.cumsum(0) - counts)[kind] + (member * counts[kind]).long()
-        tilted = component > 0
-        return direction, self.levels[level % len(self.levels)] * tilted, index % self.places, slot
+    def _choose_tilts(self, shares: Tensor, blocks: int, generator: torch.Generator) -> _Tilts:
+        """Draw each block's component, and a direction of that component's kind."""
+        for_component, for_direction, slot = torch.rand(
+            3, blocks, generator=generator, dtype=torch.float64
+        )
+        component = torch.searchsorted(shares.cumsum(0)[:-1], for_component, right=True)
 
-    def _ratios(self, faded: Tensor, along: Tensor, noise: Tensor) -> Tensor:
+        # After the true law, the components run through kinds, levels and places.
+        index = (component - 1).clamp_min(0)
+        place = index % self.places
+        level_index = index // self.places % len(self.levels)
+        kind = index // self.places // len(self.levels)
+
+        counts = torch.tensor(self.kinds)
+        first_directions = counts.cumsum(0) - counts
+        direction = first_directions[kind] + (for_direction * counts[kind]).long()
+        level = torch.where(component > 0, self.levels[level_index], 0.0)
+        return _Tilts(direction, level, place, slot)
+
+    def _log_ratios(self, fade_ratios: Tensor, hu: Tensor, noise: Tensor) -> Tensor:
         """`[B, J]`, a few blocks at a time and with the blocks last, which is fastest."""
-        step = max(1, _TABLE_ENTRIES // (faded[..., 0].numel() * noise.shape[1]))
+        entries_per_block = fade_ratios[..., 0].numel() * noise.shape[1]
+        step = max(1, _TABLE_ENTRIES // entries_per_block)
         columns = []
-        for fade, hu, w in zip(
-            faded.split(step, -1), along.split(step), noise.split(step), strict=True
-        ):
-            table = noise_ratios(w, hu, self.levels.float(), self.places).add_(fade)
-            kinds = [_log_mean_exp(part, 1) for part in table.split(self.kinds, 1)]
-            columns.append(torch.stack(kinds).transpose(1, 2).flatten(0, 2))
-        return torch.nn.functional.pad(torch.cat(columns, 1).T, (1, 0))
+        for start in range(0, len(noise), step):
+            blocks = slice(start, start + step)
+            table = noise_ratios(noise[blocks], hu[blocks], self.levels.float(), self.places)
+            table.add_(fade_ratios[..., blocks])  # [P, D, L, B]
+            by_kind = [_log_mean_exp(part, 1) for part in table.split(self.kinds, 1)]
+            columns.append(torch.stack(by_kind).transpose(1, 2).flatten(0, 2))
+        tilted = torch.cat(columns, 1).T
+        return torch.nn.functional.pad(tilted, (1, 0))  # the true law has the log ratio 0
 
 
 def _levels(noise_var: float, gain: float) -> Tensor:
@@ -133,47 +169,68 @@ def raise_noise(noise: Tensor, hu: Tensor, level: Tensor, place: Tensor, slot: T
     It widens the noise of one slot or of all slots, or shifts the mean of the slots. `slot [B]`,
     uniform in [0, 1), gives that slot, or the phase of the shift.
     """
-    slots, power = noise.shape[1], energy(hu).sum(-1, keepdim=True)
+    slots = noise.shape[1]
+    place = place[:, None]
+    power = energy(hu).sum(-1, keepdim=True)
     unit = hu * power.clamp_min(1e-36).rsqrt()
-    part, place = (noise * unit.conj()[:, None]).sum(-1), place[:, None]
-    chosen = torch.arange(slots) == (slot * slots).long()[:, None]
-    part = part * torch.where(place == _ONE_SLOT, chosen, place != _NONE)
     extra = level[:, None].to(power) * power / torch.where(place == _EVERY_SLOT, slots, 1)
-    phase = (2j * math.pi * slot).exp() if noise.is_complex() else 1 - 2 * (slot < 0.5).double()
-    shift = (extra / slots).sqrt() * phase[:, None].to(part)
-    change = torch.where(place == _SLOT_MEAN, shift, ((1 + extra).sqrt() - 1) * part)
+
+    # Widening scales the noise along Hu, in the slots that the place names.
+    along = (noise * unit.conj()[:, None]).sum(-1)
+    is_chosen_slot = torch.arange(slots) == (slot * slots).long()[:, None]
+    is_widened = torch.where(place == _ONE_SLOT, is_chosen_slot, place != _NOWHERE)
+    along = along * is_widened
+    widening = ((1 + extra).sqrt() - 1) * along
+
+    # A shift is the same in all slots, and has a random phase or sign.
+    if noise.is_complex():
+        phase = (2j * math.pi * slot).exp()
+    else:
+        is_negative = slot < 0.5
+        phase = 1 - 2 * is_negative.double()
+    shift = (extra / slots).sqrt() * phase[:, None].to(along)
+
+    change = torch.where(place == _SLOT_MEAN, shift, widening)
     return noise + change[:, :, None] * unit[:, None]
 
 
 def noise_ratios(noise: Tensor, hu: Tensor, levels: Tensor, places: int) -> Tensor:
     """The log density of `raise_noise` over the true one for `hu [B, D, N]`: `[P, D, L, B]`."""
-    slots, half = noise.shape[1], 1.0 if noise.is_complex() else 0.5
+    slots = noise.shape[1]
+    exponent = 1.0 if noise.is_complex() else 0.5  # a real sample has half the dimensions
     power = energy(hu).sum(-1).T.contiguous()[:, None]
-    parts = (hu.conj() @ noise.mT).permute(2, 1, 0).contiguous()[:, :, None]  # [T, D, 1, B]
-    scale = half / power.clamp_min(1e-36)
-    each, extra = (energy(parts) * scale).float(), power.float() * levels[:, None]
-    pull, cost = extra / (1 + extra), half * (1 + extra).log()
-    ratios = [torch.zeros_like(extra)]
+    along = (hu.conj() @ noise.mT).permute(2, 1, 0).contiguous()[:, :, None]  # [T, D, 1, B]
+    scale = exponent / power.clamp_min(1e-36)
+    slot_energy = (energy(along) * scale).float()
+    extra = power.float() * levels[:, None]
+
+    ratios = [torch.zeros_like(extra)]  # nowhere
     if places > _ONE_SLOT:
-        ratios.append(_log_mean_exp(each * pull, 0) - cost)
+        precision_lost = extra / (1 + extra)
+        log_volume = exponent * (1 + extra).log()
+        ratios.append(_log_mean_exp(slot_energy * precision_lost, 0) - log_volume)
     if places > _SLOT_MEAN:
-        x = 2 * (half * extra).sqrt() * (energy(parts.sum(0)) * scale / slots).sqrt().float()
+        mean_amplitude = (energy(along.sum(0)) * scale / slots).sqrt().float()
+        x = 2 * (exponent * extra).sqrt() * mean_amplitude
         # Over the phases or the signs of the shift, exp(x·cos θ) averages to I₀(x) or cosh x.
-        scaled = torch.special.i0e(x) if noise.is_complex() else 0.5 / (2 * x).sigmoid()
-        ratios.append(scaled.log() + x - half * extra)
+        # Both are scaled by exp(−x).
+        average = torch.special.i0e(x) if noise.is_complex() else 0.5 / (2 * x).sigmoid()
+        ratios.append(average.log() + x - exponent * extra)
+    if places > _EVERY_SLOT:
         growth = 1 + extra / slots
-        ratios.append(each.sum(0) * (1 - 1 / growth) - half * slots * growth.log())
+        ratios.append(slot_energy.sum(0) * (1 - 1 / growth) - exponent * slots * growth.log())
     return torch.stack(ratios)
 
 
 def _log_mean_exp(x: Tensor, dim: int) -> Tensor:
-    """It overwrites `x`, and stays clear of subnormal numbers, which are slow."""
+    """log mean exp(x). It overwrites `x`, and stays clear of subnormal numbers, which are slow."""
     top = x.amax(dim, keepdim=True)
     return x.sub_(top).clamp_min_(-80).exp_().mean(dim).log_().add_(top.squeeze(dim))
 
 
 @contextlib.contextmanager
 def _hooked(channel: Channel, change: Callable[[Tensor], Tensor | None]) -> Iterator[None]:
+    """Pass the channel's gains through `change` meanwhile. If that returns None, they stay."""
     handle = channel.register_forward_hook(lambda module, arguments, h: change(h))
     try:
         yield
@@ -189,7 +246,8 @@ def _has_our_noise(link: Link) -> bool:
 
 def can_weigh(name: str, link: Link) -> bool:
     """Whether `link` has a mixture. If not, a warning says why."""
-    if reason := _obstacle(link):
+    reason = _obstacle(link)
+    if reason is not None:
         log.warning("%s is simulated without importance sampling, since %s.", name, reason)
         return False
     _check_law(Mixture(link, 0.0))
@@ -197,31 +255,40 @@ def can_weigh(name: str, link: Link) -> bool:
 
 
 def _obstacle(link: Link) -> str | None:
-    channel, calls = getattr(link, "channel", None), list[Tensor]()
+    """Why `link` has no mixture, or None if it has one."""
+    channel = getattr(link, "channel", None)
     if not isinstance(channel, Channel):
         return "it is not a multi-antenna uplink"
-    with _hooked(channel, calls.append):
-        propagation = getattr(batches.sample(link, 3), "propagation", None)
-    if not isinstance(propagation, ChannelRealization) or [h.shape for h in calls] != [
-        propagation.h.shape
-    ]:
+    gains: list[Tensor] = []
+    with _hooked(channel, gains.append):
+        realization = getattr(batches.sample(link, 3), "propagation", None)
+    # The mixture can replace the gains only if they come from one call of the channel.
+    if (
+        not isinstance(realization, ChannelRealization)
+        or len(gains) != 1
+        or gains[0].shape != realization.h.shape
+    ):
         return "it is not a multi-antenna uplink"
-    if calls[0].shape[1:-2] != (1,):
+    shape = tuple(gains[0].shape)
+    if shape[1:-2] != (1,):
         return "its channel changes within a block"
-    if proposal_of(channel, tuple(calls[0].shape), stream(0, "size")) is None:
+    if proposal_of(channel, shape, stream(0, "size")) is None:
         return f"its channel, {type(channel).__name__}, offers no proposal"
     return None
 
 
 def _check_law(mixture: Mixture) -> None:
     """Refuse a proposal whose moments are far from those of the channel's own draws."""
-    channel, blocks = mixture.link.channel, max(64, _CHECK_ENTRIES // math.prod(mixture.size))
-    drawn = channel((blocks, 1, *mixture.size), generator=stream(0, "law"))[:, 0].cpu()
+    channel = mixture.channel
+    blocks = max(64, _CHECK_ENTRIES // math.prod(mixture.size))
+    drawn_gains = channel((blocks, 1, *mixture.size), generator=stream(0, "law"))[:, 0].cpu()
     with torch.device("cpu"):
-        offered = mixture.fades(blocks, stream(0, "law/proposal")).h
-    ours, theirs = (_moments(h[:, -8:, -8:].to(torch.complex128)) for h in (offered, drawn))
-    allowed = 7 * ((ours.var(0) + theirs.var(0)) / blocks).sqrt() + 1e-5 * theirs.abs().mean(0)
-    if ((ours - theirs).mean(0).abs() > allowed).any():
+        proposed_gains = mixture.fades(blocks, stream(0, "law/proposal")).h
+    drawn = _moments(drawn_gains)
+    proposed = _moments(proposed_gains)
+    standard_error = ((proposed.var(0) + drawn.var(0)) / blocks).sqrt()
+    tolerance = 7 * standard_error + 1e-5 * drawn.abs().mean(0)
+    if ((proposed - drawn).mean(0).abs() > tolerance).any():
         raise ValueError(
             f"the proposal of {type(channel).__name__} does not have the law of its draws; "
             "correct its proposal method, or use plain sampling"
@@ -230,5 +297,14 @@ def _check_law(mixture: Mixture) -> None:
 
 def _moments(h: Tensor) -> Tensor:
     """Each block's gains, their squares, powers and products with their neighbours, `[B, any]`."""
-    others = torch.ones_like(h), h, h.conj(), h.conj().roll(1, 1), h.conj().roll(1, 2)
-    return torch.cat([(h * other).flatten(1) for other in (*others, h.conj() * energy(h))], 1)
+    h = h[:, -8:, -8:].to(torch.complex128)  # a corner, to bound the work
+    conjugate = h.conj()
+    factors = (
+        torch.ones_like(h),
+        h,
+        conjugate,
+        conjugate.roll(1, 1),  # the next antenna
+        conjugate.roll(1, 2),  # the next user
+        conjugate * energy(h),
+    )
+    return torch.cat([(h * factor).flatten(1) for factor in factors], 1)
