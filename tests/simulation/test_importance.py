@@ -1,3 +1,4 @@
+import functools
 import math
 
 import numpy as np
@@ -301,6 +302,52 @@ def test_noise_that_a_link_shapes_itself_is_left_alone():
 
     ber = run(Noisier(1, 1, detector=ZeroForcing()).double(), 80, max_blocks=16384)[0]
     assert holds(ber, rayleigh(1e8 / 18), 0.2)
+
+
+@pytest.mark.parametrize("name", ["draw", "draw_propagation"])
+def test_noise_is_left_alone_however_its_method_was_replaced(name, monkeypatch):
+    def places(link):
+        return importance.Mixture(link, 10.0).places
+
+    original = getattr(MIMOLink, name)
+
+    def replaced(*arguments, **options):
+        return original(*arguments, **options)
+
+    @functools.wraps(original)
+    def wrapped(*arguments, **options):
+        return original(*arguments, **options)
+
+    assert places(type("Renamed", (MIMOLink,), {})(1, 2, 2)) == 4
+    for method in (replaced, wrapped):
+        assert places(type("Mine", (MIMOLink,), {name: method})(1, 2, 2)) == 1
+    assigned = MIMOLink(1, 2, 2)
+    vars(assigned)[name] = functools.partial(original, assigned)
+    assert places(assigned) == 1
+    monkeypatch.setattr(MIMOLink, name, replaced)
+    assert places(MIMOLink(1, 2, 2)) == 1
+
+
+def test_a_proposal_holds_only_for_the_law_that_its_class_saw():
+    class Mixin:
+        def proposal(self, shape, generator):
+            return Proposal(scatter=2.0)
+
+    class Mixed(Mixin, Stronger):
+        pass
+
+    class Remixed(channels.Rician):
+        def _mix(self, sight, scatter):
+            return sight
+
+    def offer(channel):
+        return proposal_of(channel, (1, 1, 2, 1), stream(0, "test"))
+
+    assigned, hooked = channels.Rayleigh(), channels.Rayleigh()
+    vars(assigned)["draw"] = Stronger().draw
+    hooked.register_forward_hook(lambda module, arguments, h: 2 * h)
+    assert offer(Mixed()) == Proposal(scatter=2.0)
+    assert [offer(channel) for channel in (Remixed(2), assigned, hooked)] == [None] * 3
 
 
 def test_error_patterns_are_distinct_directions_and_few():

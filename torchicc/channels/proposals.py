@@ -7,12 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchicc._core.overrides import inherits
 from torchicc.channels.base import Channel, exponential_factor
 from torchicc.channels.fading import AWGN, Kronecker, PathLoss, Rayleigh, RealGaussian, Rician
 
 __all__ = ["Proposal"]
 
-_LAW = {"draw", "forward", "_mix"}  # a class that defines one of these has a law of its own
+_LAW_METHODS = ("draw", "forward", "_mix")  # whoever replaces one of these changes the law
 
 
 class Proposal(NamedTuple):
@@ -37,19 +38,37 @@ def proposal_of(
     channel: Channel, shape: tuple[int, ...], generator: torch.Generator
 ) -> Proposal | None:
     """What `channel` offers for gains of `shape`. A subclass with its own law inherits nothing."""
-    if channel._forward_hooks or channel._forward_pre_hooks or _LAW & vars(channel).keys():
+    if channel._forward_hooks or channel._forward_pre_hooks:
         return None
-    for cls in type(channel).__mro__:
-        if offer := vars(cls).get("proposal", _BUILT_IN.get(cls)):
-            found = offer(channel, shape, generator)
-            if not isinstance(found, Proposal | None):
-                raise TypeError(
-                    f"{cls.__name__}.proposal must return a Proposal or None, got {found!r:.60}"
-                )
-            return found
-        if _LAW & vars(cls).keys():
-            break
+    for owner in type(channel).__mro__:
+        propose = vars(owner).get("proposal", _BUILT_IN.get(owner))
+        if not propose:
+            continue
+        if not _has_law_of(channel, owner):
+            return None
+        proposal = propose(channel, shape, generator)
+        if not isinstance(proposal, Proposal | None):
+            raise TypeError(
+                f"{owner.__name__}.proposal must return a Proposal or None, got {proposal!r:.60}"
+            )
+        return proposal
     return None
+
+
+def _has_law_of(channel: Channel, owner: type) -> bool:
+    """Whether the methods that make the channel's law come from `owner`, or from classes after it.
+
+    `owner` may be a mixin that has none of them itself.
+    """
+    classes = type(channel).__mro__
+    from_owner_on = classes[classes.index(owner) :]
+    for name in _LAW_METHODS:
+        if not hasattr(channel, name):
+            continue
+        definer = next((cls for cls in classes if name in vars(cls)), None)
+        if definer not in from_owner_on or not inherits(channel, definer, [name]):
+            return False
+    return True
 
 
 def _awgn(channel: AWGN, shape: tuple[int, ...], generator: torch.Generator) -> Proposal:

@@ -9,6 +9,8 @@ from typing import NamedTuple, cast
 import torch
 from torch import Tensor
 
+from torchicc._core.checks import uncompiled
+from torchicc._core.overrides import inherits, is_ours
 from torchicc._core.tensors import energy
 from torchicc.channels import Channel
 from torchicc.channels.proposals import proposal_of
@@ -24,6 +26,7 @@ _MOST_LEVELS = 16
 _DRAW_ENTRIES = 2**21  # of Hu, over the directions and the blocks of one draw
 _TABLE_ENTRIES = 2**19  # of the density ratios that are held at a time
 _CHECK_ENTRIES = 2**16  # of the gains on which a proposal is held against its channel
+_NOISE_METHODS = ("draw", "draw_propagation")  # of an uplink
 
 # The places where the noise is raised. A mixture uses the first one, two or four.
 _NOWHERE = 0
@@ -239,9 +242,18 @@ def _hooked(channel: Channel, change: Callable[[Tensor], Tensor | None]) -> Iter
 
 
 def _has_our_noise(link: Link) -> bool:
-    """Whether the noise is known to be white, with nothing else in the draw derived from it."""
-    methods = (getattr(link, name, None) for name in ("draw", "draw_propagation"))
-    return all(getattr(m, "__module__", "").startswith("torchicc.") for m in methods)
+    """Whether the noise is known to be white, with nothing else in the draw derived from it.
+
+    The weights depend on the draw alone, so `transmit`, `propagate` and `receive` may be a user's.
+    """
+    uplink = uncompiled(link)
+    if not isinstance(uplink, Uplink):
+        return False
+    owner = next(cls for cls in type(uplink).__mro__ if is_ours(cls))
+    # Our class may lack a method, or have had a user's assigned to it.
+    if not all(is_ours(getattr(owner, name, None)) for name in _NOISE_METHODS):
+        return False
+    return inherits(uplink, owner, _NOISE_METHODS)
 
 
 def can_weigh(name: str, link: Link) -> bool:
