@@ -12,7 +12,7 @@ from torchicc._core.checks import as_tensor, check_bits, check_integers
 
 
 class Delivery(NamedTuple):
-    """What arrived."""
+    """The decoded payload of one `send`."""
 
     data: Tensor
     """The decided bits or symbols, as int64."""
@@ -20,6 +20,14 @@ class Delivery(NamedTuple):
     """Like `data`: True where it is known to be lost. Other errors can go unnoticed."""
     channel_uses: int
     """What one entry of the batch took, with the padding of its last block."""
+
+
+class _Grouping(NamedTuple):
+    """So many `entries` of the data are the digits of one number, which fills so many `symbols`."""
+
+    base: int
+    entries: int
+    symbols: int
 
 
 class Packets:
@@ -40,14 +48,21 @@ class Packets:
                 f"data must have shape [..., {rows}, any], one row for each sender or message, "
                 f"got {list(data.shape)}"
             )
-        self.shape, self.order = data.shape, order
-        self.base, self.group, self.width = (order, 1, 1) if symbols else (2, *_best(order, length))
-        entries = length // self.group * self.width
-        self.blocks = -(-data.shape[-1] // entries)
-        filled = pad(data, (0, self.blocks * entries - data.shape[-1]))
-        cut = filled.reshape(math.prod(data.shape[:-2]), rows, self.blocks, entries).transpose(1, 2)
-        numbers = _number(cut.flatten(0, 1).unflatten(-1, (-1, self.width)), self.base)
-        self.messages = _digits(numbers, order, self.group).flatten(-2)
+        self.shape = data.shape
+        self.order = order
+        if symbols:
+            self.grouping = _Grouping(base=order, entries=1, symbols=1)
+        else:
+            self.grouping = _densest_grouping(order, length)
+        *batch, _, size = data.shape
+        entries_per_block = length // self.grouping.symbols * self.grouping.entries
+        self.blocks = math.ceil(size / entries_per_block)
+        padded = pad(data, (0, self.blocks * entries_per_block - size))
+        by_row = padded.reshape(math.prod(batch), rows, self.blocks, entries_per_block)
+        by_block = by_row.transpose(1, 2).flatten(0, 1)
+        groups = by_block.unflatten(-1, (-1, self.grouping.entries))
+        numbers = _from_digits(groups, self.grouping.base)
+        self.messages = _to_digits(numbers, order, self.grouping.symbols).flatten(-2)
 
     def snr_db(self, snr_db: object) -> Tensor:
         """One SNR, which may be infinite, for each of the blocks."""
@@ -61,33 +76,38 @@ class Packets:
 
         A block is also known to be wrong if it holds a number that no bits give.
         """
-        numbers = _number(messages.unflatten(-1, (-1, self.group)), self.order)
-        lost = (numbers >= self.base**self.width).flatten(1).any(1) | lost
-        data = _digits(numbers, self.base, self.width).flatten(-2)
-        parts = data, lost[:, None, None].expand_as(data)
-        shape = *self.shape[:-2], self.blocks, *data.shape[1:]
-        data, lost = (
-            part.reshape(shape).transpose(-3, -2).flatten(-2)[..., : self.shape[-1]]
-            for part in parts
-        )
-        return Delivery(data, lost, self.blocks * uses)
+        base, entries, symbols = self.grouping
+        numbers = _from_digits(messages.unflatten(-1, (-1, symbols)), self.order)
+        impossible = (numbers >= base**entries).flatten(1).any(1)
+        data = _to_digits(numbers, base, entries).flatten(-2)
+        failed = (impossible | lost)[:, None, None].expand_as(data)
+        return Delivery(self._in_data_shape(data), self._in_data_shape(failed), self.blocks * uses)
+
+    def _in_data_shape(self, by_block: Tensor) -> Tensor:
+        """From `[blocks, K, entries]` to `[..., K, any]`, without the padding."""
+        *batch, _, size = self.shape
+        by_row = by_block.reshape(*batch, self.blocks, *by_block.shape[1:]).transpose(-3, -2)
+        return by_row.flatten(-2)[..., :size]
 
 
-def _best(order: int, length: int) -> tuple[int, int]:
-    """The symbols and the bits of the group that wastes least, divides `length` and fits int64."""
-    sizes = [size for size in range(1, 63) if length % size == 0 and order**size < 2**63]
-    options = [(size, (order**size).bit_length() - 1) for size in sizes]
-    return max(options, key=lambda option: option[1] / option[0])
+def _densest_grouping(order: int, length: int) -> _Grouping:
+    """The grouping of bits that wastes least, divides `length` symbols and fits int64."""
+    groupings = []
+    for symbols in range(1, 63):
+        if length % symbols == 0 and order**symbols < 2**63:
+            bits = (order**symbols).bit_length() - 1
+            groupings.append(_Grouping(base=2, entries=bits, symbols=symbols))
+    return max(groupings, key=lambda grouping: grouping.entries / grouping.symbols)
 
 
-def _powers(base: int, count: int, like: Tensor) -> Tensor:
+def _place_values(base: int, count: int, like: Tensor) -> Tensor:
     return like.new_tensor([base**place for place in range(count)])
 
 
-def _number(digits: Tensor, base: int) -> Tensor:
+def _from_digits(digits: Tensor, base: int) -> Tensor:
     """The numbers with these `digits [..., count]`, the lowest first."""
-    return (digits * _powers(base, digits.shape[-1], digits)).sum(-1)
+    return (digits * _place_values(base, digits.shape[-1], digits)).sum(-1)
 
 
-def _digits(numbers: Tensor, base: int, count: int) -> Tensor:
-    return numbers[..., None] // _powers(base, count, numbers) % base
+def _to_digits(numbers: Tensor, base: int, count: int) -> Tensor:
+    return numbers[..., None] // _place_values(base, count, numbers) % base

@@ -28,11 +28,14 @@ def as_side_information(
     one prime field: Z[i]/(4+i) is F_17, for instance. Multicast block j carries the symbols
     j·ℓ to (j + 1)·ℓ - 1 of every user.
     """
-    field, p, length = space.fields[0], multicast.field.p, multicast.message_length
+    field = space.fields[0]
+    p = multicast.field.p
+    length = multicast.message_length
     if len(space.fields) > 1 or field.order != p:
+        primes = [component.prime for component in space.fields]
         raise ValueError(
             f"the multicast code is over F_{p}, so the network code needs one prime of norm {p}; "
-            f"it has {[own.prime for own in space.fields]}, of norm {field.order}"
+            f"it has {primes}, of norm {field.order}"
         )
     if space.dimension % length:
         raise ValueError(

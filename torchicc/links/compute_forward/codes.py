@@ -1,7 +1,9 @@
 """Network codes from any lattice partition, and the construction of Nazer and Gastpar."""
 
-from typing import Any
+import math
+from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,6 +18,8 @@ from torchicc.stage import Stage, maker
 from torchicc.streams import integers, stream
 
 _POWER_SAMPLES = 2**16
+
+GeneratorMatrix = Tensor | np.ndarray | Sequence[Sequence[complex]]
 
 
 class LatticeCode(Stage):
@@ -45,8 +49,8 @@ class LatticeCode(Stage):
 
     def __init__(
         self,
-        fine: Any,
-        coarse: Any,
+        fine: GeneratorMatrix,
+        coarse: GeneratorMatrix,
         ring: str = "gaussian",
         *,
         blocks: int = 1,
@@ -54,9 +58,11 @@ class LatticeCode(Stage):
         dithered: bool = False,
     ) -> None:
         super().__init__()
-        self.partition = partition = LatticePartition(fine, coarse, ring)
+        partition = LatticePartition(fine, coarse, ring)
+        self.partition = partition
         self.blocks = check_count("blocks", blocks, 1, MAX_SYMBOLS // partition.fine.shape[1])
-        self.shaping, self.dithered = bool(shaping), bool(dithered)
+        self.shaping = bool(shaping)
+        self.dithered = bool(dithered)
         parts = zip(partition.space.fields, partition.space.sizes, strict=True)
         self.space = MessageSpace([(field, size * blocks) for field, size in parts])
         self.length = blocks * partition.fine.shape[1]
@@ -70,7 +76,7 @@ class LatticeCode(Stage):
     def dither(self, *shape: int, generator: torch.Generator | None = None) -> Tensor:
         """Dithers `[*shape, n]`, uniform over the Voronoi cell of Λ′."""
         points = self.coarse.dither(*shape, self.blocks, generator=generator)
-        return self._sent(points).to(self.like.device)
+        return self._to_signal(points).to(self.like.device)
 
     def encode(self, message: Tensor, dither: Tensor | None = None) -> Tensor:
         """The codeword `[..., n]` of `message [..., k]`, shifted by `dither` before shaping."""
@@ -78,14 +84,18 @@ class LatticeCode(Stage):
         check_resolution(self._distance(), 2.0, 4 * self._growth, self.like.dtype)
         points = self.partition.point(message.unflatten(-1, (-1, self.blocks)).mT).flatten(-2)
         points = points + check_dither(self, dither, message) / self.scale
-        return self._sent(self._shape(points.unflatten(-1, (self.blocks, -1))))
+        return self._to_signal(self._shape(points.unflatten(-1, (self.blocks, -1))))
 
     def decode(self, y: Tensor, noise_var: float | Tensor = 0.0) -> Decision:
         """φ(Q_Λ(y)) for `y [..., n]`, from which dithers are removed. It needs no `noise_var`."""
         y = check_received(self, y)
-        r = self.fine.closest(y.unflatten(-1, (self.blocks, -1)) / self.scale)[..., 0, :]
-        parts = (r[..., 0::2], r[..., 1::2]) if self.fine.is_complex else (r, 0 * r)
-        message = self.partition.label_coordinates(*parts).mT.flatten(-2)
+        blocks = y.unflatten(-1, (self.blocks, -1)) / self.scale
+        nearest = self.fine.closest(blocks)[..., 0, :]
+        if self.fine.is_complex:
+            labels = self.partition.label_coordinates(nearest[..., 0::2], nearest[..., 1::2])
+        else:
+            labels = self.partition.label_coordinates(nearest, torch.zeros_like(nearest))
+        message = labels.mT.flatten(-2)
         return Decision(message, message.new_zeros(y.shape[:-1], dtype=torch.bool))
 
     def extra_repr(self) -> str:
@@ -100,14 +110,17 @@ class LatticeCode(Stage):
     def _shape(self, points: Tensor) -> Tensor:
         return self.coarse.mod(points) if self.shaping else points
 
-    def _sent(self, points: Tensor) -> Tensor:
+    def _to_signal(self, points: Tensor) -> Tensor:
+        """Points `[..., blocks, n]` as one word of unit power, in the code's precision."""
         least = torch.complex64 if points.is_complex() else torch.float32
         dtype = torch.promote_types(self.like.dtype, least)
         return (self.scale * points).flatten(-2).to(dtype)
 
     def _power(self) -> float:
-        space, generator = self.partition.space, stream(0, "power")
-        words = -(-_POWER_SAMPLES // self.fine.length)
+        """The mean power of the shaped points before scaling, over all words or a sample."""
+        space = self.partition.space
+        generator = stream(0, "power")
+        words = math.ceil(_POWER_SAMPLES / self.fine.length)
         if self.partition.index <= words and not self.dithered:
             symbols = [torch.arange(space.order, device="cpu")] * space.dimension
             messages = torch.cartesian_prod(*symbols).view(-1, space.dimension)
@@ -126,7 +139,7 @@ def nazer_gastpar(
     length: int,
     message_length: int,
     *,
-    coarse: Any = None,
+    coarse: Lattice | GeneratorMatrix | None = None,
     seed: int = 0,
     blocks: int = 1,
     dithered: bool = True,
@@ -145,13 +158,16 @@ def nazer_gastpar(
     >>> nazer_gastpar(7, 4, 2).space.order
     49
     """
-    p, n = PrimeField(p).p, check_count("length", length, 1, MAX_DIMENSION // 2)
+    p = PrimeField(p).p
+    n = check_count("length", length, 1, MAX_DIMENSION // 2)
     k = check_count("message_length", message_length)
     if k > n:
         raise ValueError(f"message_length must be at most the length {n}, got {k}")
-    coarse = torch.eye(n, device="cpu") if coarse is None else coarse
-    basis = (coarse if isinstance(coarse, Lattice) else Lattice(coarse)).basis().detach().cpu()
-    if basis.shape != (n, n) or getattr(coarse, "is_complex", False) is True:
+    if coarse is None:
+        coarse = torch.eye(n, device="cpu")
+    lattice = coarse if isinstance(coarse, Lattice) else Lattice(coarse)
+    basis = lattice.basis().detach().cpu()
+    if basis.shape != (n, n) or (isinstance(coarse, Lattice) and coarse.is_complex):
         raise ValueError(f"coarse must be a real lattice of dimension {n}, got {list(basis.shape)}")
     rows = torch.eye(n, dtype=torch.float64, device="cpu")
     rows[:k, k:] = integers(p, (k, n - k), rows, generator=stream(seed, "nazer_gastpar"))

@@ -48,24 +48,35 @@ def select_equations(space: MessageSpace, offers: Tensor, noise: Tensor) -> Tens
     check_choices(count, relays)
     if count == 1:
         return offers[..., 0, :]
-    relay = torch.arange(relays, device=offers.device)
-    choices = torch.cartesian_prod(*[torch.arange(count, device=relay.device)] * relays).view(
-        -1, relays
-    )
-    offers, noise = offers.reshape(-1, relays, count, users), noise.reshape(-1, relays, count)
-    best = []
-    for part in chunks(len(offers), len(choices) * relays * users, offers.device):
-        levels, order = noise[part][:, relay, choices].sort(-1)  # [B, choices, R]
-        worst = torch.zeros_like(levels[..., 0])
-        for field in space.fields:
-            rows = field.reduce(offers[part])[:, relay, choices]
-            used = field.independent_rows(rows.take_along_dim(order[..., None], -2))
-            needed = (levels * used).amax(-1).masked_fill(used.sum(-1) < users, math.inf)
-            worst = worst.maximum(needed)
-        beaten = worst > worst.amin(-1, keepdim=True)
-        best.append(levels.sum(-1).masked_fill(beaten, math.inf).argmin(-1))
-    chosen = offers.take_along_dim(choices[torch.cat(best)][..., None, None], -2)
+    offers = offers.reshape(-1, relays, count, users)
+    noise = noise.reshape(-1, relays, count)
+    choices = all_tuples(count, relays, offers.device)
+    parts = chunks(len(offers), len(choices) * relays * users, offers.device)
+    best = torch.cat([_best_choice(space, offers[part], noise[part], choices) for part in parts])
+    chosen = offers.take_along_dim(choices[best][..., None, None], -2)
     return chosen.view(*batch, relays, users)
+
+
+def all_tuples(size: int, length: int, device: torch.device) -> Tensor:
+    """Every tuple of `length` integers below `size`, `[size^length, length]`."""
+    axes = [torch.arange(size, device=device)] * length
+    return torch.cartesian_prod(*axes).view(-1, length)
+
+
+def _best_choice(space: MessageSpace, offers: Tensor, noise: Tensor, choices: Tensor) -> Tensor:
+    """The index `[B]` of the best of `choices [C^R, R]`. Ties go to the least total noise."""
+    _, relays, _, users = offers.shape
+    relay = torch.arange(relays, device=offers.device)
+    sorted_noise, order = noise[:, relay, choices].sort(-1)  # [B, choices, R]
+    worst_needed = torch.zeros_like(sorted_noise[..., 0])
+    for field in space.fields:
+        rows = field.reduce(offers)[:, relay, choices]
+        needed = field.independent_rows(rows.take_along_dim(order[..., None], -2))
+        singular = needed.sum(-1) < users
+        worst_in_field = (sorted_noise * needed).amax(-1).masked_fill(singular, math.inf)
+        worst_needed = worst_needed.maximum(worst_in_field)
+    beaten = worst_needed > worst_needed.amin(-1, keepdim=True)
+    return sorted_noise.sum(-1).masked_fill(beaten, math.inf).argmin(-1)
 
 
 @public
@@ -86,30 +97,35 @@ def solve_equations(
     """
     x, y = space.ring.coordinates(coefficients, "coefficients")
     equations = as_tensor("equations", equations)
-    parts = list(space.split(equations, "equations"))
+    by_field = list(space.split(equations, "equations"))
     if x.ndim < 2 or equations.shape[-2:-1] != x.shape[-2:-1]:
         raise ValueError(
             f"coefficients [..., R, L] and equations [..., R, k] must agree in R, "
             f"got {list(x.shape)} and {list(equations.shape)}"
         )
     relays, users = x.shape[-2:]
-    noise = torch.zeros(relays, device=x.device) if noise is None else as_tensor("noise", noise)
+    if noise is None:
+        noise = torch.zeros(relays, device=x.device)
+    noise = as_tensor("noise", noise)
     shape = batch_shape(
         coefficients=x.shape[:-1], equations=equations.shape[:-1], noise=noise.shape
     )
     noise, order = noise.expand(shape).sort(dim=-1, stable=True)
-    solved, messages = x.new_ones(shape[:-1], dtype=torch.bool), []
+    solved = x.new_ones(shape[:-1], dtype=torch.bool)
     if relays < users:
         return Recovery(x.new_zeros(*shape[:-1], users, space.dimension), ~solved)
-    for field, part in parts:
-        a, u = (
-            rows.expand(*shape, -1).take_along_dim(order[..., None], -2)
-            for rows in (field.reduce_coordinates(x, y), part)
-        )
-        used = field.independent_rows(a * noise.isfinite()[..., None])
-        solved = solved & (used.sum(-1) == users)
-        first = (~used).argsort(dim=-1, stable=True)[..., :users, None]
-        identity = torch.eye(users, dtype=a.dtype, device=a.device)
-        square = a.take_along_dim(first, -2).where(solved[..., None, None], identity)
-        messages.append(field.solve(square, u.take_along_dim(first, -2)))
+
+    def by_noise(rows: Tensor) -> Tensor:
+        return rows.expand(*shape, -1).take_along_dim(order[..., None], -2)
+
+    messages = []
+    for field, labels in by_field:
+        matrix = by_noise(field.reduce_coordinates(x, y))
+        right_side = by_noise(labels)
+        independent = field.independent_rows(matrix * noise.isfinite()[..., None])
+        solved = solved & (independent.sum(-1) == users)
+        taken = (~independent).argsort(dim=-1, stable=True)[..., :users, None]
+        identity = torch.eye(users, dtype=matrix.dtype, device=matrix.device)
+        square = matrix.take_along_dim(taken, -2).where(solved[..., None, None], identity)
+        messages.append(field.solve(square, right_side.take_along_dim(taken, -2)))
     return Recovery(torch.cat(messages, -1) * solved[..., None, None], solved)

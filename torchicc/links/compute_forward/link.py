@@ -63,6 +63,14 @@ class Forwarded(NamedTuple):
     noise: Tensor  # how unsafe each equation is, or infinity where a relay has none, [B, R]
 
 
+class _Choice(NamedTuple):
+    """The equation that each relay sets out to decode."""
+
+    coefficients: Tensor  # [..., R, L]
+    noise_var: Tensor  # as the relay assumes it, with its estimation error, [..., R]
+    risk: Tensor  # the effective noise, or for an adaptive relay its union bound, [..., R]
+
+
 class ComputeForwardLink(Stage):
     """L users send at once, each of R relays decodes one equation, and a destination solves them.
 
@@ -110,8 +118,9 @@ class ComputeForwardLink(Stage):
         self.num_users = check_count("num_users", num_users, 1, MAX_DIMENSION // 2)
         relays = num_users if num_relays is None else num_relays
         self.num_relays = check_count("num_relays", relays, num_users)
-        self.offers, self.ideal = check_list("offers", offers), bool(ideal)
-        check_choices(self.offers if self.num_users > 1 else 1, self.num_relays)
+        self.offers = check_list("offers", offers)
+        self.ideal = bool(ideal)
+        check_choices(self._offers_per_relay, self.num_relays)
         self.estimate_error = check_number("estimate_error", estimate_error, 0.0, 1.0)
         self.code = SignalCode() if code is None else code
         self.channel = Rayleigh() if channel is None else channel
@@ -129,7 +138,7 @@ class ComputeForwardLink(Stage):
             raise ValueError("rank='complex' is a bound for ideal=True and offers=1; set both")
         self.decision = check_option("decision", decision, ("lattice", "nearest", "adaptive"))
         if decision != "lattice":
-            self._check_coded()
+            self._check_sends_signal()
             check_uncoded(self.code, decision)
 
     @property
@@ -141,6 +150,11 @@ class ComputeForwardLink(Stage):
     def rate(self) -> float:
         """One user's bits per complex channel use, with the code's tail counted."""
         return self.code.space.dimension * math.log2(self.code.space.order) / self.length
+
+    @property
+    def _offers_per_relay(self) -> int:
+        """A single user has only one equation to offer."""
+        return self.offers if self.num_users > 1 else 1
 
     def draw(
         self, snr_db: Tensor, *, generator: torch.Generator | None = None, split: str = "test"
@@ -157,7 +171,9 @@ class ComputeForwardLink(Stage):
         messages = integers(space.order, (rounds, users, space.dimension), h, generator=generator)
         # Time comes first, so that codes with and without a tail meet the same noise.
         noise = normal((self.length + _SPARE, rounds, relays), h, generator=generator)[:-_SPARE]
-        dither = code.dither(rounds, users, generator=generator) if code.dithered else None
+        dither = None
+        if code.dithered:
+            dither = code.dither(rounds, users, generator=generator)
         return RelayDraw(h, estimate, messages, noise.permute(1, 2, 0), noise_var, dither)
 
     def transmit(self, messages: Tensor, dither: Tensor | None = None) -> Tensor:
@@ -166,7 +182,7 @@ class ComputeForwardLink(Stage):
         The mean power is 1 for uniform messages. A dithered code takes `dither [..., L, n]` from
         `code.dither`, and has that power for any messages.
         """
-        self._check_coded()
+        self._check_sends_signal()
         messages = as_tensor("messages", messages)
         _check_shape("messages", messages, self.num_users, self.code.space.dimension)
         return self.code.encode(messages, dither)
@@ -182,8 +198,8 @@ class ComputeForwardLink(Stage):
             noise_var: A float, or a tensor over the batch dimensions.
             dither: The users', `[..., L, n]`, if the code is dithered.
         """
-        self._check_coded()
-        return solve_equations(self.code.space, *self._decode(y, h, noise_var, dither))
+        self._check_sends_signal()
+        return solve_equations(self.code.space, *self._run_relays(y, h, noise_var, dither))
 
     def send(
         self,
@@ -236,24 +252,25 @@ class ComputeForwardLink(Stage):
             return self._outage(messages, draw)
         x = self.transmit(messages, draw.dither)
         y = draw.h @ x + draw.noise_var.sqrt()[:, None, None] * draw.noise
-        return self._decode(y, draw.estimate, draw.noise_var, draw.dither)
+        return self._run_relays(y, draw.estimate, draw.noise_var, draw.dither)
 
-    def _decode(
+    def _run_relays(
         self, y: Tensor, h: Tensor, noise_var: float | Tensor, dither: Tensor | None
     ) -> Forwarded:
         """Each relay chooses an equation and decodes it."""
         y, h, dither = self._check_received(y, h, dither)
-        a, assumed, noise = self._choose(h, noise_var, y.dtype)
+        a, assumed_var, risk = self._choose(h, noise_var, y.dtype)
         if self.decision != "lattice" and isinstance(self.code, SignalCode) and dither is None:
-            return Forwarded(a, nearest_equation(self.code, y, h, a), noise)
-        equations, failed = decode_equation(self.code, y, h, a, assumed, dither=dither)
-        return Forwarded(a, equations, noise.where(~failed, math.inf))
+            return Forwarded(a, nearest_equation(self.code, y, h, a), risk)
+        equations, failed = decode_equation(self.code, y, h, a, assumed_var, dither=dither)
+        return Forwarded(a, equations, risk.where(~failed, math.inf))
 
     def _check_received(
         self, y: Tensor, h: Tensor, dither: Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor | None]:
         """The arguments of `receive`, with an axis for the relays in the dither."""
-        y, h = (check_complex(name, as_tensor(name, v)) for name, v in (("y", y), ("h", h)))
+        y = check_complex("y", as_tensor("y", y))
+        h = check_complex("h", as_tensor("h", h))
         _check_shape("y", y, self.num_relays, self.length)
         _check_shape("h", h, self.num_relays, self.num_users)
         if dither is not None:
@@ -264,58 +281,59 @@ class ComputeForwardLink(Stage):
 
     def _outage(self, messages: Tensor, draw: RelayDraw) -> Forwarded:
         """A relay chooses a and α from its estimate, and their rate on the true channel decides."""
-        a, assumed, noise = self._choose(draw.estimate, draw.noise_var, draw.h.dtype)
-        alpha = mmse_scaling(draw.estimate, a, assumed)
-        reached = computation_rate(draw.h, a, draw.noise_var[:, None], alpha) > self.rate
-        noise = noise.where(reached, math.inf)
-        return Forwarded(a, self.code.space.combine(a, messages[:, None]), noise)
+        a, assumed_var, risk = self._choose(draw.estimate, draw.noise_var, draw.h.dtype)
+        alpha = mmse_scaling(draw.estimate, a, assumed_var)
+        decodable = computation_rate(draw.h, a, draw.noise_var[:, None], alpha) > self.rate
+        equations = self.code.space.combine(a, messages[:, None])
+        return Forwarded(a, equations, risk.where(decodable, math.inf))
 
-    def _choose(
-        self, h: Tensor, noise_var: float | Tensor, dtype: torch.dtype
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Each relay's coefficients `[..., R, L]`, the noise that it assumes, and their risk.
-
-        The risk is what an equation is chosen by: its effective noise, or if adaptive its union
-        bound. The destination ranks spare equations by the same measure.
-        """
+    def _choose(self, h: Tensor, noise_var: float | Tensor, dtype: torch.dtype) -> _Choice:
+        """The equations of least risk. The destination ranks spare ones by the same measure."""
+        space = self.code.space
         leak = self.estimate_error * self.channel.mean_gain(self.num_users).sum()
         variance = check_variance("noise_var", noise_var, h)
         batch_shape(h=h.shape[:-2], noise_var=variance.shape)
-        assumed = self._resolved(h, variance[..., None] + leak.to(variance), dtype)
-        count = self.offers if self.num_users > 1 else 1
+        assumed_var = self._resolvable_noise(h, variance[..., None] + leak.to(variance), dtype)
         if self.decision == "adaptive" and isinstance(self.code, SignalCode):
-            offers, levels = safest_equations(self.code, h, assumed, count)
-            a = select_equations(self.code.space, offers, levels)
-            level = (levels * (offers == a[..., None, :]).all(-1)).sum(-1)
-            return a, assumed, level.to(assumed.dtype)
-        offers = best_coefficients(h, assumed, count, ring=self.code.space.ring)
-        levels = effective_noise(h[..., None, :], offers, assumed[..., None])
-        a = select_equations(self.code.space, offers, levels)
-        return a, assumed, effective_noise(h, a, assumed)
+            offers, risks = safest_equations(self.code, h, assumed_var, self._offers_per_relay)
+            a = select_equations(space, offers, risks)
+            is_chosen = (offers == a[..., None, :]).all(-1)
+            risk = (risks * is_chosen).sum(-1).to(assumed_var.dtype)
+        else:
+            offers = best_coefficients(h, assumed_var, self._offers_per_relay, ring=space.ring)
+            risks = effective_noise(h[..., None, :], offers, assumed_var[..., None])
+            a = select_equations(space, offers, risks)
+            risk = effective_noise(h, a, assumed_var)
+        return _Choice(a, assumed_var, risk)
 
-    def _resolved(self, h: Tensor, noise_var: Tensor, dtype: torch.dtype) -> Tensor:
+    def _resolvable_noise(self, h: Tensor, noise_var: Tensor, dtype: torch.dtype) -> Tensor:
         """`noise_var`, raised to the rounding noise unless that could cost a round.
 
         At a relative noise ε, Hermite's constant bounds the best effective noise of L users by
         (1 + L/2)·ε^(1/L). A word is safe if that is a sixtieth of the code's squared distance.
         """
-        code, users, double = self.code, self.num_users, torch.float64
-        inner = max(rounding_noise(double), (16 * code._growth * torch.finfo(double).eps) ** 2)
-        floor = max(inner, *map(rounding_noise, (h.dtype, dtype, code.like.dtype)))
-        least = floor * energy(h.detach()).sum(-1)
-        if least.isfinite().all() and (noise_var < least).any():
-            if 60 * (1 + users / 2) * floor ** (1 / users) > code._distance() ** 2:
-                kind, cure = ("single", "call .double() on the link")
-                if floor == inner:
-                    kind, cure = ("double", "use a lower SNR, fewer users or a smaller prime")
-                raise ValueError(
-                    f"{kind} precision resolves a received SNR of {-10 * math.log10(floor):.0f} "
-                    f"dB, and with {users} users this code still gains from more; {cure}"
-                )
-            return noise_var.maximum(least)
-        return noise_var
+        code, users = self.code, self.num_users
+        code_rounding = (16 * code._growth * torch.finfo(torch.float64).eps) ** 2
+        floor_in_double = max(rounding_noise(torch.float64), code_rounding)
+        signal_rounding = max(map(rounding_noise, (h.dtype, dtype, code.like.dtype)))
+        floor = max(floor_in_double, signal_rounding)
+        least_var = floor * energy(h.detach()).sum(-1)
+        if not least_var.isfinite().all() or not (noise_var < least_var).any():
+            return noise_var
+        if 60 * (1 + users / 2) * floor ** (1 / users) <= code._distance() ** 2:
+            return noise_var.maximum(least_var)
+        if floor == floor_in_double:
+            precision = "double"
+            hint = "use a lower SNR, fewer users or a smaller prime"
+        else:
+            precision = "single"
+            hint = "call .double() on the link"
+        raise ValueError(
+            f"{precision} precision resolves a received SNR of {-10 * math.log10(floor):.0f} "
+            f"dB, and with {users} users this code still gains from more; {hint}"
+        )
 
-    def _check_coded(self) -> None:
+    def _check_sends_signal(self) -> None:
         if self.ideal:
             raise ValueError("a link with ideal=True sends no signal; build it with ideal=False")
 

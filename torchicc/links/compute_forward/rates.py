@@ -13,7 +13,7 @@ from torchicc._core.tensors import energy, has_values, resolution
 @public
 def mmse_scaling(h: Tensor, a: Tensor, noise_var: float | Tensor) -> Tensor:
     """The α `[...]` of least effective noise, a·h† / (noise_var + |h|²), for `h, a [..., L]`."""
-    h, a, noise_var = _check(h, a, noise_var)
+    h, a, noise_var = _check_arguments(h, a, noise_var)
     return (a * h.conj()).sum(-1) / (noise_var + energy(h).sum(-1))
 
 
@@ -28,8 +28,10 @@ def effective_noise(
         a: The coefficients, `[..., L]`.
         scaling: α, `[...]`; `mmse_scaling` by default.
     """
-    h, a, noise_var = _check(h, a, noise_var)
-    scaling = mmse_scaling(h, a, noise_var) if scaling is None else as_tensor("scaling", scaling)
+    h, a, noise_var = _check_arguments(h, a, noise_var)
+    if scaling is None:
+        scaling = mmse_scaling(h, a, noise_var)
+    scaling = as_tensor("scaling", scaling)
     batch_shape(h=h.shape[:-1], a=a.shape[:-1], scaling=scaling.shape)
     return energy(scaling[..., None] * h - a).sum(-1) + energy(scaling) * noise_var
 
@@ -49,8 +51,10 @@ def computation_rate(
     """
     h, a = as_tensor("h", h), as_tensor("a", a)
     noise = effective_noise(h, a, noise_var, scaling)
-    noise = torch.where((a != 0).any(-1), noise, 1.0).clamp(torch.finfo(noise.dtype).tiny, 1)
-    return noise.reciprocal().log2() / (1 if h.is_complex() else 2)
+    is_equation = (a != 0).any(-1)
+    noise = noise.where(is_equation, 1.0).clamp(torch.finfo(noise.dtype).tiny, 1)
+    rate = noise.reciprocal().log2()
+    return rate if h.is_complex() else rate / 2
 
 
 def rounding_noise(dtype: torch.dtype) -> float:
@@ -65,8 +69,8 @@ def rounding_noise(dtype: torch.dtype) -> float:
 def assumed_noise(h: Tensor, noise_var: float | Tensor) -> Tensor:
     """Check `h [..., L]`, and raise `noise_var` to what its precision can resolve."""
     if not isinstance(h, Tensor) or not (h.is_complex() or h.is_floating_point()):
-        found = h.dtype if isinstance(h, Tensor) else type(h).__name__
-        raise TypeError(f"h must be a complex or real floating-point tensor, got {found}")
+        kind = h.dtype if isinstance(h, Tensor) else type(h).__name__
+        raise TypeError(f"h must be a complex or real floating-point tensor, got {kind}")
     if h.ndim == 0 or h.shape[-1] == 0:
         raise ValueError(f"h must have shape [..., L], got {list(h.shape)}")
     noise_var = check_variance("noise_var", noise_var, h)
@@ -74,13 +78,14 @@ def assumed_noise(h: Tensor, noise_var: float | Tensor) -> Tensor:
     power = energy(h.detach()).sum(-1)
     if has_values(power) and not power.isfinite().all():
         raise ValueError(f"h must be finite, and so must |h|² in {h.dtype}")
-    least = torch.where(
-        power == 0, torch.finfo(h.dtype).tiny ** 0.5, rounding_noise(h.dtype) * power
-    )
-    return noise_var.clamp_min(least)
+    floor_without_signal = torch.finfo(h.dtype).tiny ** 0.5
+    floor = torch.where(power == 0, floor_without_signal, rounding_noise(h.dtype) * power)
+    return noise_var.clamp_min(floor)
 
 
-def _check(h: Tensor, a: Tensor, noise_var: float | Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _check_arguments(
+    h: Tensor, a: Tensor, noise_var: float | Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
     h, a = as_tensor("h", h), as_tensor("a", a)
     noise_var = assumed_noise(h, noise_var)
     if a.shape[-1:] != h.shape[-1:]:

@@ -29,8 +29,10 @@ def best_coefficients(
     from torchicc.kernels.runtime import run_parallel
 
     h = as_tensor("h", h)
-    ring, noise_var = as_ring(ring), assumed_noise(h, noise_var)
-    users, degree = h.shape[-1], 1 + ring.is_complex
+    ring = as_ring(ring)
+    noise_var = assumed_noise(h, noise_var)
+    users = h.shape[-1]
+    degree = 2 if ring.is_complex else 1
     if h.is_complex() != ring.is_complex:
         kind = "complex" if ring.is_complex else "real"
         raise TypeError(f"h must be {kind} for ring={ring.name!r}, got {h.dtype}")
@@ -43,12 +45,16 @@ def best_coefficients(
         )
     gains = reduction.in_double(h.detach().cpu()).expand(*noise_var.shape, -1).reshape(-1, users)
     basis = _noise_basis(gains, noise_var.detach().cpu().double().flatten())
-    reduced = reduction.reduce(reduction.real_basis(basis, ring.name) if degree > 1 else basis)
-    found = torch.zeros(len(gains), count, users, 2, dtype=torch.float64, device="cpu")
-    inputs = reduced.mu, reduced.norms, reduced.transform, _aligned(reduced.transform, ring)
-    arrays = [part.contiguous().numpy() for part in inputs]
-    run_parallel(coefficients.search, len(gains), *arrays, ring.trace, found.numpy(), grain=256)
-    return ring.embed(*(found + 0.0).unbind(-1)).view(*noise_var.shape, count, users).to(h)
+    if ring.is_complex:
+        basis = reduction.real_basis(basis, ring.name)
+    reduced = reduction.reduce(basis)
+    collinear = _starts_collinear(reduced.transform, ring)
+    inputs = reduced.mu, reduced.norms, reduced.transform, collinear
+    arrays = [tensor.contiguous().numpy() for tensor in inputs]
+    best = torch.zeros(len(gains), count, users, 2, dtype=torch.float64, device="cpu")
+    run_parallel(coefficients.search, len(gains), *arrays, ring.trace, best.numpy(), grain=256)
+    x, y = (best + 0.0).unbind(-1)  # adding zero turns −0 into 0
+    return ring.embed(x, y).view(*noise_var.shape, count, users).to(h)
 
 
 def _noise_basis(h: Tensor, noise_var: Tensor) -> Tensor:
@@ -59,7 +65,7 @@ def _noise_basis(h: Tensor, noise_var: Tensor) -> Tensor:
     return torch.eye(h.shape[-1], dtype=h.dtype, device=h.device) - shrink[:, None, None] * outer
 
 
-def _aligned(transform: Tensor, ring: Ring) -> Tensor:
+def _starts_collinear(transform: Tensor, ring: Ring) -> Tensor:
     """Whether the first two reduced rows are multiples of one vector. Over Z only one counts."""
     if not ring.is_complex:
         return transform.new_ones(len(transform), dtype=torch.bool)
@@ -91,18 +97,29 @@ def decode_equation(
     Returns:
         `message [..., k]`, and `gave_up [...]`.
     """
-    y, h, a = check_received(code, y), as_tensor("h", h), as_tensor("a", a)
-    dither = None if dither is None else as_tensor("dither", dither)
-    code.space.ring.coordinates(a, "a")
-    scaling = mmse_scaling(h, a, noise_var) if scaling is None else as_tensor("scaling", scaling)
+    y = check_received(code, y)
+    h = as_tensor("h", h)
+    a = as_tensor("a", a)
+    if dither is not None:
+        dither = as_tensor("dither", dither)
+    code.space.ring.coordinates(a, "a")  # refuses what is no element of the ring
+    if scaling is None:
+        scaling = mmse_scaling(h, a, noise_var)
+    scaling = as_tensor("scaling", scaling)
     noise = effective_noise(h, a, noise_var, scaling)
     batch_shape(y=y.shape[:-1], h=noise.shape)
+    _check_dither(code, dither, h.shape[-1])
     point = scaling[..., None] * y
-    shape = [h.shape[-1], code.length]
-    found = None if dither is None else list(dither.shape[-2:])
-    if found != (shape if code.dithered else None):
-        needed = f"end in the shape {shape}" if code.dithered else "be None"
-        raise ValueError(f"dither must {needed} as dithered={code.dithered}, got {found}")
     if dither is not None:
         point = point - (a[..., None] * dither).sum(-2)
     return code.decode(point, noise)
+
+
+def _check_dither(code: SignalCode | LatticeCode, dither: Tensor | None, num_users: int) -> None:
+    """A dithered code needs each user's dither, and another code takes none."""
+    expected = [num_users, code.length]
+    shape = None if dither is None else list(dither.shape[-2:])
+    if code.dithered and shape != expected:
+        raise ValueError(f"dither must end in the shape {expected} as dithered=True, got {shape}")
+    if not code.dithered and dither is not None:
+        raise ValueError(f"dither must be None as dithered=False, got {shape}")

@@ -1,6 +1,5 @@
 """Time sharing in the relay network: the rival that avoids interference."""
 
-import itertools
 import math
 
 import torch
@@ -62,7 +61,7 @@ class TimeSharingLink(ComputeForwardLink):
     @property
     def length(self) -> int:
         """The channel uses of a round, which are those of all L slots."""
-        self._check_coded()
+        self._check_sends_signal()
         return self.num_users * self.code.length
 
     def transmit(self, messages: Tensor, dither: Tensor | None = None) -> Tensor:
@@ -70,7 +69,7 @@ class TimeSharingLink(ComputeForwardLink):
         words = math.sqrt(self.num_users) * super().transmit(messages, dither)
         return torch.diag_embed(words.mT, dim1=-3, dim2=-2).flatten(-2)
 
-    def _check_coded(self) -> None:
+    def _check_sends_signal(self) -> None:
         """Refuse too large a field at its first use, so that an experiment can go on without it."""
         if not self._fits:
             raise TooLargeError(
@@ -79,7 +78,7 @@ class TimeSharingLink(ComputeForwardLink):
                 "longer code"
             )
 
-    def _decode(
+    def _run_relays(
         self, y: Tensor, h: Tensor, noise_var: float | Tensor, dither: Tensor | None
     ) -> Forwarded:
         """Each relay decodes the slot of its user."""
@@ -87,12 +86,17 @@ class TimeSharingLink(ComputeForwardLink):
         # Only the error in the gain of a slot's own user adds to its noise.
         leak = self.estimate_error * self.num_users * self.channel.mean_gain(self.num_users)
         variance = check_variance("noise_var", noise_var, h)
-        by_user, h = variance[..., None, None] + leak.to(variance), math.sqrt(self.num_users) * h
-        a = self._assign(h, by_user)
-        assumed = (a.real * by_user).sum(-1)
+        variance_by_user = variance[..., None, None] + leak.to(variance)
+        gains = math.sqrt(self.num_users) * h
+        a = self._assign(gains, variance_by_user)
+        slot_variance = (a.real * variance_by_user).sum(-1)
         slot = (a[..., None] * y.unflatten(-1, (self.num_users, -1))).sum(-2)
-        messages, failed = decode_equation(self.code, slot, a * h, a, assumed, dither=dither)
-        return Forwarded(a, messages, effective_noise(a * h, a, assumed).where(~failed, math.inf))
+        slot_gains = a * gains
+        messages, failed = decode_equation(
+            self.code, slot, slot_gains, a, slot_variance, dither=dither
+        )
+        noise = effective_noise(slot_gains, a, slot_variance)
+        return Forwarded(a, messages, noise.where(~failed, math.inf))
 
     def _assign(self, h: Tensor, noise_var: Tensor) -> Tensor:
         """For each relay the unit vector `[..., R, L]` of the user whom it serves."""
@@ -113,13 +117,17 @@ def _slot_code(code: SignalCode, bits: float, symbols: int) -> SignalCode:
 
 def _gaussian_prime(least: int) -> tuple[int, int]:
     """The Gaussian prime x + jy with the smallest field of at least so many elements."""
-    pairs = (
-        (math.isqrt(order - y * y), y, order)
-        for order in itertools.count(least)
-        for y in range(math.isqrt(order // 2) + 1)
-    )
-    return next(
-        (x, y)
-        for x, y, order in pairs
-        if x * x + y * y == order and (is_prime(order) if y else x % 4 == 3 and is_prime(x))
-    )
+    order = least
+    while True:
+        for y in range(math.isqrt(order // 2) + 1):
+            x = math.isqrt(order - y * y)
+            if x * x + y * y == order and _is_gaussian_prime(x, y):
+                return x, y
+        order += 1
+
+
+def _is_gaussian_prime(x: int, y: int) -> bool:
+    """Whether x + jy is prime, for x ≥ y ≥ 0."""
+    if y == 0:
+        return x % 4 == 3 and is_prime(x)
+    return is_prime(x * x + y * y)

@@ -17,7 +17,7 @@ _DEFAULT_LIMIT_DB = 20.0
 _DRAWS = 2**21
 _FEWEST_BLOCKS = 64
 _NODES = 2**16
-_STRONGEST_SIGHT = 1e5  # the nodes resolve a Rician density up to this K-factor
+_LARGEST_K_FACTOR = 1e5  # the nodes resolve a Rician density up to this K-factor
 _TOLERANCE = 0.01
 
 
@@ -62,7 +62,8 @@ class AlignedChannel(Stage):
                 "fading must be None or a channel that is constant over a block, such as "
                 f"Rayleigh(); got {type(fading).__name__}"
             )
-        self.dimension, self.fading = dimension, fading
+        self.dimension = dimension
+        self.fading = fading
         self.max_phase = math.radians(check_number("max_phase_deg", max_phase_deg, 0.0, 180.0))
         self.power_limit_db = check_number("power_limit_db", power_limit_db, -200.0, 200.0)
         if fading is None and power_limit_db != _DEFAULT_LIMIT_DB:
@@ -73,16 +74,14 @@ class AlignedChannel(Stage):
     @property
     def phase_moments(self) -> tuple[float, float]:
         """E[cos θ] and E[cos² θ] of a user's phase error θ."""
-        first, second = (
-            math.sin(x) / x if x else 1.0 for x in (self.max_phase, 2 * self.max_phase)
-        )
-        return first, (1 + second) / 2
+        return _sinc(self.max_phase), (1 + _sinc(2 * self.max_phase)) / 2
 
     @property
     def distortion(self) -> float:
         """The mean squared error that the phase adds to one user's signal of unit power."""
-        mean, square = self.phase_moments
-        return max(0.0, 1 - 2 * mean + (1 if self.dimension == 2 else square))
+        mean_cos, mean_cos_squared = self.phase_moments
+        received_power = 1 if self.dimension == 2 else mean_cos_squared
+        return max(0.0, 1 - 2 * mean_cos + received_power)
 
     @property
     def _limit(self) -> float:
@@ -124,7 +123,8 @@ class AlignedChannel(Stage):
         split: str = "test",
     ) -> Alignment:
         """A block of `length` real symbols for each entry of `snr_db [B]`."""
-        blocks, like = len(snr_db), self.like.to(snr_db.device)
+        blocks = len(snr_db)
+        like = self.like.to(snr_db.device)
         cost = self.inversion_cost(num_users, check_option("split", split, ("train", "test")))
         noise_var = 10 ** (-snr_db / 10) * cost
         if has_values(noise_var) and not noise_var.isfinite().all():
@@ -139,16 +139,27 @@ class AlignedChannel(Stage):
 
         The variance `[B]` is that of the noise plus the mean distortion by the phase errors.
         """
-        length, active = x.shape[-1], draw.active.to(x.dtype)
+        length = x.shape[-1]
+        active = draw.active.to(x.dtype)
         y = ((active * draw.phase.cos())[..., None] * x).sum(1)
         if self.dimension == 2 and self.max_phase:
             leak = ((active * draw.phase.sin())[..., None] * x).sum(1)
-            real, imaginary = (
-                nn.functional.pad(leak, (0, length % 2)).unflatten(1, (-1, 2)).unbind(2)
-            )
-            y = y + torch.stack((-imaginary, real), 2).flatten(1)[:, :length]
+            y = y + _times_j(leak)
         y = y + power.sqrt()[:, None] * draw.noise[:, :length]
         return y, power * (draw.noise_var + self.distortion * active.sum(1))
+
+
+def _sinc(x: float) -> float:
+    """sin(x)/x, the mean cosine of an angle uniform in ±x."""
+    return math.sin(x) / x if x else 1.0
+
+
+def _times_j(x: Tensor) -> Tensor:
+    """Turn `x [B, n]` by 90°, read as pairs of an in-phase and a quadrature symbol."""
+    length = x.shape[1]
+    pairs = nn.functional.pad(x, (0, length % 2)).unflatten(1, (-1, 2))
+    in_phase, quadrature = pairs.unbind(2)
+    return torch.stack((-quadrature, in_phase), 2).flatten(1)[:, :length]
 
 
 def inversion_power(h: Tensor, limit: float) -> Tensor:
@@ -159,13 +170,16 @@ def inversion_power(h: Tensor, limit: float) -> Tensor:
 
 def mean_cost(fading: Channel, num_users: int, limit: float, split: str) -> float:
     """The mean of `inversion_power` for the user who spends most."""
-    inner, gains = fading, [1.0]
+    small_scale = fading
+    path_gains = [1.0]
     if type(fading) is PathLoss:
-        inner, gains = fading.channel, [10 ** (-loss / 10) for loss in set(fading.loss_db)]
-    k_factor = inner.k_factor if type(inner) is Rician else 0.0
-    if type(inner) in (Rayleigh, Kronecker, Rician) and k_factor <= _STRONGEST_SIGHT:
-        return max(rician_cost(k_factor, limit * gain) / gain if gain else 0.0 for gain in gains)
-    return measured_cost(fading, num_users, limit, split)
+        small_scale = fading.channel
+        path_gains = [10 ** (-loss / 10) for loss in set(fading.loss_db)]
+    k_factor = small_scale.k_factor if type(small_scale) is Rician else 0.0
+    if type(small_scale) not in (Rayleigh, Kronecker, Rician) or k_factor > _LARGEST_K_FACTOR:
+        return measured_cost(fading, num_users, limit, split)
+    costs = [rician_cost(k_factor, limit * gain) / gain for gain in path_gains if gain > 0]
+    return max(costs, default=0.0)
 
 
 def rician_cost(k_factor: float, limit: float) -> float:
@@ -174,9 +188,11 @@ def rician_cost(k_factor: float, limit: float) -> float:
     if start > math.log(50):  # a gain so strong has a probability below 1e-21
         return 0.0
     log_x = torch.linspace(start, math.log(100), _NODES, dtype=torch.float64, device="cpu")
-    radius, sight = ((k_factor + 1) * log_x.exp()).sqrt(), math.sqrt(k_factor)
-    density = (k_factor + 1) * (-((radius - sight) ** 2)).exp()
-    return torch.trapezoid(density * torch.special.i0e(2 * sight * radius), log_x).item()
+    radius = ((k_factor + 1) * log_x.exp()).sqrt()
+    line_of_sight = math.sqrt(k_factor)
+    gaussian = (k_factor + 1) * (-((radius - line_of_sight) ** 2)).exp()
+    density = gaussian * torch.special.i0e(2 * line_of_sight * radius)
+    return torch.trapezoid(density, log_x).item()
 
 
 def measured_cost(fading: Channel, num_users: int, limit: float, split: str) -> float:
@@ -184,11 +200,13 @@ def measured_cost(fading: Channel, num_users: int, limit: float, split: str) -> 
     blocks = max(_DRAWS // num_users, _FEWEST_BLOCKS)
     h = fading((blocks, 1, num_users), generator=stream(0, "inversion"), split=split)
     power = inversion_power(h[:, 0], limit).double()
-    means, errors = power.mean(0), power.std(0) / math.sqrt(blocks)
+    means = power.mean(0)
+    errors = power.std(0) / math.sqrt(blocks)
     # The largest of many equal means is too large by chance, so equal users are pooled.
     unequal = (means - power.mean()).abs().max() > 6 * errors.square().mean().sqrt()
     samples = power[:, means.argmax()] if unequal else power.mean(1)
-    cost, error = samples.mean().item(), samples.std().item() / math.sqrt(blocks)
+    cost = samples.mean().item()
+    error = samples.std().item() / math.sqrt(blocks)
     if error > _TOLERANCE * cost:
         warnings.warn(
             f"the SNR axis is uncertain: rare deep fades of {type(fading).__name__} decide the "

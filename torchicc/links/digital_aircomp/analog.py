@@ -30,8 +30,9 @@ class AnalogSum(NamedTuple):
 
 
 class AnalogAirComp(AlignedSumLink):
-    """Sends each value as an amplitude, repeated to fill the block. Reports `mse`.
+    """The repetition baseline of `DigitalAirComp`: uncoded sums on its channel. Reports `mse`.
 
+    Each value is sent as an amplitude, repeated to fill the block.
     The defaults match `DigitalAirComp()`: 108 values in 1296 real symbols. `send` gives the
     unbiased estimate. As a link it knows that its values are uniform in [−1, 1], and takes the
     LMMSE estimate.
@@ -71,10 +72,15 @@ class AnalogAirComp(AlignedSumLink):
         All copies turn alike. Only the leak at D = 2 can average out, where an odd number of
         values gives each one two neighbours in turn.
         """
-        mean, square = self.channel.phase_moments
-        share = self._copies // 2 / self._copies if self.values_per_block % 2 else 0.0
-        leak = (self.values_per_block > 1) * (share**2 + (1 - share) ** 2)
-        return max(0.0, square - mean**2) + (self.channel.dimension == 2) * leak * (1 - square)
+        mean_cos, mean_cos_squared = self.channel.phase_moments
+        gain_variance = max(0.0, mean_cos_squared - mean_cos**2)
+        if self.channel.dimension == 1 or self.values_per_block == 1:
+            return gain_variance
+        share = 0.0  # of a value's copies, those beside its second neighbour
+        if self.values_per_block % 2:
+            share = self._copies // 2 / self._copies
+        leak = share**2 + (1 - share) ** 2
+        return gain_variance + leak * (1 - mean_cos_squared)
 
     def transmit(self, values: Tensor) -> Tensor:
         """The real signals `[..., K, block_length]` of `values [..., K, values_per_block]`.
@@ -97,12 +103,20 @@ class AnalogAirComp(AlignedSumLink):
             active: Who transmitted, `[..., K]`; all by default.
         """
         y, noise_var, active = self._check_received(y, self.block_length, noise_var, active)
-        gain, signal = self.channel.phase_moments[0], active.sum(-1).to(y.dtype) * _VALUE_POWER
+        gain, _ = self.channel.phase_moments
+        sum_power = active.sum(-1).to(y.dtype) * _VALUE_POWER
         copies = y[..., : self._copies * self.values_per_block].unflatten(-1, (self._copies, -1))
         mean = copies.mean(-2) / self._amplitude  # gain·sum + error
-        error = noise_var / (self._copies * self._amplitude**2) + signal * self._phase_variance
-        weight = gain * signal / (gain**2 * signal + error).where(signal > 0, 1.0)
-        return AnalogSum(mean / gain, weight[..., None] * mean, error / gain**2, active.all(-1))
+        error_var = noise_var / (self._copies * self._amplitude**2)
+        error_var = error_var + sum_power * self._phase_variance
+        total_power = (gain**2 * sum_power + error_var).where(sum_power > 0, 1.0)
+        lmmse_weight = gain * sum_power / total_power
+        return AnalogSum(
+            function=mean / gain,
+            lmmse=lmmse_weight[..., None] * mean,
+            variance=error_var / gain**2,
+            valid=active.all(-1),
+        )
 
     def _run(self, draw: SumDraw) -> Outcome:
         values, alignment = draw

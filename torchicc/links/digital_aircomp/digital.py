@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,10 +23,11 @@ from torchicc.links.digital_aircomp.encoding import (
     check_decoder,
     check_scale,
     draw_signatures,
-    probe,
+    probe_values,
     quantizer,
     real_sum,
     remove_signatures,
+    true_power,
 )
 from torchicc.links.digital_aircomp.modem import LatticeModem
 from torchicc.links.digital_aircomp.sums import AlignedSumLink, SumDraw
@@ -33,6 +35,13 @@ from torchicc.links.scoring import Outcome, is_learning, score_blocks, score_fun
 from torchicc.streams import integers
 
 _GRAPH_BYTES = 200  # that the backward pass keeps of each belief in each iteration
+
+
+class _LatticeSignal(NamedTuple):
+    """The digits or the parity of received words, in the units of their own lattice."""
+
+    y: Tensor  # [B, symbols]
+    noise_var: Tensor  # with the distortion by phase errors, [B]
 
 
 class DigitalAirComp(AlignedSumLink):
@@ -89,14 +98,22 @@ class DigitalAirComp(AlignedSumLink):
         signatures: bool = True,
     ) -> None:
         super().__init__(num_users, channel)
-        self.p, self.coded, self.stochastic, self.signatures = p, coded, stochastic, signatures
-        self.q = field_order(num_users, p, code.q if isinstance(code, LDPC) and q is None else q)
+        self.p = p
+        self.coded = coded
+        self.stochastic = stochastic
+        self.signatures = signatures
+        if q is None and isinstance(code, LDPC):
+            q = code.q
+        self.q = field_order(num_users, p, q)
         self.digit_scale = check_scale(digit_scale, p, self.q, coded, trainable)
         self.equal_spacing = self.digit_scale is None
         center = center or digit_scale is not None
-        self.digit_modem, self.parity_modem = (
-            LatticeModem(num_users, self.q, alphabet, demodulator=demodulator, center=center)
-            for alphabet in (p, self.q if coded else p)  # without a code there is no parity
+        parity_alphabet = self.q if coded else p  # without a code there is no parity
+        self.digit_modem = LatticeModem(
+            num_users, self.q, p, demodulator=demodulator, center=center
+        )
+        self.parity_modem = LatticeModem(
+            num_users, self.q, parity_alphabet, demodulator=demodulator, center=center
         )
         self.code = check_code(code, self.q, coded)
         self.digits = check_count("digits", digits)
@@ -105,12 +122,14 @@ class DigitalAirComp(AlignedSumLink):
                 f"digits must fit a block of k={self.code.k} and keep the sum below 2^63, "
                 f"got {digits} in base {p}"
             )
-        self.block_length, self.values_per_block = self.code.n, self.code.k // digits
+        self.block_length = self.code.n
+        self.values_per_block = self.code.k // digits
         self.metric = check_option("metric", metric, ("bler", "mse"))
         if metric == "mse":
             quantizer(p, digits)  # refuses more digits than a real value has
         self.decoder = check_decoder(decoder, self.q, coded)
-        words = draw_signatures(num_users, (self.code.n - self.code.k) * bool(coded), self.q)
+        parity_length = self.code.n - self.code.k if coded else 0
+        words = draw_signatures(num_users, parity_length, self.q)
         self.register_buffer("_signatures", words, persistent=False)
         self._custom_code = isinstance(code, LDPC | str | os.PathLike)
         self._powers: dict[tuple[bool, bool], Powers] = {}
@@ -134,7 +153,8 @@ class DigitalAirComp(AlignedSumLink):
                 `receive` must be told the same. By default they are reals if `metric` is `mse`.
             generator: For `stochastic` rounding.
         """
-        values, real = self._check_blocks(values), self._is_real(real)
+        values = self._check_blocks(values)
+        real = self._is_real(real)
         if values.is_floating_point() != real:
             raise TypeError(
                 f"values must be {'reals' if real else 'integers'}, got {values.dtype}; "
@@ -165,7 +185,8 @@ class DigitalAirComp(AlignedSumLink):
             active: Who transmitted, `[..., K]`; all by default.
             real: As in `transmit`.
         """
-        length, real = self.code.n if self.coded else self.code.k, self._is_real(real)
+        real = self._is_real(real)
+        length = self.code.n if self.coded else self.code.k
         y, noise_var, active = self._check_received(y, length, noise_var, active)
         learns = any(x.requires_grad for x in (y, noise_var, *self.parameters()))
         with torch.set_grad_enabled(learns and torch.is_grad_enabled()):  # lets words stop early
@@ -196,8 +217,8 @@ class DigitalAirComp(AlignedSumLink):
         learns = self.digit_scale is not None and self.digit_scale().requires_grad
         if learns and not self.code.checkpointing:
             size = _GRAPH_BYTES * blocks * self.decoder.iterations * self._footprint
-            cure = "use torch.no_grad() or trainable=False, or train on fewer blocks"
-            check_memory(f"the gradient of digit_scale through {blocks} blocks", size, cure)
+            hint = "use torch.no_grad() or trainable=False, or train on fewer blocks"
+            check_memory(f"the gradient of digit_scale through {blocks} blocks", size, hint)
 
     def _run(self, draw: SumDraw | DitheredDraw) -> Outcome:
         real, alignment = self.metric == "mse", draw.alignment
@@ -227,7 +248,9 @@ class DigitalAirComp(AlignedSumLink):
 
     def _points(self, numbers: Tensor) -> Tensor:
         """The lattice points `[..., K, n]` of integers `[..., K, values]`."""
-        digits, k = to_digits(numbers, self.p, self.digits).flatten(-2), self.code.k
+        k = self.code.k
+        digits = to_digits(numbers, self.p, self.digits).flatten(-2)
+        # Copies fill the symbols that no value needs, which leaves the power that of the data.
         message = torch.cat((digits, digits[..., : k - digits.shape[-1]]), -1)
         points: Tensor = self.digit_modem(message)
         if not self.coded:
@@ -238,7 +261,9 @@ class DigitalAirComp(AlignedSumLink):
         return torch.cat((points, self.parity_modem(parity)), -1)
 
     def _signal(self, rounded: Tensor, real: bool) -> Tensor:
-        points, k = self._points(rounded).to(self._like.dtype), self.code.k
+        """The signals `[..., K, n]` of integers, scaled for uniform `real` values or integers."""
+        k = self.code.k
+        points = self._points(rounded).to(self._like.dtype)
         if self.digit_scale is not None:
             scale = self.digit_scale()[0].to(points.device)
             points = torch.cat((scale * points[..., :k], points[..., k:]), -1)
@@ -246,56 +271,87 @@ class DigitalAirComp(AlignedSumLink):
 
     def _power(self, real: bool) -> float | Tensor:
         """The power of the points of uniform values, as a function of the digits' scale."""
-        powers, share = self._equal_powers(real), self.code.k / self.code.n
+        powers = self._powers_at_equal_spacing(real)
+        share = self.code.k / self.code.n
         if self.digit_scale is None:
             return powers.word
         scale: Tensor = self.digit_scale()[0]
         return share * scale.square() * powers.digits + (1 - share) * powers.parity
 
-    def _equal_powers(self, real: bool) -> Powers:
+    def _powers_at_equal_spacing(self, real: bool) -> Powers:
+        """The powers for uniform values: in closed form, or measured where that may not hold."""
         share = self.code.k / self.code.n if self.coded else 1.0
-        digits, parity = self.digit_modem.power, self.parity_modem.power
-        nominal = Powers(digits, parity, share * digits + (1 - share) * parity)
+        digits = self.digit_modem.power
+        parity = self.parity_modem.power
+        nominal = Powers(digits, parity, word=share * digits + (1 - share) * parity)
         if self._like.is_meta or not (real or self._custom_code):
             return nominal
-        if (key := (real, self.signatures)) not in self._powers:
-            sizes = self.num_users, self.code.k, self.p, self.digits
-            self._powers[key] = probe(nominal, self._points, sizes, real, self._like)
+        key = real, self.signatures
+        if key not in self._powers:
+            self._powers[key] = self._measure_powers(nominal, real)
         return self._powers[key]
 
-    def _rescale(
+    def _measure_powers(self, nominal: Powers, real: bool) -> Powers:
+        k = self.code.k
+        values = probe_values(self.num_users, k, self.p, self.digits, real=real, like=self._like)
+        points = self._points(values)
+        return Powers(
+            digits=true_power(nominal.digits, points[..., :k]),
+            parity=true_power(nominal.parity, points[..., k:]),
+            word=true_power(nominal.word, points),
+        )
+
+    def _to_lattice_units(
         self, y: Tensor, noise_var: Tensor, senders: Tensor, real: bool
-    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The digits and the parity of `y`, each in its own lattice's units, with its variance."""
-        k, power, leak = self.code.k, self._power(real), self.channel.distortion * senders
+    ) -> tuple[_LatticeSignal, _LatticeSignal]:
+        """Undo the transmitter's scaling, for the digits and for the parity of `y [B, n]`."""
+        k = self.code.k
+        power = self._power(real)
+        distortion = self.channel.distortion * senders
         y = power**0.5 * y
         if self.digit_scale is None:
-            variance = power * (noise_var + leak)
-            return y[:, :k], variance, y[:, k:], variance
-        scale, own, noise = self.digit_scale()[0], self._equal_powers(real), power * noise_var
-        digits = y[:, :k] / scale, noise / scale.square() + leak * own.digits
-        return *digits, y[:, k:], noise + leak * own.parity
+            variance = power * (noise_var + distortion)
+            return _LatticeSignal(y[:, :k], variance), _LatticeSignal(y[:, k:], variance)
+        scale = self.digit_scale()[0]
+        powers = self._powers_at_equal_spacing(real)
+        noise_var = power * noise_var
+        digit_var = noise_var / scale.square() + distortion * powers.digits
+        parity_var = noise_var + distortion * powers.parity
+        return _LatticeSignal(y[:, :k] / scale, digit_var), _LatticeSignal(y[:, k:], parity_var)
 
     def _receive(self, y: Tensor, noise_var: Tensor, active: Tensor, real: bool) -> DigitalSum:
-        """Decode a few blocks at a time, which keeps their tensors in the cache."""
+        """The sums in checked `y [..., n]`. Real ones are in double precision."""
         batch = y.shape[:-1]
         size = 2 * y.element_size() * batch.numel() * self.code.k * self.q
         check_memory("the posteriors", size, "receive fewer blocks at a time")
-        y, noise_var = y.reshape(-1, y.shape[-1]), noise_var.flatten()
-        sent = active.reshape(-1, self.num_users)
-        parts = [
-            self._decode(y[part], noise_var[part], sent[part], real)
-            for part in self._parts(len(y), y.device)
-        ]
-        logits, failed = (torch.cat(pieces) for pieces in zip(*parts, strict=True))
-        shape = *batch, self.values_per_block, self.digits, self.q
-        logits, failed = logits[:, : shape[-3] * shape[-2]].reshape(shape), failed.view(batch)
+        logits, failed = self._decode_in_parts(
+            y.reshape(-1, y.shape[-1]),
+            noise_var.flatten(),
+            active.reshape(-1, self.num_users),
+            real,
+        )
+        logits = logits[:, : self.values_per_block * self.digits]
+        logits = logits.reshape(*batch, self.values_per_block, self.digits, self.q)
+        failed = failed.view(batch)
         digits = logits.max(-1).indices
         if real:
-            total = real_sum(digits, logits, failed | (not self.coded), active.sum(-1), self.p)
+            unsure = failed if self.coded else torch.ones_like(failed)
+            total = real_sum(digits, logits, unsure, active.sum(-1), self.p)
         else:
             total = from_digits(digits, self.p)
         return DigitalSum(total, failed, ~failed & active.all(-1), digits, logits)
+
+    def _decode_in_parts(
+        self, y: Tensor, noise_var: Tensor, active: Tensor, real: bool
+    ) -> tuple[Tensor, Tensor]:
+        """`_decode` a few blocks at a time, which keeps their tensors in the cache."""
+        logits = []
+        failed = []
+        for part in self._parts(len(y), y.device):
+            part_logits, part_failed = self._decode(y[part], noise_var[part], active[part], real)
+            logits.append(part_logits)
+            failed.append(part_failed)
+        return torch.cat(logits), torch.cat(failed)
 
     def _decode(
         self, y: Tensor, noise_var: Tensor, active: Tensor, real: bool
@@ -315,19 +371,21 @@ class DigitalAirComp(AlignedSumLink):
     def _demodulate(self, y: Tensor, noise_var: Tensor, active: Tensor, real: bool) -> Tensor:
         """The log probabilities `[B, n, q]` of the sum of the codewords."""
         senders = active.sum(1)
-        seen = self._rescale(y, noise_var, senders, real)
-        digits = self.digit_modem.demodulate(*seen[:2], senders)
+        digits, parity = self._to_lattice_units(y, noise_var, senders, real)
+        digit_log_probs = self.digit_modem.demodulate(digits.y, digits.noise_var, senders)
         if not self.coded:
-            return digits
-        parity = self.parity_modem.demodulate(*seen[2:], senders)
+            return digit_log_probs
+        parity_log_probs = self.parity_modem.demodulate(parity.y, parity.noise_var, senders)
         if self.signatures:
-            parity = remove_signatures(parity, self._signatures, active)
-        return torch.cat((digits, parity), 1)
+            parity_log_probs = remove_signatures(parity_log_probs, self._signatures, active)
+        return torch.cat((digit_log_probs, parity_log_probs), 1)
 
     def _parts(self, blocks: int, device: torch.device) -> list[slice]:
         """Up to 16 times what fits the cache, since the decoder has a word in each of its lanes."""
-        size = self._footprint
-        return chunks(blocks, min(size, max(2**15, size // 16)) if self.coded else size, device)
+        footprint = self._footprint
+        if self.coded and footprint > 2**15:
+            footprint = max(2**15, footprint // 16)
+        return chunks(blocks, footprint, device)
 
     def _add(
         self, y: Tensor, noise_var: Tensor, active: Tensor, real: bool

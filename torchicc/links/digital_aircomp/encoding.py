@@ -3,7 +3,6 @@
 import math
 import os
 import warnings
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -18,8 +17,9 @@ from torchicc.parameters import Bounded
 from torchicc.streams import integers, stream, uniform
 
 _MOST_WORK = 2**31  # n·q², to which one iteration on one block is proportional
-_SCALES = 1e-3, 1e5
-_PROBED_SYMBOLS, _PROBED_USERS = 2**16, 8
+_SCALE_RANGE = 1e-3, 1e5
+_PROBED_SYMBOLS = 2**16
+_PROBED_USERS = 8
 _PROBE_ERROR = 0.02  # five standard errors of a power measured on that many symbols
 
 
@@ -37,7 +37,7 @@ def check_scale(scale: object, p: int, q: int, coded: bool, trainable: bool) -> 
     if isinstance(scale, str):
         check_option("digit_scale, if not a number,", scale, ("auto",))
         scale = balanced_scale(p, q)
-    start = check_number("digit_scale", scale, *_SCALES)
+    start = check_number("digit_scale", scale, *_SCALE_RANGE)
     if not coded:
         warnings.warn("digit_scale has no effect with coded=False; use center=True", stacklevel=2)
         return None
@@ -49,9 +49,12 @@ def check_code(code: LDPC | int | str | os.PathLike[str], q: int, coded: bool) -
     if isinstance(code, torch.nn.Module | type):
         check_stage("code", code, LDPC)
     elif not isinstance(code, str | os.PathLike):
-        _check_work(check_count("code", code) * coded, q)  # before it is built
+        length = check_count("code", code)
+        if coded:
+            _check_work(length, q)  # before it is built
     built = as_code(code, q)
-    _check_work(built.n * coded, q)
+    if coded:
+        _check_work(built.n, q)
     if coded and built.num_sent != built.n:
         raise ValueError(
             f"code must not be punctured, but it sends {built.num_sent} of {built.n} symbols; "
@@ -61,6 +64,7 @@ def check_code(code: LDPC | int | str | os.PathLike[str], q: int, coded: bool) -
 
 
 def _check_work(length: int, q: int) -> None:
+    """Refuse a code that would take too long to decode."""
     if length * q**2 > _MOST_WORK:
         raise TooLargeError(
             f"a code of length n={length} over F_{q} is too slow to decode: n·q² must be at most "
@@ -69,6 +73,7 @@ def _check_work(length: int, q: int) -> None:
 
 
 def check_decoder(decoder: object, q: int, coded: bool) -> BeliefPropagation:
+    """The decoder, if it can decode sums over F_q, or the default one."""
     if decoder is None:
         return BeliefPropagation(trainable=False)
     checked = check_stage("decoder", decoder, BeliefPropagation)
@@ -93,10 +98,12 @@ def real_sum(digits: Tensor, logits: Tensor, unsure: Tensor, senders: Tensor, p:
     """The sums of reals in double precision. Where a block is `unsure`, posterior means."""
     length, q = logits.shape[-2:]
     symbols = torch.arange(q, dtype=logits.dtype, device=logits.device)
-    means = (logits.clamp_min(-60).exp() @ symbols).where(unsure[..., None, None], digits)
+    posterior_means = logits.clamp_min(-60).exp() @ symbols
+    estimates = posterior_means.where(unsure[..., None, None], digits)
     places = p ** torch.arange(length - 1, -1, -1, device=logits.device)
-    rounding, terms = quantizer(p, length), senders[..., None]
-    total = (means.double() @ places.double()).minimum(terms * rounding.largest)
+    rounding = quantizer(p, length)
+    terms = senders[..., None]
+    total = (estimates.double() @ places.double()).minimum(terms * rounding.largest)
     return rounding.dequantize(total, terms, dtype=torch.float64)
 
 
@@ -113,8 +120,10 @@ def draw_signatures(num_users: int, length: int, q: int) -> Tensor:
 
 def remove_signatures(log_probs: Tensor, signatures: Tensor, active: Tensor) -> Tensor:
     """Shift `log_probs [B, length, q]` by the signatures of the users `active [B, K]`."""
-    shift, q = (active[..., None] * signatures.to(active.device)).sum(1), log_probs.shape[-1]
-    return log_probs.gather(2, (shift[..., None] + torch.arange(q, device=active.device)) % q)
+    q = log_probs.shape[-1]
+    shift = (active[..., None] * signatures.to(active.device)).sum(1)
+    shifted_symbols = (shift[..., None] + torch.arange(q, device=active.device)) % q
+    return log_probs.gather(2, shifted_symbols)
 
 
 class Powers(NamedTuple):
@@ -125,31 +134,27 @@ class Powers(NamedTuple):
     word: float
 
 
-def probe(
-    nominal: Powers,
-    points: Callable[[Tensor], Tensor],
-    sizes: tuple[int, int, int, int],
-    real: bool,
-    like: Tensor,
-) -> Powers:
-    """`nominal`, with a measured power wherever that of uniform values measurably differs.
+def probe_values(
+    num_users: int, k: int, p: int, digits: int, *, real: bool, like: Tensor
+) -> Tensor:
+    """Seeded integers `[B, users, k // digits]`, on whose words the power is measured.
 
-    The closed form takes all symbols to be uniform. Reals of few digits are not, nor is the
-    parity of every short code.
-
-    Args:
-        points: Maps integers `[B, K, values]` to words `[B, K, n]`.
-        sizes: K, the code's k, p, and the digits of a value.
+    They are uniform, or with `real` the rounding of uniform reals.
     """
-    num_users, k, p, digits = sizes
     shape = _PROBED_SYMBOLS // k + 1, min(num_users, _PROBED_USERS), k // digits
     generator = stream(0, "power")
     if real:
-        numbers = quantizer(p, digits)(2 * uniform(shape, like.float(), generator=generator) - 1)
-    else:
-        numbers = integers(p**digits, shape, like, generator=generator)
-    squares = points(numbers).square()
-    parts = squares[..., :k], squares[..., k:], squares
-    measured = [strongest_power([part.mean(2)]).item() for part in parts]
-    pairs = zip(nominal, measured, strict=True)
-    return Powers(*(a if abs(b / a - 1) < _PROBE_ERROR else b for a, b in pairs))
+        return quantizer(p, digits)(2 * uniform(shape, like.float(), generator=generator) - 1)
+    return integers(p**digits, shape, like, generator=generator)
+
+
+def true_power(nominal: float, points: Tensor) -> float:
+    """The power of `points [B, users, n]` if it measurably differs from `nominal`.
+
+    The closed form takes all symbols to be uniform. Reals of few digits are not, nor is the
+    parity of every short code.
+    """
+    measured = strongest_power([points.square().mean(2)]).item()
+    if abs(measured / nominal - 1) < _PROBE_ERROR:
+        return nominal
+    return measured

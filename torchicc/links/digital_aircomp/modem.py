@@ -64,7 +64,8 @@ class LatticeModem(Stage):
         center: bool = False,
     ) -> None:
         super().__init__()
-        self.num_users, self.q = check_count("num_users", num_users), check_count("q", q, 2)
+        self.num_users = check_count("num_users", num_users)
+        self.q = check_count("q", q, 2)
         if check_count("alphabet", alphabet, 2) > q:
             raise ValueError(f"alphabet must be at most q={q}, got {alphabet}")
         self.demodulator = check_option("demodulator", demodulator, DEMODULATORS)
@@ -72,8 +73,9 @@ class LatticeModem(Stage):
         levels = (np.arange(alphabet) + q // 2) % q - q // 2  # q times the points
         self.offset = float(levels.mean()) / q if center else 0.0
         self.power = float(np.square(levels / q - self.offset).mean())
-        self._lowest, log_prior = _log_prior(levels, num_users, q)
-        self._ends = float(levels.min()) / q, float(levels.max()) / q
+        self._lowest_fold, log_prior = _log_prior(levels, num_users, q)
+        self._lowest_point = float(levels.min()) / q
+        self._highest_point = float(levels.max()) / q
         self._spread = num_users * math.log(alphabet)  # no sum is rarer than that many nats
         self.register_buffer("_levels", torch.tensor(levels), persistent=False)
         log_prior_tensor = torch.tensor(log_prior, dtype=torch.get_default_dtype())
@@ -98,22 +100,25 @@ class LatticeModem(Stage):
         if y.is_complex():
             raise TypeError(f"y must be real, got {y.dtype}")
         y = y.to(torch.promote_types(y.dtype, torch.float32))
-        least = min(resolution(y.dtype) * self.power, 1 / (2 * _APART * self.q**2))
-        variance = check_variance("noise_var", noise_var, y).clamp_min(least)[..., None, None]
+        least_var = min(resolution(y.dtype) * self.power, 1 / (2 * _APART * self.q**2))
+        variance = check_variance("noise_var", noise_var, y).clamp_min(least_var)[..., None, None]
         count = torch.as_tensor(self.num_users if senders is None else senders, device=y.device)
         count = check_integers("senders", count, self.num_users + 1)
         y = y + self.offset * count[..., None].to(y.dtype)
-        if self.demodulator == "unfolded" and (reach := self._reach(variance)):
-            return self._nearby_folds(y, variance, count, reach)
-        y, log_prior = y[..., None, :], self._log_prior.to(y)[count][..., None]  # [..., F, q, 1]
+        if self.demodulator == "unfolded":
+            reach = self._reach(variance)
+            if reach is not None:
+                return self._nearby_folds(y, variance, count, reach)
+        y = y[..., None, :]
+        log_prior = self._log_prior.to(y)[count][..., None]  # [..., F, q, 1]
         residues = torch.arange(self.q, dtype=y.dtype, device=y.device)[:, None] / self.q
         if self.demodulator == "unfolded":
-            folds = self._lowest + torch.arange(log_prior.shape[-3], device=y.device)
+            folds = self._lowest_fold + torch.arange(log_prior.shape[-3], device=y.device)
             return _mixture(y - residues, folds, variance, log_prior).mT
         if self.demodulator == "wrapped":
             likelihood = _wrapped_gaussian(wrap(y - residues), variance)
         else:
-            edge = _ROUNDING * (self.q == 2)  # that field has a point on the edge of the modulo
+            edge = _ROUNDING if self.q == 2 else 0.0  # F_2 has a point on the edge of the modulo
             likelihood = (wrap(y + edge) - wrap(residues + edge)).square() / (-2 * variance)
         return (likelihood + logsumexp(log_prior, -3)).mT
 
@@ -128,12 +133,15 @@ class LatticeModem(Stage):
 
     def _nearby_folds(self, y: Tensor, variance: Tensor, count: Tensor, reach: int) -> Tensor:
         """The unfolded posterior `[..., n, q]`, from the folds around the nearest possible sum."""
-        table, width = self._log_prior.to(y), 2 * reach + 1
-        nearest = y.detach().clamp(*(end * count[..., None].to(y.dtype) for end in self._ends))
-        first = (nearest.floor().long() - reach - self._lowest).clamp(0, table.shape[1] - width)
+        table = self._log_prior.to(y)
+        width = 2 * reach + 1
+        senders = count[..., None].to(y.dtype)
+        nearest = y.detach().clamp(self._lowest_point * senders, self._highest_point * senders)
+        first = nearest.floor().long() - reach - self._lowest_fold
+        first = first.clamp(0, table.shape[1] - width)
         folds = first[..., None] + torch.arange(width, device=y.device)
         residues = torch.arange(self.q, dtype=y.dtype, device=y.device) / self.q
-        gaps = (y[..., None] - (folds + self._lowest))[..., None] - residues
+        gaps = (y[..., None] - (folds + self._lowest_fold))[..., None] - residues
         log_prior = table[count[..., None, None], folds]
         return logsumexp(torch.addcmul(log_prior, gaps.square(), -0.5 / variance[..., None]), -2)
 
@@ -151,11 +159,13 @@ def _check_table(num_users: int, q: int, sums: int) -> None:
 
 def _log_prior(levels: np.ndarray, num_users: int, q: int) -> tuple[int, np.ndarray]:
     """The lowest fold f, and log P(the points of 0 to K users add up to f + v/q), `[K+1, F, q]`."""
-    lowest, highest = (int(num_users * end) // q for end in (levels.min(), levels.max()))
+    lowest = int(num_users * levels.min()) // q
+    highest = int(num_users * levels.max()) // q
     sums = (highest - lowest + 1) * q
     _check_table(num_users, q, sums)
     table = np.full((num_users + 1, sums), -np.inf)
     table[0, -lowest * q] = 0.0
+    # The levels are at most two runs of consecutive integers, each a window to convolve with.
     runs = [run for run in (levels[levels >= 0], levels[levels < 0]) if len(run)]
     for users in range(num_users):
         shifted = [np.roll(_window(table[users], len(run)), run[0]) for run in runs]
@@ -169,7 +179,9 @@ def _window(log_probs: np.ndarray, width: int) -> np.ndarray:
         return log_probs
     half = _window(log_probs, width // 2)
     total: np.ndarray = np.logaddexp(half, np.roll(half, width // 2))
-    return np.logaddexp(total, np.roll(log_probs, width - 1)) if width % 2 else total
+    if width % 2:
+        total = np.logaddexp(total, np.roll(log_probs, width - 1))
+    return total
 
 
 def _mixture(
@@ -183,7 +195,8 @@ def _mixture(
 def _wrapped_gaussian(distance: Tensor, variance: Tensor) -> Tensor:
     """The log density of noise modulo 1, with as many folds as the strongest noise needs."""
     variance = variance.clamp_max(_FLAT**2)
-    known = variance.numel() and has_values(variance)
-    largest = float(variance.detach().max()) if known else _FLAT**2
+    largest = _FLAT**2
+    if variance.numel() and has_values(variance):
+        largest = float(variance.detach().max())
     reach = max(1, math.ceil(math.sqrt(2 * _NEGLECTED * largest + 0.25) - 0.5))
     return _mixture(distance, torch.arange(-reach, reach + 1, device=distance.device), variance)

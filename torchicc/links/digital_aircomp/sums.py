@@ -31,7 +31,7 @@ _ENTRIES_AT_ONCE = 2**24
 
 
 class AirSum(NamedTuple):
-    """A sum that went over the air. The flattened values fill the blocks in order."""
+    """The aggregate that one `send` delivers. The flattened values fill the blocks in order."""
 
     total: Tensor
     """The sum, with the shape of one user's tensor."""
@@ -124,14 +124,14 @@ class AlignedSumLink(Stage):
         if isinstance(noise_var, list | tuple):
             noise_var = as_tensor("noise_var", noise_var)
         variance = check_variance("noise_var", noise_var, y)
-        sent = y.new_ones(self.num_users) if active is None else check_bits("active", active)
-        if sent.shape[-1:] != (self.num_users,):
+        flags = y.new_ones(self.num_users) if active is None else check_bits("active", active)
+        if flags.shape[-1:] != (self.num_users,):
             raise ValueError(
-                f"active must have shape [..., {self.num_users}], got {list(sent.shape)}"
+                f"active must have shape [..., {self.num_users}], got {list(flags.shape)}"
             )
-        batch = batch_shape(y=y.shape[:-1], noise_var=variance.shape, active=sent.shape[:-1])
-        sent = sent.to(y.device, torch.bool).expand(*batch, self.num_users)
-        return y.expand(*batch, length), variance.expand(batch), sent
+        batch = batch_shape(y=y.shape[:-1], noise_var=variance.shape, active=flags.shape[:-1])
+        flags = flags.to(y.device, torch.bool).expand(*batch, self.num_users)
+        return y.expand(*batch, length), variance.expand(batch), flags
 
     def _round(self, values: Tensor, generator: torch.Generator | None) -> Tensor:
         """What is sent in place of `values`."""
@@ -153,12 +153,14 @@ class AlignedSumLink(Stage):
 
     def forward(self, draw: Any) -> Outcome:
         """Run the blocks of `draw` a few at a time, which keeps their tensors in the cache."""
-        parts = [
-            self._run(tree_map(itemgetter(part), draw))
-            for part in self._parts(len(draw.values), draw.values.device)
-        ]
-        metrics, losses = tree_map(lambda *x: torch.cat(x), *(part[:2] for part in parts))
-        return Outcome(metrics, losses, parts[0].miss)
+        outcomes = []
+        for part in self._parts(len(draw.values), draw.values.device):
+            outcomes.append(self._run(tree_map(itemgetter(part), draw)))
+        return Outcome(
+            metrics=_concatenate([outcome.metrics for outcome in outcomes]),
+            losses=_concatenate([outcome.losses for outcome in outcomes]),
+            miss=outcomes[0].miss,
+        )
 
     def draw(
         self, snr_db: Tensor, *, generator: torch.Generator | None = None, split: str = "test"
@@ -168,8 +170,10 @@ class AlignedSumLink(Stage):
         size = 16 * len(snr_db) * (self.num_users * self.values_per_block + self.block_length)
         check_memory(f"a draw of {len(snr_db)} blocks", size, "use a smaller batch_size")
         values = self._draw_values((len(snr_db), self.num_users, self.values_per_block), generator)
-        shape = self.num_users, self.block_length
-        return SumDraw(values, self.channel.draw(snr_db, *shape, generator=generator, split=split))
+        alignment = self.channel.draw(
+            snr_db, self.num_users, self.block_length, generator=generator, split=split
+        )
+        return SumDraw(values, alignment)
 
     def send(
         self,
@@ -195,20 +199,25 @@ class AlignedSumLink(Stage):
         """
         stacked, snr_db = _stack(values, self.num_users), _check_level(snr_db)
         if stacked.is_complex():
-            parts = torch.view_as_real(stacked.resolve_conj())
-            out = self.send(parts, snr_db, clip=clip, generator=generator, split=split)
-            return out._replace(total=torch.complex(*out.total.unbind(-1)), valid=out.valid.all(-1))
+            pairs = torch.view_as_real(stacked.resolve_conj())
+            out = self.send(pairs, snr_db, clip=clip, generator=generator, split=split)
+            real, imaginary = out.total.unbind(-1)
+            return out._replace(total=torch.complex(real, imaginary), valid=out.valid.all(-1))
         shape = stacked.shape[1:]
-        flat = self._check_values(stacked).reshape(self.num_users, math.prod(shape))
-        sent, scale = _normalize(flat, clip)
-        total, failed, active = self._send_blocks(self._fill(sent), snr_db, generator, split)
-        size = flat.shape[1]
+        size = math.prod(shape)
+        flat = self._check_values(stacked).reshape(self.num_users, size)
+        normalized, scale = _normalize(flat, clip)
+        blocks = self._segment(normalized)
+        total, failed, active = self._send_blocks(blocks, snr_db, generator, split)
         total = total.flatten()[:size]
-        present = active.T.repeat_interleave(self.values_per_block, 1)[:, :size]
+        entry_active = active.T.repeat_interleave(self.values_per_block, 1)[:, :size]
+        entry_failed = failed.repeat_interleave(self.values_per_block)[:size]
         if flat.is_floating_point():
-            kept = flat.where(present & (flat.double().abs() <= scale), 0.0)
-            total = (total * scale).to(flat.dtype) + (kept - kept.detach()).sum(0)
-        valid = present.all(0) & ~failed.repeat_interleave(self.values_per_block)[:size]
+            unclipped = flat.double().abs() <= scale
+            summed = flat.where(entry_active & unclipped, 0.0)
+            straight_through = (summed - summed.detach()).sum(0)
+            total = (total * scale).to(flat.dtype) + straight_through
+        valid = entry_active.all(0) & ~entry_failed
         return AirSum(total.view(shape), failed, active, valid.view(shape))
 
     def sum(
@@ -223,10 +232,10 @@ class AlignedSumLink(Stage):
         """Another name for `send`."""
         return self.send(values, snr_db, clip=clip, generator=generator, split=split)
 
-    def _fill(self, values: Tensor) -> Tensor:
+    def _segment(self, values: Tensor) -> Tensor:
         """The blocks `[B, K, values_per_block]` of `values [K, size]`."""
         size = values.shape[1]
-        blocks = -(-size // self.values_per_block)
+        blocks = math.ceil(size / self.values_per_block)
         # The last block is filled up with copies, which leaves its power that of the data.
         index = torch.arange(blocks * self.values_per_block, device=values.device) % max(size, 1)
         return values[:, index].view(len(values), blocks, self.values_per_block).transpose(0, 1)
@@ -248,6 +257,11 @@ class AlignedSumLink(Stage):
             noise_var = draw.noise_var.to(power.dtype) * power
             results.append((*self._add(y, noise_var, draw.active, real), draw.active))
         return [torch.cat(pieces) for pieces in zip(*results, strict=True)]
+
+
+def _concatenate(parts: list[dict[str, Tensor]]) -> dict[str, Tensor]:
+    """The values of all parts' blocks, by name."""
+    return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
 
 
 def strongest_power(powers: Sequence[Tensor]) -> Tensor:
@@ -288,10 +302,14 @@ def _normalize(values: Tensor, clip: float | None) -> tuple[Tensor, float]:
         return values, 1.0
     values = values.detach().double()
     if clip is not None:
-        if (clip := check_number("clip", clip, 0.0)) == 0:
+        clip = check_number("clip", clip, 0.0)
+        if clip == 0:
             raise ValueError("clip must be above 0, got 0")
         return check_finite("values", values.clamp(-clip, clip)) / clip, clip
-    known = check_finite("values", values).numel() and has_values(values)
-    # Where all is zero, so small a scale leaves a sum of zero.
-    scale = (values.abs().max().item() or 1e-300) if known else 1.0
+    check_finite("values", values)
+    if values.numel() == 0 or not has_values(values):
+        return values, 1.0
+    scale = values.abs().max().item()
+    if scale == 0:
+        scale = 1e-300  # so small that the sum is zero whatever the noise
     return values / scale, scale

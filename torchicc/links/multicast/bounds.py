@@ -35,11 +35,11 @@ def sphere_packing_bound(n: int, rate: float, snr_db: float) -> float:
     # r·cos θ > (amplitude + z)·sin θ. Integrating over the smoother variable keeps the sum exact.
     if sine < cosine:
         z = np.linspace(-38, 38, _GRID)
-        density = -(z**2) / 2
+        log_density = -(z**2) / 2
         outside = special.chdtrc(n, ((amplitude + z).clip(0) * sine / cosine) ** 2)
     else:
         start = max(0.0, math.sqrt(n) - 38)
         r = start + (np.arange(_GRID) + 0.5) * (math.sqrt(n) + 38 - start) / _GRID
-        density = (n - 1) * np.log(r) - r**2 / 2
+        log_density = (n - 1) * np.log(r) - r**2 / 2
         outside = special.ndtr(r * cosine / sine - amplitude)
-    return min(1.0, float(special.softmax(density) @ outside))
+    return min(1.0, float(special.softmax(log_density) @ outside))

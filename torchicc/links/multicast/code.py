@@ -3,7 +3,6 @@
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,7 +13,7 @@ from torchicc.lattices import E8, ConstructionA, Lattice, Scaled
 from torchicc.lattices.nested import as_symbols, check_real
 from torchicc.lattices.search import check_searchable
 from torchicc.limits import TooLargeError
-from torchicc.links.multicast.equations import Equations, identity
+from torchicc.links.multicast.equations import Equations, FieldMatrix, identity
 from torchicc.links.multicast.selection import search_matrix
 from torchicc.links.multicast.universal import search_universal
 from torchicc.stage import Stage
@@ -52,9 +51,9 @@ class MulticastCode(Stage):
         message_length: int = 1,
         *,
         coarse: Lattice | None = None,
-        side_information: Sequence[Any] | None = None,
+        side_information: Sequence[FieldMatrix | None] | None = None,
         search: str = "listed",
-        matrix: Any = None,
+        matrix: FieldMatrix | None = None,
         trials: int | None = None,
         seed: int = 0,
         power: str = "mean",
@@ -64,7 +63,8 @@ class MulticastCode(Stage):
         self.num_messages = check_count("num_messages", num_messages)
         self.message_length = check_count("message_length", message_length)
         coarse = E8() if coarse is None else check_real("coarse", coarse)
-        self.n, symbols = coarse.dimension, num_messages * message_length
+        self.n = coarse.dimension
+        symbols = num_messages * message_length
         check_searchable(self.n)
         if coarse.length != self.n or coarse.basis().requires_grad:
             raise ValueError("coarse must have a square generator, and nothing to train")
@@ -73,27 +73,29 @@ class MulticastCode(Stage):
                 f"num_messages·message_length must be at most the coarse lattice's dimension "
                 f"{self.n}, got {num_messages}·{message_length}"
             )
-        shaping = Scaled(coarse, _gain(coarse, check_option("power", power, ("mean", "peak"))))
-        universal = check_option("search", search, ("listed", "any")) == "any"
-        if matrix is None and universal:
+        check_option("power", power, ("mean", "peak"))
+        shaping = Scaled(coarse, _gain(coarse, power))
+        check_option("search", search, ("listed", "any"))
+        if matrix is not None:
+            shape = list(as_symbols("matrix", matrix, bits=p == 2).shape)
+            if shape != [symbols, self.n]:
+                raise ValueError(
+                    f"matrix must have shape [K·ℓ, n] = {[symbols, self.n]}, got {shape}"
+                )
+            _warn_unused(
+                side_information=side_information is not None,
+                search=search == "any",
+                trials=trials is not None,
+                seed=bool(seed),
+            )
+        elif search == "any":
             if side_information is not None:
                 warnings.warn("side_information has no effect with search='any'", stacklevel=3)
             matrix = search_universal(
                 self.field, coarse, num_messages, message_length, trials, seed
             )
-        elif matrix is None:
-            known = [] if side_information is None else side_information
-            check_receivers(known)
-            free = [self.equations(rows).free(message_length) for rows in known]
-            free = [rows for rows in free if len(rows)] or [identity(symbols)]
-            trials = min(2**23 // self.n**3, 2**14) if trials is None else trials
-            trials = check_count("trials", trials, 1, _MOST_TRIALS)
-            matrix = search_matrix(p, coarse, free, trials, seed)
-        elif (shape := list(as_symbols("matrix", matrix, p == 2).shape)) != [symbols, self.n]:
-            raise ValueError(f"matrix must have shape [K·ℓ, n] = {[symbols, self.n]}, got {shape}")
         else:
-            given = {"side_information": side_information, "search": universal or None}
-            _warn_unused(**given, trials=trials, seed=seed or None)
+            matrix = self._search_for_listed(coarse, side_information, trials, seed)
         self.nested = ConstructionA(matrix, p, shaping)
         self.power = shaping.power
         """The true mean power of a dithered codeword, per dimension."""
@@ -108,7 +110,7 @@ class MulticastCode(Stage):
         """The rate of each message, (ℓ/n)·log₂ p, in bits per real dimension."""
         return self.nested.rate / self.num_messages
 
-    def equations(self, side_information: Any) -> Equations:
+    def equations(self, side_information: FieldMatrix | None) -> Equations:
         """A receiver's matrix, checked against this code."""
         return Equations(side_information, self.field, self.num_messages)
 
@@ -124,9 +126,9 @@ class MulticastCode(Stage):
         messages = self.check_symbols("messages", messages, self.num_messages)
         return self.nested.encode(messages.flatten(-2), dither)
 
-    def check_symbols(self, name: str, value: Any, rows: int) -> Tensor:
+    def check_symbols(self, name: str, value: object, rows: int) -> Tensor:
         """Return `value` as an int64 tensor `[..., rows, ℓ]`."""
-        symbols = as_symbols(name, value, self.field.p == 2)
+        symbols = as_symbols(name, value, bits=self.field.p == 2)
         if symbols.shape[-2:] != (rows, self.message_length):
             raise ValueError(
                 f"{name} must have shape [..., {rows}, {self.message_length}], "
@@ -137,8 +139,31 @@ class MulticastCode(Stage):
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, n={self.n}, rate={self.rate:.4g}"
 
+    def _search_for_listed(
+        self,
+        coarse: Lattice,
+        receivers: Sequence[FieldMatrix | None] | None,
+        trials: int | None,
+        seed: int,
+    ) -> Tensor:
+        """The G that suits these receivers. If none lacks a message, one that knows nothing."""
+        if receivers is None:
+            receivers = []
+        check_receivers(receivers)
+        subspaces = []
+        for matrix in receivers:
+            unknown = self.equations(matrix).free(self.message_length)
+            if len(unknown):
+                subspaces.append(unknown)
+        if not subspaces:
+            subspaces.append(identity(self.num_messages * self.message_length))
+        if trials is None:
+            trials = min(2**23 // self.n**3, 2**14)
+        trials = check_count("trials", trials, 1, _MOST_TRIALS)
+        return search_matrix(self.field.p, coarse, subspaces, trials, seed)
 
-def check_receivers(entries: Sequence[Any]) -> None:
+
+def check_receivers(entries: Sequence[object]) -> None:
     """Refuse more receivers than a search can serve."""
     if len(entries) > MAX_RECEIVERS:
         raise TooLargeError(
@@ -147,10 +172,12 @@ def check_receivers(entries: Sequence[Any]) -> None:
         )
 
 
-def _warn_unused(**search: object) -> None:
-    if given := [name for name, value in search.items() if value is not None]:
+def _warn_unused(**is_set: bool) -> None:
+    """Name the options of the search that were set beside a matrix."""
+    unused = [name for name in is_set if is_set[name]]
+    if unused:
         warnings.warn(
-            f"matrix replaces the search for G, so {' and '.join(given)} can have no effect; "
+            f"matrix replaces the search for G, so {' and '.join(unused)} can have no effect; "
             f"give one or the other",
             stacklevel=4,
         )

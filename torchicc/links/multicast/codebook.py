@@ -10,12 +10,12 @@ from torchicc.lattices import ConstructionA
 from torchicc.limits import TooLargeError
 
 _MOST_WORDS = 2**20
-_LISTS = (1, 8, 64, 512)
+_LIST_SIZES = (1, 8, 64, 512)
 
-Encoder = Callable[[Tensor, Tensor], Tensor]
+CandidateEncoder = Callable[[Tensor, Tensor], Tensor]
 
 
-def check_size(subcode: ConstructionA) -> None:
+def check_codebook_size(subcode: ConstructionA) -> None:
     """Refuse a codebook that could not be searched whole."""
     if subcode.size > _MOST_WORDS:
         raise TooLargeError(
@@ -24,7 +24,9 @@ def check_size(subcode: ConstructionA) -> None:
         )
 
 
-def nearest_codeword(subcode: ConstructionA, y: Tensor, target: Tensor, encode: Encoder) -> Tensor:
+def nearest_codeword(
+    subcode: ConstructionA, y: Tensor, target: Tensor, encode: CandidateEncoder
+) -> Tensor:
     """The message `[B, k]` whose codeword is nearest to `y [B, n]`.
 
     Codewords are lattice points, so the lattice's points are listed from the nearest on. A word
@@ -35,27 +37,37 @@ def nearest_codeword(subcode: ConstructionA, y: Tensor, target: Tensor, encode: 
         target: y, shifted so that the codewords lie in `subcode.fine`.
         encode: Maps the indices `[b]` of words and messages `[b, count, k]` to codewords.
     """
-    found = y.new_zeros(len(y), len(subcode.moduli), dtype=torch.int64)
-    left, basis = torch.arange(len(y), device=y.device), subcode.fine.basis().to(y.device)
+    n = y.shape[1]
+    decided = y.new_zeros(len(y), len(subcode.moduli), dtype=torch.int64)
+    pending = torch.arange(len(y), device=y.device)
+    basis = subcode.fine.basis().to(y.device)
     slack = 1 + 64 * torch.finfo(y.dtype).eps
-    for count in (count for count in _LISTS if 8 * count <= subcode.size):
+    for list_size in _LIST_SIZES:
+        if 8 * list_size > subcode.size:
+            break
         unsettled = []
-        for words in (left[part] for part in chunks(len(left), count * y.shape[1], y.device)):
-            coordinates = subcode.fine.closest(target[words], count)
+        for part in chunks(len(pending), list_size * n, y.device):
+            words = pending[part]
+            coordinates = subcode.fine.closest(target[words], list_size)
             messages = subcode.label(coordinates)
             codewords = encode(words, messages)
-            found[words], distance = _best(y[words], messages, codewords)
-            last = coordinates[:, -1].double() @ basis - target[words]
+            decided[words], distance = _best(y[words], messages, codewords)
+            to_last_point = coordinates[:, -1].double() @ basis - target[words]
+            to_last_codeword = codewords[:, -1] - y[words]
             # A last point that is itself the codeword differs from it by rounding alone.
-            same = (last - (codewords[:, -1] - y[words])).norm(dim=-1) < subcode.fine._spacing() / 2
-            unsettled.append(words[~same & (distance * slack > last.square().sum(-1))])
-        if not len(left := torch.cat(unsettled)):
-            return found
+            mismatch = (to_last_point - to_last_codeword).norm(dim=-1)
+            last_is_codeword = mismatch < subcode.fine._spacing() / 2
+            beyond_list = distance * slack > to_last_point.square().sum(-1)
+            unsettled.append(words[beyond_list & ~last_is_codeword])
+        pending = torch.cat(unsettled)
+        if len(pending) == 0:
+            return decided
     codebook = _all_messages(subcode, y.device)
-    for words in (left[part] for part in chunks(len(left), len(codebook) * y.shape[1], y.device)):
+    for part in chunks(len(pending), len(codebook) * n, y.device):
+        words = pending[part]
         messages = codebook.expand(len(words), -1, -1)
-        found[words] = _best(y[words], messages, encode(words, messages))[0]
-    return found
+        decided[words], _ = _best(y[words], messages, encode(words, messages))
+    return decided
 
 
 def _best(y: Tensor, messages: Tensor, codewords: Tensor) -> tuple[Tensor, Tensor]:

@@ -38,7 +38,8 @@ def capacity(num_messages: int, ranks: Sequence[int], noise_var: float | Sequenc
     rates = [math.inf]
     for rank, variance in zip(ranks, itertools.cycle(variances)):
         unknowns = _unknowns(num_messages, rank)
-        if check_number("noise_var", variance, 0.0) and unknowns:
+        check_number("noise_var", variance, 0.0)
+        if variance > 0 and unknowns > 0:
             rates.append(math.log2(1 + 1 / variance) / 2 / unknowns)
     return min(rates)
 
@@ -61,12 +62,16 @@ def smallest_prime(rate: float, num_messages: int, tolerance: float) -> int:
     >>> smallest_prime(0.5, 4, 0.25)
     17
     """
-    for_rank = 2 * check_count("num_messages", num_messages) * _positive("rate", rate)
+    bits_for_rank = 2 * check_count("num_messages", num_messages) * _positive("rate", rate)
     step = math.expm1(math.log(2) * min(_positive("tolerance", tolerance), 4) / 4)
-    bits = max(for_rank, -math.log2(step) - rate)
+    bits_for_gap = -math.log2(step) - rate
+    bits = max(bits_for_rank, bits_for_gap)
     if bits >= 31:
         raise ValueError(f"rule (11) asks for p ≥ 2^{bits:.3g}, but p must be below 2^31")
-    return next(filter(is_prime, itertools.count(max(2, math.ceil(2**bits * (1 - 1e-13))))))
+    p = max(2, math.ceil(2**bits * (1 - 1e-13)))
+    while not is_prime(p):
+        p += 1
+    return p
 
 
 def largest_message_length(rate: float, p: int, n: int) -> int:

@@ -1,7 +1,8 @@
 """A receiver's side information: the equations S·w = u over F_p."""
 
-from typing import Any
+from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,6 +12,9 @@ from torchicc.lattices.nested import as_symbols
 from torchicc.limits import TooLargeError
 
 _MOST_ROWS = 1024
+
+FieldMatrix = Tensor | np.ndarray | Sequence[Sequence[int]]
+"""A matrix over F_p, in any form in which a user may give it."""
 
 
 def identity(size: int) -> Tensor:
@@ -26,9 +30,12 @@ class Equations:
         null: A basis `[K − rank, K]` of the messages that S maps to zero.
     """
 
-    def __init__(self, matrix: Any, field: PrimeField, num_messages: int) -> None:
-        rows = as_symbols("side_information", [] if matrix is None else matrix, field.p == 2).cpu()
-        rows = rows.view(0, num_messages) if rows.numel() == 0 else rows
+    def __init__(self, matrix: FieldMatrix | None, field: PrimeField, num_messages: int) -> None:
+        if matrix is None:
+            matrix = []
+        rows = as_symbols("side_information", matrix, bits=field.p == 2).cpu()
+        if rows.numel() == 0:
+            rows = rows.view(0, num_messages)
         if rows.ndim != 2 or rows.shape[1] != num_messages:
             raise ValueError(
                 f"side_information must have shape [M, {num_messages}], one row per known "
@@ -39,7 +46,8 @@ class Equations:
                 f"side_information takes up to {_MOST_ROWS} rows, got {len(rows)}; at most "
                 f"{num_messages} can be independent, so leave the others out"
             )
-        self.field, self.matrix = field, rows % field.p
+        self.field = field
+        self.matrix = rows % field.p
         self.null = field.null_space(self.matrix)
         self.rank = num_messages - len(self.null)
         # Beside S, elimination records which sums of equations isolate a message or cancel out.
@@ -54,9 +62,9 @@ class Equations:
 
     def solve(self, values: Tensor) -> Tensor:
         """The coset leader v `[..., K, ℓ]`: one solution for `values [..., M, ℓ]`."""
-        broken = self.field.matmul(self._redundant.to(values.device), values)
-        if has_values(broken) and broken.any():
-            rows = self._redundant[broken.nonzero()[0, -2]].nonzero()[:, 0].tolist()
+        syndrome = self.field.matmul(self._redundant.to(values.device), values)
+        if has_values(syndrome) and syndrome.any():
+            rows = self._redundant[syndrome.nonzero()[0, -2]].nonzero()[:, 0].tolist()
             raise ValueError(
                 f"the side information contradicts itself: rows {rows} of the matrix are "
                 f"dependent over F_{self.field.p}, but their values are not"

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -17,6 +17,7 @@ from torchicc.limits import check_memory
 from torchicc.links.interface import Outcome, check_snr
 from torchicc.links.multicast.code import MulticastCode, check_receivers
 from torchicc.links.multicast.design import threshold_db
+from torchicc.links.multicast.equations import FieldMatrix
 from torchicc.links.multicast.receiver import MulticastReceiver
 from torchicc.links.multicast.selection import random_full_rank
 from torchicc.links.packets import Delivery, Packets
@@ -32,6 +33,24 @@ class MulticastDraw(NamedTuple):
     dither: Tensor  # coordinates in the coarse basis, uniform in [0, 1), [B, n]
     noise: Tensor  # of unit variance, [B, receivers, n]
     noise_var: Tensor  # [B], before a receiver's own gain
+
+
+class _Observation(NamedTuple):
+    """What the R scored receivers have: the arguments of `receive`, in their order."""
+
+    y: Tensor  # [B, R, n]
+    noise_var: Tensor  # [B, R]
+    side_values: list[Tensor]
+    dither: Tensor  # [B, n]
+
+
+class _ReceiverInput(NamedTuple):
+    """One receiver, and its share of the arguments of `receive`."""
+
+    receiver: MulticastReceiver
+    y: Tensor
+    noise_var: Tensor
+    side_values: Tensor | None
 
 
 class MulticastLink(Stage):
@@ -60,42 +79,44 @@ class MulticastLink(Stage):
         message_length: int = 1,
         *,
         coarse: Lattice | None = None,
-        side_information: Sequence[Any] | None = None,
+        side_information: Sequence[FieldMatrix | int | None] | None = None,
         gain_db: float | Sequence[float] = 0.0,
         receiver: int | None = None,
         alpha: float | None = None,
         decoder: str = "lattice",
         search: str = "listed",
-        matrix: Any = None,
+        matrix: FieldMatrix | None = None,
         trials: int | None = None,
         seed: int = 0,
         power: str = "mean",
     ) -> None:
         super().__init__()
-        known = _matrices(side_information, PrimeField(p), num_messages, seed)
+        matrices = _matrices(side_information, PrimeField(p), num_messages, seed)
         gains = check_numbers("gain_db", gain_db)
-        if len(gains) not in (1, len(known)):
-            raise ValueError(f"gain_db must be one number or {len(known)}, got {len(gains)}")
-        if receiver is not None and check_count("receiver", receiver, 0) >= len(known):
-            raise ValueError(f"receiver must be an index below {len(known)}, got {receiver}")
-        self.gain_db = gains * (len(known) // len(gains))
-        self.scored = list(range(len(known))) if receiver is None else [receiver]
-        # Beside a given matrix, the seed still chooses the receivers that are given by rank.
-        ranks = side_information is None or any(isinstance(e, Integral) for e in side_information)
+        if len(gains) not in (1, len(matrices)):
+            raise ValueError(f"gain_db must be one number or {len(matrices)}, got {len(gains)}")
+        if receiver is not None and check_count("receiver", receiver, 0) >= len(matrices):
+            raise ValueError(f"receiver must be an index below {len(matrices)}, got {receiver}")
+        self.gain_db = gains * (len(matrices) // len(gains))
+        self.scored = list(range(len(matrices))) if receiver is None else [receiver]
+        searches_for_listed = matrix is None and search == "listed"
+        code_seed = seed
+        if matrix is not None and _has_ranks(side_information):
+            code_seed = 0  # the seed has chosen receivers, so the code must not call it unused
         self.code = MulticastCode(
             p,
             num_messages,
             message_length,
             coarse=coarse,
-            side_information=known if matrix is None and search == "listed" else None,
+            side_information=matrices if searches_for_listed else None,
             search=search,
             matrix=matrix,
             trials=trials,
-            seed=0 if ranks and matrix is not None else seed,
+            seed=code_seed,
             power=power,
         )
         self._receivers = tuple(
-            MulticastReceiver(self.code, known[index], alpha=alpha, decoder=decoder)
+            MulticastReceiver(self.code, matrices[index], alpha=alpha, decoder=decoder)
             for index in self.scored
         )
         self.receivers = nn.ModuleList(self._receivers)
@@ -155,8 +176,10 @@ class MulticastLink(Stage):
             side_values: One entry for each receiver, as the method `side_values` gives them.
             dither: The transmitter's, `[..., n]`.
         """
-        views = self._views(y, noise_var, side_values)
-        decided = [receiver(*seen, dither) for receiver, seen in views]
+        decided = [
+            each.receiver(each.y, each.noise_var, each.side_values, dither)
+            for each in self._split_by_receiver(y, noise_var, side_values)
+        ]
         return torch.stack(torch.broadcast_tensors(*decided), -3)
 
     def logits(
@@ -167,8 +190,10 @@ class MulticastLink(Stage):
         dither: Tensor | None = None,
     ) -> Tensor:
         """The soft form of `receive`: differentiable log-probabilities `[..., R, K, ℓ, p]`."""
-        views = self._views(y, noise_var, side_values)
-        logits = [receiver.logits(*seen, dither) for receiver, seen in views]
+        logits = [
+            each.receiver.logits(each.y, each.noise_var, each.side_values, dither)
+            for each in self._split_by_receiver(y, noise_var, side_values)
+        ]
         return torch.stack(torch.broadcast_tensors(*logits), -4)
 
     def send(
@@ -187,58 +212,86 @@ class MulticastLink(Stage):
         code = self.code
         packets = Packets(data, code.num_messages, code.field.p, code.message_length, symbols)
         draw = self.draw(packets.snr_db(snr_db), generator=generator)
-        decided = self.receive(*self._propagate(packets.messages.to(draw.messages), draw))
-        parts = [packets.join(messages, False, code.n) for messages in decided.unbind(1)]
-        arrived, failed, uses = zip(*parts, strict=True)
-        return Delivery(torch.stack(arrived, -3), torch.stack(failed, -3), uses[0])
+        observation = self._propagate(packets.messages.to(draw.messages), draw)
+        decided = self.receive(*observation)
+        deliveries = [
+            packets.join(messages, lost=False, uses=code.n) for messages in decided.unbind(1)
+        ]
+        return Delivery(
+            data=torch.stack([delivery.data for delivery in deliveries], -3),
+            failed=torch.stack([delivery.failed for delivery in deliveries], -3),
+            channel_uses=deliveries[0].channel_uses,
+        )
 
     def forward(self, draw: MulticastDraw) -> Outcome:
-        seen, sent = self._propagate(draw.messages, draw), draw.messages[:, None]
-        outcome = score_blocks(self.receive(*seen) != sent, seen[0].dtype)
+        """Transmit, receive and score the blocks."""
+        observation = self._propagate(draw.messages, draw)
+        decided = self.receive(*observation)
+        outcome = score_blocks(decided != draw.messages[:, None], observation.y.dtype)
         if not is_learning(self):
             return outcome
-        logits = self.logits(*seen).take_along_dim(sent[..., None], -1)
-        return Outcome(outcome.metrics, {"data": -logits.flatten(1).mean(1)})
+        return outcome._replace(losses=self._losses(observation, draw.messages))
 
-    def _propagate(
-        self, messages: Tensor, draw: MulticastDraw
-    ) -> tuple[Tensor, Tensor, list[Tensor], Tensor]:
-        """Transmit through the draw's channel. It gives the arguments of `receive`."""
+    def _losses(self, observation: _Observation, messages: Tensor) -> dict[str, Tensor]:
+        """The cross-entropy `[B]` of the `messages [B, K, ℓ]` that were sent."""
+        logits = self.logits(*observation)
+        log_likelihood = logits.take_along_dim(messages[:, None, :, :, None], -1)
+        return {"data": -log_likelihood.flatten(1).mean(1)}
+
+    def _propagate(self, messages: Tensor, draw: MulticastDraw) -> _Observation:
+        """Transmit `messages` through the draw's channel."""
         # A dither matters only modulo the coarse lattice, so any fundamental cell will do.
         dither = draw.dither @ self.code.nested.coarse.generator
         x = self.transmit(messages, dither)
-        losses = x.new_tensor([10 ** (-self.gain_db[index] / 10) for index in self.scored])
-        variance = draw.noise_var[:, None] * losses
-        y = x[:, None] + variance.sqrt()[..., None] * draw.noise[:, self.scored]
-        return y, variance, self.side_values(messages), dither
+        attenuation = x.new_tensor([10 ** (-self.gain_db[index] / 10) for index in self.scored])
+        noise_var = draw.noise_var[:, None] * attenuation
+        y = x[:, None] + noise_var.sqrt()[..., None] * draw.noise[:, self.scored]
+        return _Observation(y, noise_var, self.side_values(messages), dither)
 
-    def _views(
-        self, y: Tensor, noise_var: float | Tensor, values: Sequence[Tensor | None] | None
-    ) -> list[tuple[MulticastReceiver, tuple[Tensor, Tensor, Tensor | None]]]:
-        """Each scored receiver with its own y, noise variance and side values."""
-        count, n = len(self._receivers), self.code.n
+    def _split_by_receiver(
+        self, y: Tensor, noise_var: float | Tensor, side_values: Sequence[Tensor | None] | None
+    ) -> list[_ReceiverInput]:
+        """Check the arguments of `receive`, and give each scored receiver its share."""
+        count = len(self._receivers)
+        n = self.code.n
         y = check_points("y", y, n, False)
         if y.ndim < 2 or y.shape[-2] not in (1, count):
             raise ValueError(
                 f"y must have shape [..., {count}, {n}], one row for each scored receiver, "
                 f"got {list(y.shape)}; if all hear the same word, give y[..., None, :]"
             )
-        values = [None] * count if values is None else values
-        if not isinstance(values, list | tuple) or len(values) != count:
+        if side_values is None:
+            side_values = [None] * count
+        if not isinstance(side_values, list | tuple) or len(side_values) != count:
             raise ValueError(
                 f"side_values must be a list with an entry for each of {count} receivers"
             )
         variance = check_variance("noise_var", noise_var, y)
         shape = batch_shape(y=y.shape[:-1], noise_var=variance.shape, receivers=[count])
-        seen = y.expand(*shape, n).unbind(-2), variance.expand(shape).unbind(-1), values
-        return list(zip(self._receivers, zip(*seen, strict=True), strict=True))
+        words = y.expand(*shape, n).unbind(-2)
+        variances = variance.expand(shape).unbind(-1)
+        return [
+            _ReceiverInput(receiver, words[index], variances[index], side_values[index])
+            for index, receiver in enumerate(self._receivers)
+        ]
 
 
-def _matrices(entries: Any, field: PrimeField, num_messages: int, seed: int) -> list[Any]:
+def _has_ranks(side_information: Sequence[object] | None) -> bool:
+    """Whether any receiver is given by its rank alone, as all are by default."""
+    if side_information is None:
+        return True
+    return any(isinstance(entry, Integral) for entry in side_information)
+
+
+def _matrices(
+    entries: object, field: PrimeField, num_messages: int, seed: int
+) -> list[FieldMatrix | None]:
     """Each receiver's matrix, with a random one wherever only its rank is given."""
     check_count("num_messages", num_messages, 1, MAX_DIMENSION)
-    entries = entries.tolist() if hasattr(entries, "tolist") else entries
-    entries = range(num_messages) if entries is None else entries
+    if hasattr(entries, "tolist"):
+        entries = entries.tolist()
+    if entries is None:
+        entries = range(num_messages)
     if isinstance(entries, str) or not isinstance(entries, Sequence) or not entries:
         raise ValueError(
             f"side_information must be a list with a matrix or a rank for each receiver, "
@@ -246,12 +299,14 @@ def _matrices(entries: Any, field: PrimeField, num_messages: int, seed: int) -> 
         )
     check_receivers(entries)
     matrices = list(entries)
-    for index, rank in enumerate(entries):
-        if isinstance(rank, Integral):
-            if check_count("a rank in side_information", rank, 0) > num_messages:
-                raise ValueError(
-                    f"a rank in side_information must be at most {num_messages}, got {rank}"
-                )
-            generator = stream(seed, "side information", index)
-            matrices[index] = random_full_rank(field, int(rank), num_messages, generator)
+    for index, entry in enumerate(entries):
+        if not isinstance(entry, Integral):
+            continue
+        rank = check_count("a rank in side_information", entry, 0)
+        if rank > num_messages:
+            raise ValueError(
+                f"a rank in side_information must be at most {num_messages}, got {rank}"
+            )
+        generator = stream(seed, "side information", index)
+        matrices[index] = random_full_rank(field, rank, num_messages, generator)
     return matrices

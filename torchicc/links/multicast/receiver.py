@@ -1,7 +1,7 @@
 """A receiver: expurgation by its side information, MMSE scaling, and lattice decoding."""
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,11 +12,20 @@ from torchicc.lattices import ConstructionA
 from torchicc.lattices.search import check_points
 from torchicc.limits import check_memory
 from torchicc.links.multicast.code import MulticastCode
-from torchicc.links.multicast.codebook import check_size, nearest_codeword
+from torchicc.links.multicast.codebook import check_codebook_size, nearest_codeword
+from torchicc.links.multicast.equations import FieldMatrix
 from torchicc.parameters import Bounded
 from torchicc.stage import Stage
 
 _IMPOSSIBLE = 100.0  # nats below the least likely candidate: finite, so that sums stay finite
+
+
+class _Expurgated(NamedTuple):
+    """What is left to decode once the side information is taken out."""
+
+    target: Tensor  # y′, near a point of the subcode's lattice, [..., n]
+    leader: Tensor  # v, one solution of the known equations, [..., K, ℓ]
+    variance: Tensor  # of the effective noise in y′, [...]
 
 
 class MulticastReceiver(Stage):
@@ -39,7 +48,7 @@ class MulticastReceiver(Stage):
     def __init__(
         self,
         code: MulticastCode,
-        side_information: Any = None,
+        side_information: FieldMatrix | None = None,
         *,
         alpha: float | None = None,
         trainable: bool = True,
@@ -48,18 +57,19 @@ class MulticastReceiver(Stage):
         super().__init__()
         if not isinstance(code, MulticastCode):
             raise TypeError(f"code must be a MulticastCode, got {type(code).__name__}")
-        self.code, self._equations = code, code.equations(side_information)
+        self.code = code
+        self._equations = code.equations(side_information)
         self._free = self._equations.free(code.message_length)
         matrix = code.field.matmul(self._free, code.matrix)
         self.subcode = ConstructionA(matrix, code.field.p, code.nested.coarse)
         self.decoder = check_option("decoder", decoder, ("lattice", "ml"))
         if decoder == "ml":
-            check_size(self.subcode)
+            check_codebook_size(self.subcode)
             if alpha is not None:
                 raise ValueError("decoder='ml' does not scale y; leave alpha out")
-        self.alpha = (
-            None if alpha is None else Bounded("alpha", alpha, high=2.0, trainable=trainable)
-        )
+        self.alpha: Bounded | None = None
+        if alpha is not None:
+            self.alpha = Bounded("alpha", alpha, high=2.0, trainable=trainable)
 
     @property
     def rank(self) -> int:
@@ -73,8 +83,10 @@ class MulticastReceiver(Stage):
 
     def scale(self, noise_var: float | Tensor) -> Tensor:
         """α: the given or learned one, or else the MMSE scale P/(P + σ²) for the true power P."""
-        like = noise_var if isinstance(noise_var, Tensor) else self.subcode.coarse.like
-        variance = check_variance("noise_var", noise_var, like + 0.0)
+        like = self.subcode.coarse.like
+        if isinstance(noise_var, Tensor):
+            like = noise_var + 0.0  # floating-point, even for integers
+        variance = check_variance("noise_var", noise_var, like)
         if self.alpha is not None:
             return self.alpha()[0].to(variance).expand_as(variance)
         return self.code.power / (self.code.power + variance)
@@ -116,7 +128,8 @@ class MulticastReceiver(Stage):
         point's weight.
         """
         target, leader, variance = self._expurgate(y, noise_var, side_values, dither)
-        fine, p = self.subcode.fine, self.code.field.p
+        fine = self.subcode.fine
+        p = self.code.field.p
         self.subcode._check_precision(target)
         symbols = target[..., 0].numel() * self.code.num_messages * self.code.message_length
         check_memory(
@@ -129,8 +142,8 @@ class MulticastReceiver(Stage):
         scores = -(points - target[..., None, :]).square().sum(-1) / (2 * variance[..., None])
         candidates = self._messages(self.subcode.label(coordinates), leader[..., None, :, :])
         logits = _marginals(scores[..., None, None, :], candidates.movedim(-3, -1), p)
-        known = ~self._equations.null.any(0).to(target.device)[:, None, None]
-        excluded = known & (leader[..., None] != torch.arange(p, device=target.device))
+        is_known = ~self._equations.null.any(0).to(target.device)[:, None, None]
+        excluded = is_known & (leader[..., None] != torch.arange(p, device=target.device))
         return (logits - _IMPOSSIBLE * excluded).log_softmax(-1)
 
     def __repr__(self) -> str:
@@ -145,33 +158,44 @@ class MulticastReceiver(Stage):
         self, y: Tensor, leader: Tensor, dither: Tensor | None, shape: torch.Size
     ) -> Tensor:
         """Of the messages in the coset of `leader`, those whose codeword is nearest to y."""
-        code, sizes = self.code, leader.shape[-2:]
+        code = self.code
+        batch = shape[:-1]
+        message_shape = leader.shape[-2:]
         y = check_points("y", y, code.n, False).expand(shape).reshape(-1, code.n)
         self.subcode._check_precision(y)
-        given = y.new_zeros(code.n) if dither is None else dither
-        shift = check_points("dither", given, code.n, False).expand(shape).reshape(-1, code.n)
-        leader = leader.expand(*shape[:-1], *sizes).reshape(-1, *sizes)
+        shift = self._check_dither(dither, y).expand(shape).reshape(-1, code.n)
+        leader = leader.expand(*batch, *message_shape).reshape(-1, *message_shape)
 
         def encode(words: Tensor, unknown: Tensor) -> Tensor:
             messages = self._messages(unknown, leader[words, None])
-            return code.encode(messages, None if dither is None else shift[words, None])
+            if dither is None:
+                return code.encode(messages)
+            return code.encode(messages, shift[words, None])
 
         target = y - code.nested.leader(leader.flatten(-2)).to(y) + shift
         unknown = nearest_codeword(self.subcode, y, target, encode)
-        return self._messages(unknown, leader).view(*shape[:-1], *sizes)
+        return self._messages(unknown, leader).view(*batch, *message_shape)
+
+    def _check_dither(self, dither: Tensor | None, y: Tensor) -> Tensor:
+        """The dither `[..., n]`, which is zero if there is none."""
+        if dither is None:
+            return y.new_zeros(self.code.n)
+        return check_points("dither", dither, self.code.n, False)
 
     def _expurgate(
-        self, y: Tensor, noise_var: float | Tensor, values: Any, dither: Tensor | None
-    ) -> tuple[Tensor, Tensor, Tensor]:
+        self, y: Tensor, noise_var: float | Tensor, values: Tensor | None, dither: Tensor | None
+    ) -> _Expurgated:
         """(20)-(27): y′ = αy − B·g(Gv)/p + d, the coset leader v, and the variance left in y′."""
-        code, rows = self.code, len(self._equations.matrix)
+        code = self.code
+        rows = len(self._equations.matrix)
         y = check_points("y", y, code.n, False)
-        dither = y.new_zeros(code.n) if dither is None else dither
-        dither = check_points("dither", dither, code.n, False)
-        if values is None and rows:
-            raise ValueError(f"side_values must give the values of the {rows} known equations")
-        values = y.new_zeros(0, code.message_length) if values is None else values
-        leader = self._equations.solve(code.check_symbols("side_values", values, rows).to(y.device))
+        dither = self._check_dither(dither, y)
+        if values is None:
+            if rows:
+                raise ValueError(f"side_values must give the values of the {rows} known equations")
+            values = y.new_zeros(0, code.message_length)
+        values = code.check_symbols("side_values", values, rows)
+        leader = self._equations.solve(values.to(y.device))
         variance = check_variance("noise_var", noise_var, y)
         batch_shape(
             y=y.shape[:-1],
@@ -182,7 +206,7 @@ class MulticastReceiver(Stage):
         alpha = self.scale(variance)
         target = alpha[..., None] * y - code.nested.leader(leader.flatten(-2)).to(y) + dither
         effective = alpha**2 * variance + (1 - alpha) ** 2 * code.power
-        return target, leader, effective.clamp_min(resolution(y.dtype) * code.power)
+        return _Expurgated(target, leader, effective.clamp_min(resolution(y.dtype) * code.power))
 
     def _messages(self, unknown: Tensor, leader: Tensor) -> Tensor:
         """(21): w = v + A_S·w̃."""
@@ -196,5 +220,6 @@ def _marginals(scores: Tensor, symbols: Tensor, p: int) -> Tensor:
     scores = scores.expand(symbols.shape)
     floor = (scores[..., -1:] - math.log(p)).expand(*symbols.shape[:-1], p)
     top = floor.detach().scatter_reduce(-1, symbols, scores.detach(), "amax", include_self=False)
-    sums = torch.zeros_like(top).scatter_add(-1, symbols, (scores - top.gather(-1, symbols)).exp())
+    weights = (scores - top.gather(-1, symbols)).exp()
+    sums = torch.zeros_like(top).scatter_add(-1, symbols, weights)
     return torch.where(sums > 0, top + sums.clamp_min(0.5).log(), floor)

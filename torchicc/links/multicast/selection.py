@@ -32,7 +32,9 @@ def normalized_distances(subcodes: Tensor, field: PrimeField, coarse: Lattice) -
 
     A coarse vector causes no error, so d leaves those out if the subcode has at most 1024 words.
     """
-    (_, k, n), p, shaping = subcodes.shape, field.p, coarse.basis()
+    _, k, n = subcodes.shape
+    p = field.p
+    shaping = coarse.basis()
     bases = lifted_basis(subcodes, field)[0] @ shaping
     shortest = shortest_vectors(bases)
     squared = (shortest.double() @ bases).square().sum((1, 2))
@@ -58,53 +60,64 @@ def search_matrix(
     def frozen(matrix: Tensor) -> Rows:
         return tuple(map(tuple, matrix.tolist()))
 
-    distinct = tuple(sorted(set(map(frozen, subspaces)), key=lambda rows: (len(rows), rows)))
+    distinct = {frozen(subspace) for subspace in subspaces}
+    ordered = tuple(sorted(distinct, key=lambda rows: (len(rows), rows)))
+    shaping = _Shaping(frozen(coarse.basis()), coarse)
     with torch.device("cpu"):
-        return _search(p, _Shaping(frozen(coarse.basis()), coarse), distinct, trials, seed).clone()
+        return _search(p, shaping, ordered, trials, seed).clone()
 
 
 @functools.lru_cache(maxsize=16)  # the systems of an experiment share one code
 def _search(
     p: int, shaping: _Shaping, subspaces: tuple[Rows, ...], trials: int, seed: int
 ) -> Tensor:
-    field, coarse = PrimeField(p), shaping.lattice
+    field = PrimeField(p)
+    coarse = shaping.lattice
     spans = [torch.tensor(rows) for rows in subspaces]
-    n, length = coarse.dimension, spans[0].shape[1]
+    n = coarse.dimension
+    length = spans[0].shape[1]
+
+    def distances(span: Tensor, matrices: Tensor) -> Tensor:
+        return normalized_distances(field.matmul(span, matrices), field, coarse)
+
     best = random_full_rank(field, length, n, stream(seed, "multicast start"))
-    record = torch.cat(
-        [normalized_distances(field.matmul(s, best)[None], field, coarse) for s in spans]
-    )
-    size = min(max(32, trials // 32), 1024)
-    for start in range(1, trials, size):
-        generator, count = stream(seed, "multicast code", 0, start), min(size, trials - start)
-        order = record.argsort(stable=True).tolist()
-        spared = [spans[index] for index in order[1:]] if start > 1 else []
-        directions = _sparing(field, spared, length, generator)
+    best_scores = torch.cat([distances(span, best[None]) for span in spans])
+    round_size = min(max(32, trials // 32), 1024)
+    for start in range(1, trials, round_size):
+        generator = stream(seed, "multicast code", 0, start)
+        count = min(round_size, trials - start)
+        weakest_first = best_scores.argsort(stable=True).tolist()
+        spared = []
+        if start > 1:  # the first round draws all of G anew
+            spared = [spans[index] for index in weakest_first[1:]]
+        directions = _sparing_directions(field, spared, length, generator)
         steps = torch.randint(p, (count, len(directions), n), generator=generator)
         candidates = field.add(best, field.matmul(directions.T, steps))
         candidates = candidates[field.independent_rows(candidates).all(1)]
         scores = torch.zeros(len(candidates), len(spans), dtype=torch.float64)
-        for index in order:  # most candidates already fail at the weakest receiver
-            if len(candidates):
-                subcodes = field.matmul(spans[index], candidates)
-                scores[:, index] = normalized_distances(subcodes, field, coarse)
-                alive = scores[:, index] >= record.min()
-                candidates, scores = candidates[alive], scores[alive]
-        ranked = [row.sort().values.tolist() for row in (record, *scores)]
-        if winner := ranked.index(max(ranked)):
-            best, record = candidates[winner - 1], scores[winner - 1]
+        for index in weakest_first:  # most candidates already fail at the weakest receiver
+            if len(candidates) == 0:
+                break
+            scores[:, index] = distances(spans[index], candidates)
+            survives = scores[:, index] >= best_scores.min()
+            candidates = candidates[survives]
+            scores = scores[survives]
+        for candidate, candidate_scores in zip(candidates, scores, strict=True):
+            if sorted(candidate_scores.tolist()) > sorted(best_scores.tolist()):
+                best = candidate
+                best_scores = candidate_scores
     return best
 
 
-def _sparing(
+def _sparing_directions(
     field: PrimeField, subspaces: list[Tensor], length: int, generator: torch.Generator
 ) -> Tensor:
     """Directions in which G can move and leave a random choice of the subcodes as they are."""
     directions = torch.eye(length).long()
     for index in torch.randperm(len(subspaces), generator=generator).tolist():
-        left = field.null_space(field.matmul(subspaces[index], directions.T))
-        if len(left):
-            directions = field.matmul(left, directions)
+        remaining = field.null_space(field.matmul(subspaces[index], directions.T))
+        if len(remaining):
+            directions = field.matmul(remaining, directions)
     return directions
 
 

@@ -25,8 +25,9 @@ _LARGEST_SELF_DUAL_PRIME = 2**12
 
 def count_receivers(p: int, num_messages: int, rank: int) -> int:
     """The number of subspaces of F_p^K of that dimension: the Gaussian binomial coefficient."""
-    above, below = (math.prod(p ** (m - i) - 1 for i in range(rank)) for m in (num_messages, rank))
-    return int(above // below)
+    numerator = math.prod(p ** (num_messages - i) - 1 for i in range(rank))
+    denominator = math.prod(p ** (rank - i) - 1 for i in range(rank))
+    return int(numerator // denominator)
 
 
 def all_receivers(p: int, num_messages: int, rank: int) -> Tensor:
@@ -37,7 +38,8 @@ def all_receivers(p: int, num_messages: int, rank: int) -> Tensor:
     >>> all_receivers(3, 2, 1).tolist()
     [[[1, 0]], [[1, 1]], [[1, 2]], [[0, 1]]]
     """
-    p, size = PrimeField(p).p, check_count("num_messages", num_messages, 1, MAX_DIMENSION)
+    p = PrimeField(p).p
+    size = check_count("num_messages", num_messages, 1, MAX_DIMENSION)
     if check_count("rank", rank, 0) > size:
         raise ValueError(f"rank must be at most num_messages={size}, got {rank}")
     if count_receivers(p, size, rank) * rank * size > _MOST_LISTED:
@@ -45,7 +47,8 @@ def all_receivers(p: int, num_messages: int, rank: int) -> Tensor:
             f"the receivers of rank {rank} for {size} messages over F_{p} have over 2^24 entries; "
             "draw some at random, by giving their ranks as a link's side_information"
         )
-    found, columns = [], torch.arange(size, device="cpu")
+    columns = torch.arange(size, device="cpu")
+    receivers = []
     for chosen in itertools.combinations(range(size), rank):
         pivots = columns[list(chosen)]
         free = (columns > pivots[:, None]) & ~torch.isin(columns, pivots)
@@ -53,8 +56,8 @@ def all_receivers(p: int, num_messages: int, rank: int) -> Tensor:
         numbers = torch.arange(p ** len(places), device="cpu")
         matrices = identity(size)[pivots].repeat(len(numbers), 1, 1)
         matrices[:, free] = numbers[:, None] // places % p
-        found.append(matrices)
-    return torch.cat(found)
+        receivers.append(matrices)
+    return torch.cat(receivers)
 
 
 def search_universal(
@@ -70,47 +73,57 @@ def search_universal(
     Any one word lies in the subcode of some receiver with ℓ unknown messages, so the worst of
     those has the distance of the whole code. Receivers with fewer unknowns are tried one by one.
     """
-    n, p, unknowns = coarse.dimension, field.p, range(1, min(length, num_messages))
+    n = coarse.dimension
+    p = field.p
+    unknowns = range(1, min(length, num_messages))
     subcodes = 1 + sum(count_receivers(p, num_messages, count) for count in unknowns)
     if subcodes > _MOST_SUBCODES:
         raise TooLargeError(
             f"search='any' scores up to {_MOST_SUBCODES} subcodes, and message_length={length} has "
             "more; use shorter or fewer messages, or list the receivers in side_information"
         )
-    trials = max(8, min(2**23 // n**3, 2**14) // subcodes) if trials is None else trials
+    if trials is None:
+        trials = max(8, min(2**23 // n**3, 2**14) // subcodes)
     check_count("trials", trials, 1, min(2**20, _MOST_SCORED // subcodes))
     with torch.device("cpu"):
-        generator, rows = stream(seed, "multicast universal"), num_messages * length
+        generator = stream(seed, "multicast universal")
+        rows = num_messages * length
         spans = [
             torch.kron(all_receivers(p, num_messages, count), identity(length)[None])
             for count in unknowns
         ]
-        best, record = identity(n)[:rows], -math.inf
+        best = identity(n)[:rows]
+        best_score = -math.inf
         for start in range(0, trials, _AT_ONCE):
             shape = min(_AT_ONCE, trials - start), rows, n
             drawn = torch.randint(p, shape, generator=generator)
-            special = _self_dual(field, coarse, rows, generator) if start == 0 else []
-            candidates = torch.cat((best[None], *special, drawn))
+            self_dual = _self_dual(field, coarse, rows, generator) if start == 0 else []
+            candidates = torch.cat((best[None], *self_dual, drawn))
             candidates = candidates[field.independent_rows(candidates).all(1)]
             scores = normalized_distances(candidates, field, coarse)
             scores *= p ** (2 * (min(length, num_messages) * length - rows) / n)
             for index in scores.argsort(descending=True, stable=True).tolist():
-                if scores[index] > record:
-                    worst = _worst(field, coarse, spans, candidates[index], record)
-                    if (score := min(worst, float(scores[index]))) > record:
-                        best, record = candidates[index], score
+                if scores[index] <= best_score:
+                    break
+                worst = _worst_distance(field, coarse, spans, candidates[index], best_score)
+                score = min(worst, float(scores[index]))
+                if score > best_score:
+                    best = candidates[index]
+                    best_score = score
         return best
 
 
-def _worst(
-    field: PrimeField, coarse: Lattice, spans: list[Tensor], matrix: Tensor, record: float
+def _worst_distance(
+    field: PrimeField, coarse: Lattice, spans: list[Tensor], matrix: Tensor, best_score: float
 ) -> float:
-    """The least normalised distance of the subcodes, or the first that cannot beat `record`."""
+    """The least normalised distance of the subcodes, or the first that cannot beat `best_score`."""
     worst = math.inf
-    for part in (part for span in spans for part in span.split(_AT_ONCE // 4)):
-        distances = normalized_distances(field.matmul(part, matrix), field, coarse)
-        if (worst := min(worst, float(distances.min()))) <= record:
-            break
+    for span in spans:
+        for part in span.split(_AT_ONCE // 4):
+            distances = normalized_distances(field.matmul(part, matrix), field, coarse)
+            worst = min(worst, float(distances.min()))
+            if worst <= best_score:
+                return worst
     return worst
 
 
@@ -122,19 +135,36 @@ def _self_dual(
     Their fine lattice is unimodular too. Over E8 it is E8 again, the densest packing in eight
     dimensions, which a random G all but never hits.
     """
-    basis, n, p = coarse.basis().cpu(), coarse.dimension, field.p
-    exact = basis @ basis.T / coarse.volume ** (2 / n)
-    if 2 * rows != n or p > _LARGEST_SELF_DUAL_PRIME or (exact - exact.round()).abs().max() > 1e-4:
+    if 2 * rows != coarse.dimension or field.p > _LARGEST_SELF_DUAL_PRIME:
         return []
-    gram, found = exact.round().long() % p, []
+    basis = coarse.basis().cpu()
+    gram = basis @ basis.T / coarse.volume ** (2 / coarse.dimension)
+    if (gram - gram.round()).abs().max() > 1e-4:
+        return []
+    form = gram.round().long() % field.p
+    candidates = []
     for _ in range(_SELF_DUAL):
-        matrix, orthogonal = identity(n)[:0], identity(n)
-        for _ in range(rows):
-            weights = torch.randint(p, (16 * p, len(orthogonal)), generator=generator)
-            words = weights @ orthogonal % p
-            isotropic = words[(words @ gram % p * words).sum(1) % p == 0]
-            matrix = torch.cat((matrix, isotropic[:8]))
-            matrix = matrix[field.independent_rows(matrix)][: n - len(orthogonal) + 1]
-            orthogonal = field.null_space(matrix @ gram % p) if len(matrix) else orthogonal
-        found += [matrix[None]] * (len(matrix) == rows)
-    return found
+        matrix = _self_orthogonal(field, form, rows, generator)
+        if len(matrix) == rows:
+            candidates.append(matrix[None])
+    return candidates
+
+
+def _self_orthogonal(
+    field: PrimeField, form: Tensor, rows: int, generator: torch.Generator
+) -> Tensor:
+    """Up to `rows` random independent words, orthogonal in `form` to themselves and each other."""
+    n = len(form)
+    p = field.p
+    matrix = identity(n)[:0]
+    complement = identity(n)
+    for _ in range(rows):
+        weights = torch.randint(p, (16 * p, len(complement)), generator=generator)
+        words = weights @ complement % p
+        norms = (words @ form % p * words).sum(1) % p
+        rank = n - len(complement)
+        matrix = torch.cat((matrix, words[norms == 0][:8]))
+        matrix = matrix[field.independent_rows(matrix)][: rank + 1]
+        if len(matrix):
+            complement = field.null_space(matrix @ form % p)
+    return matrix
