@@ -8,6 +8,7 @@ import functools
 import inspect
 import itertools
 import math
+import warnings
 from collections.abc import Callable, Collection, Sequence
 from numbers import Integral, Real
 from typing import Any, TypeVar, cast
@@ -22,6 +23,7 @@ from torchicc.limits import LIMITS, TooLargeError
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+_LIBRARIES = ("torchicc.", "torch.")
 _HALF = (torch.float16, torch.bfloat16)
 
 
@@ -151,10 +153,31 @@ def check_entries(values: Tensor, valid: Tensor, requirement: str) -> None:
 
     def judge(all_valid: float) -> None:
         if not all_valid:
-            raise ValueError(f"{requirement}, got {values[~valid][0].item()}")
+            first = values[~valid][0].item()
+            shown = f"{first:g}" if values.is_floating_point() else first
+            raise ValueError(f"{requirement}, got {shown}")
 
     if has_values(values):
         check_on_host(judge, valid.all())
+
+
+def warn_unless(valid: Tensor, message: str) -> None:
+    """Warn the program that called the library, unless all entries are `valid`."""
+
+    def judge(all_valid: float) -> None:
+        if not all_valid:
+            warn(message)
+
+    if has_values(valid):
+        check_on_host(judge, valid.all())
+
+
+def warn(message: str) -> None:
+    """Warn, at the line of the program that called the library."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(_LIBRARIES):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def check_finite(name: str, values: Tensor) -> Tensor:

@@ -2,28 +2,24 @@
 
 import inspect
 from collections.abc import Sequence
-from typing import Any
 
 from torch import nn
 
 
-def is_ours(item: Any) -> bool:
+def is_ours(item: object) -> bool:
     """Whether a class or a function is part of torchicc."""
     return str(getattr(item, "__module__", "")).startswith("torchicc.")
 
 
-def has_our_methods(stage: nn.Module, *names: str) -> bool:
-    """Whether nobody has overridden, assigned or wrapped these methods, so a shortcut is safe.
+def is_overridden(stage: nn.Module, name: str) -> bool:
+    """Whether a user has overridden, assigned or wrapped the method `name`.
 
     `functools.wraps` copies a function's `__module__`, but not its globals.
     """
-    for name in names:
-        method = getattr(type(stage), name)
-        if name in vars(stage) or not inspect.isfunction(method):
-            return False
-        if not (is_ours(method) and method.__globals__.get("__name__", "").startswith("torchicc.")):
-            return False
-    return True
+    method = getattr(type(stage), name)
+    if name in vars(stage) or not inspect.isfunction(method):
+        return True
+    return not (is_ours(method) and method.__globals__.get("__name__", "").startswith("torchicc."))
 
 
 def inherits(module: nn.Module, owner: type, methods: Sequence[str]) -> bool:

@@ -48,6 +48,18 @@ def energy(z: Tensor) -> Tensor:
     return re + im
 
 
+def root_mean_square(x: Tensor) -> Tensor:
+    """Over the first axis, without overflow or underflow, and never quite zero."""
+    planes = torch.view_as_real(x) if x.is_complex() else x[..., None]
+    peak = planes.detach().abs().amax((0, -1)).clamp_min(torch.finfo(x.dtype).tiny ** 0.75)
+    return peak * energy(x / peak).mean(0).clamp_min(1e-12).sqrt()
+
+
+def one_hot(indices: Tensor, size: int) -> Tensor:
+    """Booleans `[..., size]`. Unlike torch's own, it does not read the indices to check them."""
+    return indices[..., None] == torch.arange(size, device=indices.device)
+
+
 def real_matrix(h: Tensor) -> Tensor:
     """The real `[..., 2N, 2K]` that acts on [Re x; Im x] as `h [..., N, K]` acts on x."""
     return torch.cat((torch.cat((h.real, -h.imag), -1), torch.cat((h.imag, h.real), -1)), -2)

@@ -6,8 +6,15 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchicc._core.checks import as_tensor, batch_shape, check_count, check_variance, public
-from torchicc._core.tensors import as_complex, energy, has_values, real_matrix
+from torchicc._core.checks import (
+    as_tensor,
+    batch_shape,
+    check_count,
+    check_finite,
+    check_variance,
+    public,
+)
+from torchicc._core.tensors import as_complex, energy, real_matrix
 from torchicc.execution import Accelerated, check_room, chunks, real_graphs_only
 from torchicc.parameters import Bounded, schedule
 
@@ -24,8 +31,7 @@ def check_gains(h: Tensor) -> Tensor:
     h = as_tensor("h", h)
     if h.ndim < 2 or 0 in h.shape[-2:]:
         raise ValueError(f"h must have shape [..., N, K], got {list(h.shape)}")
-    if has_values(h) and not (finite := h.isfinite()).all():
-        raise ValueError(f"h must be finite, got {h[~finite][0].item()}")
+    check_finite("h", h)
     return as_complex(h.to(torch.promote_types(h.dtype, torch.float32)))
 
 

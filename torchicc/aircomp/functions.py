@@ -7,8 +7,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchicc._core.checks import check_number, check_numbers, check_option
-from torchicc._core.tensors import energy, has_values
+from torchicc._core.checks import check_entries, check_number, check_numbers, check_option
+from torchicc._core.tensors import energy
 from torchicc.stage import Stage
 
 _TINY = 1e-12
@@ -65,8 +65,7 @@ class Nomographic(Stage):
         needs = f"values of {type(self).__name__} must be real and in [{low:g}, {high:g}]"
         if values.is_complex():
             raise ValueError(f"{needs}, got complex ones; in a link, set value_range")
-        if has_values(values) and (outside := ~((values >= low) & (values <= high))).any():
-            raise ValueError(f"{needs}, got {values[outside][0].item():g}")
+        check_entries(values, (values >= low) & (values <= high), needs)
 
 
 class Sum(Nomographic):

@@ -1,10 +1,9 @@
 """Any module `(y, h, noise_var) -> llr` in the place of a `Detector`."""
 
-from typing import Any
-
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from torchicc._core.call import check_on_host
 from torchicc._core.checks import batch_shape, check_call, takes_prior
 from torchicc._core.overrides import is_ours
 from torchicc._core.tensors import energy, has_values
@@ -23,7 +22,12 @@ def by_slot(llr: Tensor, num_slots: int) -> Tensor:
     return llr.unflatten(-1, (num_slots, -1)).transpose(-3, -2)
 
 
-def check_detector(detector: Any) -> Any:
+def estimates_channel(detector: object) -> bool:
+    """Whether a detector is given pilots in place of a channel, which it estimates itself."""
+    return isinstance(detector, BilinearGaBP)
+
+
+def check_detector(detector: nn.Module) -> nn.Module:
     """Return a `Detector`, or a user's module that is called like one."""
     if is_ours(type(detector)) and not isinstance(detector, Detector | BilinearGaBP):
         raise TypeError(
@@ -35,7 +39,7 @@ def check_detector(detector: Any) -> Any:
 
 
 def detect(
-    detector: Any,
+    detector: nn.Module,
     constellation: Constellation,
     y: Tensor,
     h: Tensor,
@@ -49,26 +53,30 @@ def detect(
     and its LLRs then include it. Otherwise the prior is added to them.
     """
     if isinstance(detector, Detector):
-        return detector(y, h, noise_var, **({} if prior is None else {"prior": prior}))
+        if prior is None:  # a subclass need not take one
+            return detector(y, h, noise_var)
+        return detector(y, h, noise_var, prior=prior)
     noise = torch.as_tensor(noise_var).to(y.real)
     batch = batch_shape(y=y.shape[:-1], h=h.shape[:-2], noise_var=noise.shape)
-    count, (antennas, users), width = batch.numel(), h.shape[-2:], constellation.num_bits
-    given = {}
+    count, width = batch.numel(), constellation.num_bits
+    antennas, users = h.shape[-2:]
+    options = {}
     if prior is not None and takes_prior(detector):
-        given, prior = {"prior": prior.expand(*batch, -1, -1).reshape(count, users, width)}, None
-    out = detector(
+        options["prior"] = prior.expand(*batch, -1, -1).reshape(count, users, width)
+        prior = None
+    output = detector(
         y.expand(*batch, -1).reshape(count, antennas),
         h.expand(*batch, -1, -1).reshape(count, antennas, users),
         noise.expand(batch).reshape(count),
-        **given,
+        **options,
     )
-    if isinstance(out, Detection) and prior is None:
-        return Detection(*(field.reshape(*batch, *field.shape[1:]) for field in out))
-    llr = _check_llr(
-        out[0] if type(out) is tuple else getattr(out, "llr", out), count, users, width
-    ).reshape(*batch, users, width)
-    llr = llr.to(noise.dtype)
-    return as_detection(llr if prior is None else llr + prior, constellation.points_like(y))
+    if isinstance(output, Detection) and prior is None:
+        return Detection(*(field.reshape(*batch, *field.shape[1:]) for field in output))
+    llr = output[0] if type(output) is tuple else getattr(output, "llr", output)
+    llr = _check_llr(llr, count, users, width).reshape(*batch, users, width).to(noise.dtype)
+    if prior is not None:
+        llr = llr + prior
+    return as_detection(llr, constellation.points_like(y))
 
 
 def as_detection(llr: Tensor, points: Tensor, logits: Tensor | None = None) -> Detection:
@@ -79,14 +87,18 @@ def as_detection(llr: Tensor, points: Tensor, logits: Tensor | None = None) -> D
     return Detection(llr, logits, mean, variance, llr)
 
 
-def _check_llr(llr: Any, count: int, users: int, width: int) -> Tensor:
-    real = isinstance(llr, Tensor) and llr.is_floating_point()
-    if not real or llr.shape not in ((count, users, width), (count, users * width)):
-        found = f"{llr.dtype} {list(llr.shape)}" if isinstance(llr, Tensor) else type(llr).__name__
+def _check_llr(llr: object, count: int, users: int, width: int) -> Tensor:
+    def judge(has_nan: float) -> None:
+        if has_nan:
+            raise FloatingPointError("detector returned an LLR that is NaN")
+
+    shapes = (count, users, width), (count, users * width)
+    if not isinstance(llr, Tensor) or not llr.is_floating_point() or llr.shape not in shapes:
+        kind = f"{llr.dtype} {list(llr.shape)}" if isinstance(llr, Tensor) else type(llr).__name__
         raise ValueError(
-            f"detector must return real LLRs [B, K, bits] = {[count, users, width]}, got {found}; "
+            f"detector must return real LLRs [B, K, bits] = {[count, users, width]}, got {kind}; "
             "the link's constellation sets the number of bits"
         )
-    if has_values(llr) and llr.isnan().any():
-        raise FloatingPointError("detector returned an LLR that is NaN")
+    if has_values(llr):
+        check_on_host(judge, llr.isnan().any())
     return llr

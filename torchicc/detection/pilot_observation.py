@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchicc._core.checks import as_tensor, batch_shape, check_variance
-from torchicc._core.tensors import energy, has_values, resolution
+from torchicc._core.checks import as_tensor, batch_shape, check_finite, check_variance
+from torchicc._core.tensors import energy, resolution
 from torchicc.limits import check_memory
 from torchicc.modulation.demapping import check_signal
 
@@ -55,8 +55,7 @@ def observe_pilots(
         )
     if pilots.is_complex() and not y.is_complex():
         raise TypeError("y must be a complex tensor, since pilots is; or give real pilots")
-    if has_values(pilots) and not pilots.isfinite().all():
-        raise ValueError("pilots must be finite")
+    check_finite("pilots", pilots)
     noise, users = check_variance("noise_var", noise_var, y), pilots.shape[-2]
     prior: Tensor = torch.atleast_2d(check_variance("gain", as_tensor("gain", gain), y))
     if prior.shape[-2] not in (1, antennas) or prior.shape[-1] not in (1, users):

@@ -94,7 +94,7 @@ def _is_ordinary(h: Tensor) -> bool:
     if not h.numel():
         return True
     low, high = energy(h.detach()[..., 0, 0, :]).sum(-1).aminmax()
-    return float(low) > 1e-16 and float(high) < 1e16
+    return bool((low > 1e-16) & (high < 1e16))
 
 
 def _rescale(

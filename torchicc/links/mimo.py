@@ -1,27 +1,36 @@
 """Plain multi-user detection, without computing."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from torchicc._core.call import CallLocal, one_call
 from torchicc._core.checks import check_stage, takes_prior
 from torchicc._core.tensors import energy
 from torchicc.channels import Channel, noise_variance
 from torchicc.detection import BilinearGaBP, ChannelEstimate, Detection, Detector, GaBP
-from torchicc.detection.adapter import by_slot, by_user, check_detector, detect
+from torchicc.detection.adapter import by_slot, by_user, check_detector, detect, estimates_channel
 from torchicc.detection.data_aided import Symbols
 from torchicc.detection.pilot_observation import PilotObservation
+from torchicc.links.frame import bits_to_symbols
 from torchicc.links.interface import check_snr
-from torchicc.links.payload import Delivered, Received, Segmentation
+from torchicc.links.payload import Delivered, Received
 from torchicc.links.pilots import Pilots
-from torchicc.links.reception import Observation, Pass, Soft, table_moments
-from torchicc.links.scoring import Outcome, joined, score_bits, wants_losses
+from torchicc.links.reception import Observation, table_moments
+from torchicc.links.scoring import Outcome, joined
+from torchicc.links.segmentation import Segmentation, Transmission
 from torchicc.links.turbo import Turbo
 from torchicc.links.uplink import ChannelRealization, Code, Uplink
 from torchicc.modulation import Constellation, qam, symbol_logits
 from torchicc.stage import derived
 from torchicc.streams import integers
+
+_TRUE_BITS: CallLocal[Tensor] = CallLocal()
+"""What a genie tells the receiver of a link with `known_interference`."""
+_SYMBOL_LOGITS: CallLocal[Tensor] = CallLocal()
+"""The logits `[..., T, K, points]` that go with the LLRs of `receive`, which hold them."""
 
 
 class MIMODraw(NamedTuple):
@@ -31,37 +40,57 @@ class MIMODraw(NamedTuple):
     data: Tensor  # indices, [B, K, T]
 
 
-class MIMODemodulator(NamedTuple):
-    """The detail of a detection is the symbols' logits, `[..., T, K, points]`."""
+@dataclass(frozen=True)
+class MIMOSoftDetector:
+    """For `MIMOLink`. Its posterior holds the symbols' logits, `[..., T, K, points]`."""
 
-    detector: Any
+    computes: ClassVar[bool] = False
+
+    detector: nn.Module
     constellation: Constellation
-    x: Tensor | None  # the true symbols, which only the bound looks at
+    true_symbols: Tensor | None
+    """`[B, K, T]`, for the matched-filter bound alone."""
 
-    def detect(self, seen: Observation, prior: Tensor | None) -> Soft:
-        y, h, noise_var = seen.y.mT, seen.h, seen.noise_var[..., None]
-        prior = None if prior is None else by_slot(prior, y.shape[-2])
-        if self.x is None:
-            out = detect(self.detector, self.constellation, y, h, noise_var, prior)
-            return Soft(by_user(out.llr), out.logits)
-        own = h.mT * (self.x if h.is_complex() else self.x.real).mT[..., None]  # [B, T, K, N]
-        alone = (y - own.sum(-2))[..., None, :] + own  # each user becomes a problem of its own
-        problem = alone, h.mT[..., None], noise_var[..., None]
-        prior = None if prior is None else prior[..., None, :]
-        out = detect(self.detector, self.constellation, *problem, prior)
-        out = Detection(*(field.squeeze(3) for field in out))
-        return Soft(by_user(out.llr), out.logits)
+    def detect(self, observation: Observation, prior: Tensor | None) -> tuple[Tensor, Tensor]:
+        y, h, noise_var = observation.y.mT, observation.h, observation.noise_var[..., None]
+        if prior is not None:
+            prior = by_slot(prior, y.shape[-2])
+        if self.true_symbols is None:
+            detection = detect(self.detector, self.constellation, y, h, noise_var, prior)
+        else:
+            detection = self._detect_alone(y, h, noise_var, prior, self.true_symbols)
+        return by_user(detection.llr), detection.logits
 
-    def jointly(self, seen: PilotObservation, prior: Tensor | None) -> tuple[Soft, ChannelEstimate]:
-        prior = None if prior is None else prior.unflatten(-1, (seen.data.shape[-1], -1))
-        out = self.detector(*seen[:3], gain=seen.gain, correlation=seen.correlation, prior=prior)
-        soft = Soft(out.llr.flatten(-2), out.logits.transpose(-3, -2))
-        return soft, ChannelEstimate(out.channel, out.error_var)
+    def detect_jointly(
+        self, observation: PilotObservation, prior: Tensor | None
+    ) -> tuple[Tensor, Tensor, ChannelEstimate]:
+        y, pilots, noise_var, gain, correlation = observation
+        if prior is not None:
+            prior = prior.unflatten(-1, (observation.data.shape[-1], -1))
+        joint = self.detector(y, pilots, noise_var, gain=gain, correlation=correlation, prior=prior)
+        estimate = ChannelEstimate(joint.channel, joint.error_var)
+        return joint.llr.flatten(-2), joint.logits.transpose(-3, -2), estimate
 
-    def symbols(self, seen: Observation, soft: Soft) -> Symbols:
-        weights = symbol_logits(soft.llr.unflatten(-1, (seen.y.shape[-1], -1))).exp()
-        points = self.constellation.points_like(seen.y)
-        return table_moments(weights, points if seen.y.is_complex() else points.real)
+    def soft_symbols(self, observation: Observation, llr: Tensor, posterior: Tensor) -> Symbols:
+        y = observation.y
+        weights = symbol_logits(llr.unflatten(-1, (y.shape[-1], -1))).exp()
+        points = self.constellation.points_like(y)
+        return table_moments(weights, points if y.is_complex() else points.real)
+
+    def _detect_alone(
+        self, y: Tensor, h: Tensor, noise_var: Tensor, prior: Tensor | None, x: Tensor
+    ) -> Detection:
+        """Take the other users' symbols `x` off, so that each user is a problem of its own."""
+        if not h.is_complex():
+            x = x.real
+        contributions = h.mT * x.mT[..., None]  # [B, T, K, N]
+        alone = (y - contributions.sum(-2))[..., None, :] + contributions
+        if prior is not None:
+            prior = prior[..., None, :]
+        detection = detect(
+            self.detector, self.constellation, alone, h.mT[..., None], noise_var[..., None], prior
+        )
+        return Detection(*(field.squeeze(3) for field in detection))
 
 
 class MIMOLink(Uplink):
@@ -108,27 +137,28 @@ class MIMOLink(Uplink):
             detector = GaBP(qam(4) if constellation is None else constellation)
         self.detector = check_detector(detector)
         self.known_interference = known_interference
-        own = getattr(detector, "constellation", None)
-        if isinstance(own, Constellation):
-            if constellation is not None and not _same_points(own, constellation):
+        detected = getattr(detector, "constellation", None)
+        if isinstance(detected, Constellation):
+            if constellation is not None and not _same_points(detected, constellation):
                 raise ValueError("constellation differs from the detector's; give only that one")
         elif isinstance(detector, Detector | BilinearGaBP):
             raise ValueError("detector must have a constellation")
         else:
             self.mapper = qam(4) if constellation is None else constellation
-        self._compose(
-            num_pilots, pilots, estimator, known_channel, code, turbo, takes_prior(detector)
+        self._add_pilots(
+            num_pilots, pilots, estimator, known_channel, joint=estimates_channel(detector)
         )
+        self._add_code(code, turbo, accepts_prior=takes_prior(detector))
         if known_interference and num_pilots and not known_channel:
             raise ValueError("known_interference with pilots needs known_channel=True")
 
     @property
     def constellation(self) -> Constellation:
         """What the users send."""
-        own = getattr(self.detector, "constellation", None)
-        if not isinstance(own := own or self._modules.get("mapper"), Constellation):
+        constellation = getattr(self.detector, "constellation", None) or self._modules.get("mapper")
+        if not isinstance(constellation, Constellation):
             raise ValueError("detector must have a constellation, or the link be built with it")
-        return own
+        return constellation
 
     @derived
     def is_real(self) -> bool:
@@ -158,7 +188,8 @@ class MIMOLink(Uplink):
 
     def transmit(self, bits: Tensor) -> Tensor:
         """The complex symbols `[..., K, P + T]` of `bits [..., K, bits_per_block]`."""
-        return self._frame(self.constellation.points[self._data(bits)])
+        frame = self._frame_format(None)
+        return frame.insert_pilots(self.constellation.points[frame.data_symbols(bits)])
 
     def receive(
         self,
@@ -170,11 +201,19 @@ class MIMOLink(Uplink):
         gain: float | Tensor | None = None,
     ) -> Received:
         """The bits' LLRs from `y [..., N, P + T]`, as in `ICCLink.receive`."""
+        frame = self._frame_format(None)
+        true_symbols = None
         if self.known_interference:
-            raise ValueError("known_interference needs the true symbols, which receive lacks")
-        demodulator = MIMODemodulator(self.detector, self.constellation, None)
-        llr, last = self._recover(demodulator, (y, h, noise_var), per_slot, gain)
-        return Received(llr, llr.new_empty(*llr.shape[:-2], 0), last.channel)
+            true_bits = _TRUE_BITS.get(self)
+            if true_bits is None:
+                raise ValueError("known_interference needs the true symbols, which receive lacks")
+            true_symbols = self.constellation.points[frame.data_symbols(true_bits)]
+        observation = self._split_frame(frame, y, h, noise_var, per_slot, gain)
+        detector = MIMOSoftDetector(self.detector, self.constellation, true_symbols)
+        output = self._iterative_receiver(detector).run(observation)
+        _SYMBOL_LOGITS.set(output.llr, output.posterior)
+        no_function = output.llr.new_empty(*output.llr.shape[:-2], 0)
+        return Received(output.llr, no_function, frame.without_data_gain(output.channel))
 
     def send(
         self,
@@ -186,31 +225,41 @@ class MIMOLink(Uplink):
     ) -> Delivered:
         """Send `bits [K, any]` through the link's channel, as in `ICCLink.send`."""
 
-        def step(bits: Tensor, part: slice, draw: MIMODraw) -> tuple[Tensor, Tensor, Tensor]:
-            x, llr, _ = self._transceive(bits, draw)
-            return x, llr, llr.new_empty(len(llr))
+        def send_blocks(bits: Tensor, blocks: slice, draw: MIMODraw) -> Transmission:
+            return self._transmit_and_receive(bits, draw.propagation)
 
-        return Delivered(*Segmentation(self, bits, 0).deliver(step, snr_db, generator, split))
+        segmentation = Segmentation(self, bits, 0)
+        delivered = segmentation.deliver(self.draw, send_blocks, snr_db, generator, split)
+        return delivered._replace(function=delivered.function.flatten())
 
+    @one_call
     def forward(self, draw: MIMODraw) -> Outcome:
-        _, llr, last = self._transceive(bits := self.bits_of(draw), draw)
+        bits = self.bits_of(draw)
+        received = self._transmit_and_receive(bits, draw.propagation).received
+        outcome = self._score_data(received.llr, bits, slice(None))
         if self._code is None:
-            outcome = score_bits(by_slot(llr, self.num_slots), draw.data.mT, wants_losses())
-            wrong = last.soft.detail.argmax(-1) != draw.data.mT
-            outcome.metrics["ser"] = wrong.flatten(1).mean(1, dtype=llr.dtype)
-        else:
-            outcome = self._score_data(llr, bits)
-        return joined(outcome, self._score_channel(last.channel, draw.propagation))
+            outcome.metrics["ser"] = self._symbol_error_rate(received.llr, bits)
+        return joined(outcome, self._score_channel(received.channel, draw.propagation))
+
+    def _transmit_and_receive(self, bits: Tensor, realization: ChannelRealization) -> Transmission:
+        """The one way of `forward` and `send`."""
+        x = self.transmit(bits)
+        y, h, noise_var = self._through_channel(x, realization, self.power)
+        _TRUE_BITS.set(self, bits)
+        return Transmission(x, self.receive(y, h, noise_var, per_slot=True))
 
     def _symbol_power(self) -> float | Tensor:
         return self.power
 
-    def _transceive(self, bits: Tensor, draw: MIMODraw) -> tuple[Tensor, Tensor, Pass]:
-        """What is sent, the bits' LLRs and the receiver's last pass."""
-        x = self.transmit(bits)
-        true = self.constellation.points[self._data(bits)] if self.known_interference else None
-        demodulator = MIMODemodulator(self.detector, self.constellation, true)
-        return x, *self._recover(demodulator, self._heard(x, draw.propagation, self.power))
+    def _symbol_error_rate(self, llr: Tensor, bits: Tensor) -> Tensor:
+        """Of the most probable symbols, or of the bits' decisions if `receive` changed the LLRs."""
+        logits = _SYMBOL_LOGITS.get(llr)
+        if logits is None:
+            decided = bits_to_symbols((llr > 0).long(), self.bits_per_symbol)
+        else:
+            decided = logits.argmax(-1).mT
+        wrong = decided != bits_to_symbols(bits, self.bits_per_symbol)
+        return wrong.flatten(1).mean(1, dtype=llr.dtype)
 
 
 def _same_points(a: Constellation, b: Constellation) -> bool:

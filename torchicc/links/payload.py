@@ -1,22 +1,17 @@
-"""A user's own bits: from bytes, into symbols, over as many blocks as they need, and back."""
+"""A user's own bits and values: their checks, bytes as bits, and what arrives of them."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchicc._core.checks import as_tensor, check_bits, check_finite, public
-from torchicc._core.tensors import energy
-from torchicc.execution import chunks
-from torchicc.modulation.constellation import label_bits
-from torchicc.streams import seed_from, stream
 
 
 class Received(NamedTuple):
-    """What a link's receiver makes of a block."""
+    """The output of an uplink's `receive`: what it makes of a block."""
 
     llr: Tensor
     """log P(1)/P(0) of each bit, in the shape of the bits that were sent."""
@@ -27,7 +22,7 @@ class Received(NamedTuple):
 
 
 class Delivered(NamedTuple):
-    """What arrives of one `send`."""
+    """The output of an uplink's `send`: what arrives of a whole payload."""
 
     llr: Tensor
     """log P(1)/P(0) of each bit, in the shape of the bits that were sent."""
@@ -69,27 +64,12 @@ def to_bytes(bits: Tensor) -> Any:
     return np.packbits(bits.cpu().numpy()).tobytes()
 
 
-def symbols_to_bits(symbols: Tensor, order: int) -> Tensor:
-    """From indices `[..., T]` below `order` to their labels `[..., T·b]`."""
-    return nn.functional.embedding(symbols, label_bits(order, symbols.device)).flatten(-2)
-
-
-def bits_to_symbols(bits: Tensor, order: int, *shape: int) -> Tensor:
-    """From `bits [..., K, T·b]` to indices `[..., K, T]`, for `shape` = (K, T)."""
-    bits, width = check_bits("bits", bits), order.bit_length() - 1
-    if bits.shape[-2:] != (shape[0], shape[1] * width):
-        raise ValueError(
-            f"bits must have shape [..., {shape[0]}, {shape[1] * width}], for {shape[0]} users "
-            f"and {shape[1]} slots of {width} bits; got {list(bits.shape)}. send takes any number"
-        )
-    weights = 2 ** torch.arange(width - 1, -1, -1, device=bits.device)
-    return (bits.unflatten(-1, (-1, width)) * weights).sum(-1)
-
-
 def check_values(values: Tensor, like: Tensor) -> Tensor:
     """Finite real or complex values, with the precision and device of `like`."""
     values = as_tensor("values", values)
-    dtype = torch.promote_types(like.dtype, torch.complex64) if values.is_complex() else like.dtype
+    dtype = like.dtype
+    if values.is_complex():
+        dtype = torch.promote_types(dtype, torch.complex64)
     return check_finite("values", values.to(like.device, dtype))
 
 
@@ -102,65 +82,3 @@ def per_user(name: str, payload: Tensor | None, num_users: int) -> Tensor:
             f"got shape {list(payload.shape)}"
         )
     return payload
-
-
-Step = Callable[[Tensor, slice, Any], tuple[Tensor, Tensor, Tensor]]
-"""From the bits `[B, K, n]` of these blocks and their draw, to x, the LLRs and the sums."""
-
-
-class Segmentation:
-    """Any number of bits and of values per user, laid out over whole blocks of a link.
-
-    The bits are scrambled with a sequence that both ends know, so that their power and error rate
-    are those of random bits. Where the bits need more blocks than the values, the values repeat.
-    """
-
-    def __init__(self, link: Any, bits: Tensor | None, num_values: int) -> None:
-        bits = check_bits("bits", per_user("bits", bits, link.num_users))
-        self.link, self.shape, self.num_values = link, bits.shape, num_values
-        self.size, width = math.prod(bits.shape[1:]), link.bits_per_block
-        self.blocks = max(-(-self.size // width), num_values, 1)
-        flat = bits.reshape(len(bits), self.size).to(link.channel.like.device)
-        padded = nn.functional.pad(flat, (0, self.blocks * width - self.size))
-        self.bits = padded.unflatten(1, (self.blocks, width)).transpose(0, 1)
-        self.entries = torch.arange(self.blocks, device=flat.device) % max(num_values, 1)
-        """The value that each block carries."""
-
-    def deliver(
-        self, step: Step, snr_db: float | Tensor, generator: torch.Generator | None, split: str
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """The LLRs, each value's sums (the mean over its repeats), and each user's power.
-
-        Long payloads go in parts, which are recomputed in the backward pass to bound the memory.
-        """
-        from torch.utils.checkpoint import checkpoint
-
-        link, seed, snr = self.link, seed_from(generator), as_tensor("snr_db", snr_db)
-        if snr.ndim:
-            raise ValueError(f"snr_db must be one number, got shape {list(snr.shape)}")
-
-        def run(part: slice) -> tuple[Tensor, Tensor, Tensor]:
-            bits, source = self.bits[part], stream(seed, "send", step=part.start)
-            draw = link.draw(snr.expand(len(bits)), generator=source, split=split)
-            scrambler = link.bits_of(draw)
-            x, llr, sums = step(bits ^ scrambler, part, draw)
-            return llr * (1 - 2 * scrambler), sums, energy(x.detach()).mean(-1)
-
-        edges = 2 * link.num_slots * link.num_antennas * link.num_users
-        parts = chunks(self.blocks, edges, self.bits.device)
-        recompute = len(parts) > 1 and torch.is_grad_enabled()
-        results = [checkpoint(run, p, use_reentrant=False) if recompute else run(p) for p in parts]
-        llr, sums, power = (torch.cat(pieces) for pieces in zip(*results, strict=True))
-        llr = llr.transpose(0, 1).flatten(1)[:, : self.size].reshape(self.shape)
-        return llr, self._mean_of_repeats(sums), power.mean(0)
-
-    def _mean_of_repeats(self, sums: Tensor) -> Tensor:
-        if self.num_values in (0, self.blocks):
-            return sums[: self.num_values]
-        total = sums.new_zeros(self.num_values, *sums.shape[1:]).index_add(0, self.entries, sums)
-        return total / self.entries.bincount().view(-1, *[1] * (sums.ndim - 1))
-
-
-def in_shape(function: Tensor, values: Tensor) -> Tensor:
-    """Estimates `[n, F]` in the shape of one user's `values [K, ...]`."""
-    return function.reshape((*values.shape[1:], function.shape[-1])).squeeze(-1)

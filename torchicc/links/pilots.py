@@ -53,8 +53,10 @@ def _spread_out(users: int, count: int, real: bool) -> Tensor:
     """Descent on Σ|correlation|^2p over the pairs, where p grows until the largest one counts."""
     like = torch.empty(0, dtype=torch.float64)
     x = _unit_energy(normal((users, count), like, generator=stream(0, "pilots"), real=real))
+    if count == 1:
+        return x
     steps = max(20, min(_MOST_STEPS, _MOST_PRODUCTS // (users**2 * count)))
-    for progress in torch.linspace(0, 1, steps).tolist() if count > 1 else ():
+    for progress in torch.linspace(0, 1, steps).tolist():
         gram = (x @ x.mH / count).fill_diagonal_(0)
         weight = (energy(gram) / energy(gram).max()) ** (16 * progress)
         x = _unit_energy(x - (0.5 - 0.48 * progress) * (weight * gram) @ x / weight.sum(1).max())
@@ -65,7 +67,7 @@ def _unit_energy(sequences: Tensor) -> Tensor:
     return sequences * energy(sequences).mean(-1, keepdim=True).rsqrt()
 
 
-class Layout(NamedTuple):
+class PilotLayout(NamedTuple):
     """How P pilots and T data slots share a block."""
 
     pilots: Tensor
@@ -74,6 +76,11 @@ class Layout(NamedTuple):
     """The factor of the data."""
     slots: Tensor
     """The places of the pilots in the block, and then those of the data, `[P + T]`."""
+
+    @property
+    def data_slots(self) -> Tensor:
+        """The places of the data, `[T]`."""
+        return self.slots[self.pilots.shape[-1] :]
 
     def insert(self, x: Tensor) -> Tensor:
         """The block `[..., K, P + T]` that holds the data `x [..., K, T]`."""
@@ -84,7 +91,7 @@ class Layout(NamedTuple):
 class Pilots(Stage):
     """The pilots of a link with `num_pilots`. Each user's mean power over the block stays the same.
 
-    Calling it with K, P and T gives their `Layout`.
+    Calling it with K, P and T gives their `PilotLayout`.
 
     Args:
         sequences: Your own `[K, P]`, which are scaled to unit energy and can be learned. By
@@ -141,24 +148,20 @@ class Pilots(Stage):
 
     def forward(
         self, num_users: int, num_pilots: int, num_slots: int, *, real: bool = False
-    ) -> Layout:
+    ) -> PilotLayout:
         self.check_sizes(num_users, num_pilots, num_slots, real)
         boost = self.boost()[0]
         if self.table is None:
-            x = pilot_sequences(num_users, num_pilots, real=real)
-            x = x.to(
-                boost.device, torch.promote_types(boost.dtype, torch.half if real else torch.cfloat)
-            )
+            dtype = boost.dtype if real else torch.promote_types(boost.dtype, torch.complex64)
+            x = pilot_sequences(num_users, num_pilots, real=real).to(boost.device, dtype)
+        elif self.table.shape[2] == 2:
+            x = _unit_energy(torch.view_as_complex(self.table))
         else:
-            x = (
-                self.table[..., 0]
-                if self.table.shape[2] == 1
-                else torch.view_as_complex(self.table)
-            )
+            x = self.table[..., 0]
             x = _unit_energy(x if real else as_complex(x))
         power = (num_pilots + num_slots) / (boost * num_pilots + num_slots)
         slots = torch.tensor(self._places(num_pilots, num_slots), device=boost.device)
-        return Layout((boost * power).sqrt() * x, power.sqrt(), slots)
+        return PilotLayout((boost * power).sqrt() * x, power.sqrt(), slots)
 
     def _places(self, num_pilots: int, num_slots: int) -> list[int]:
         gap = num_slots / max(self.groups - 1, 1)  # the data slots between two groups

@@ -4,26 +4,23 @@ Coefficients are `[..., S, K]`. They hold for the block (S = 1), for the slots o
 function's D components (S = D), or for one slot (S = T).
 """
 
-from typing import Any
-
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchicc._core.checks import as_tensor, check_call
-from torchicc._core.tensors import apply, as_complex, energy, has_values, resolution
+from torchicc._core.checks import as_tensor, check_call, check_entries
+from torchicc._core.tensors import apply, as_complex, energy, resolution
 
 POWER_LIMIT = "power limit per user / noise variance"
 
 
-def check_precoder(precoder: Any) -> Any:
-    """Return None, or a module that is called like a `torchicc.aircomp.Precoder`."""
-    if precoder is not None:
-        check_call("precoder", precoder, "h", "noise_var", weights=None, error_var=0.0)
+def check_precoder(precoder: nn.Module) -> nn.Module:
+    """Return a module that is called like a `torchicc.aircomp.Precoder`."""
+    check_call("precoder", precoder, "h", "noise_var", weights=None, error_var=0.0)
     return precoder
 
 
 def design(
-    precoder: Any, h: Tensor, noise: Tensor, error: Tensor, amplitude: Tensor, weights: Tensor
+    precoder: nn.Module, h: Tensor, noise: Tensor, error: Tensor, amplitude: Tensor, weights: Tensor
 ) -> Tensor:
     """The coefficients for `h [..., T or 1, N, K]` and the sums with `weights [D, K, Q]`.
 
@@ -31,16 +28,18 @@ def design(
     Each of the Q streams is aligned on its own.
     """
     weights = weights.mT.repeat_interleave(max(h.shape[-3] // len(weights), 1), 0)
-    out = precoder(
+    precoding = precoder(
         (as_complex(h) * amplitude)[..., None, :, :],
         noise[..., None, None],
         weights=weights,
         error_var=error * amplitude.square(),
     )
-    return (getattr(out, "coefficients", out) * (weights > 0)).sum(-2)
+    return (getattr(precoding, "coefficients", precoding) * (weights > 0)).sum(-2)
 
 
-def check_coefficients(coefficients: Any, users: int, components: int, slots: int) -> Tensor:
+def check_coefficients(
+    coefficients: Tensor | None, users: int, components: int, slots: int
+) -> Tensor:
     """Return complex coefficients that fit a block and keep the power limit."""
     if coefficients is None:
         raise ValueError("this link has a precoder: give coefficients=link.precode(h, noise_var)")
@@ -50,11 +49,12 @@ def check_coefficients(coefficients: Any, users: int, components: int, slots: in
             f"coefficients must be [..., 1, {users}], or [..., {slots}, {users}] with a row for "
             f"each slot; got {list(b.shape)}"
         )
-    if has_values(b) and (bad := ~(b.abs() <= 1 + 1e-4)).any():
-        raise ValueError(
-            f"coefficients must have a size of at most 1, which is the power limit of each block; "
-            f"got {b[bad][0].abs().item():.4g}"
-        )
+    size = b.detach().abs()
+    check_entries(
+        size,
+        size <= 1 + 1e-4,
+        "coefficients must have a size of at most 1, which is the power limit of each block",
+    )
     return b * (1 + 0j)
 
 

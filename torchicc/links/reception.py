@@ -1,12 +1,13 @@
-"""The receiver that the uplinks share: estimate the channel, detect, decode, and go round again.
+"""The iterative receiver that the uplinks share: estimate, detect, decode, repeat.
 
-A link brings only its `Demodulator`. Without pilots and a code, that is called once.
+A link brings only its `SoftDetector`. Without pilots and a code, that is called once.
 """
 
-from typing import Any, NamedTuple, Protocol
+from dataclasses import dataclass
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchicc._core.tensors import energy
 from torchicc.coding import LDPC
@@ -16,6 +17,9 @@ from torchicc.detection.estimators import error_as_noise
 from torchicc.detection.pilot_observation import PilotObservation
 from torchicc.links.turbo import Feedback, Turbo
 from torchicc.modulation.demapping import CERTAIN
+
+Posterior = TypeVar("Posterior")
+"""What a link's detector finds beside the LLRs, such as the symbols' probabilities."""
 
 
 class Observation(NamedTuple):
@@ -29,139 +33,177 @@ class Observation(NamedTuple):
     """`[...]`, with the power that leaks through channel-estimate error."""
 
 
-class Soft(NamedTuple):
-    """One detection of the data slots."""
+class SoftDetector(Protocol[Posterior]):
+    """A soft-in soft-out detector for one link's signal.
 
-    llr: Tensor  # of the sent bits, with their prior, [..., K, T·b]
-    detail: Any  # whatever else the link's receiver found
+    Each `prior` and `llr` holds LLRs of the sent bits, `[..., K, T·b]`. An `llr` includes the
+    prior.
+    """
+
+    @property
+    def computes(self) -> bool:
+        """Whether a function follows from the posterior, which decoded bits then improve."""
+
+    def detect(self, observation: Observation, prior: Tensor | None) -> tuple[Tensor, Posterior]:
+        """The LLRs and the posterior, on a given channel."""
+
+    def detect_jointly(
+        self, observation: PilotObservation, prior: Tensor | None
+    ) -> tuple[Tensor, Posterior, ChannelEstimate]:
+        """The same and the channel, from a detector that estimates it too."""
+
+    def soft_symbols(self, observation: Observation, llr: Tensor, posterior: Posterior) -> Symbols:
+        """The mean and the variance of what was sent, if its bits have these LLRs."""
 
 
-class Demodulator(Protocol):
-    """What a link knows about its own signal. A `prior` holds LLRs `[..., K, T·b]`."""
-
-    def detect(self, seen: Observation, prior: Tensor | None) -> Soft:
-        """Detect the data on a given channel."""
-
-    def jointly(self, seen: PilotObservation, prior: Tensor | None) -> tuple[Soft, ChannelEstimate]:
-        """Detect the data with a detector that finds the channel itself."""
-
-    def symbols(self, seen: Observation, soft: Soft) -> Symbols:
-        """The moments of what was sent, if its bits have the LLRs `soft.llr`."""
-
-
-class Pass(NamedTuple):
+@dataclass(frozen=True)
+class ReceiverOutput(Generic[Posterior]):
     """A detection, and the channel that it ended with."""
 
-    soft: Soft
-    seen: Observation  # with the estimate's error in the noise
-    channel: Tensor  # [..., T or 1, N, K]
+    llr: Tensor
+    posterior: Posterior
+    observation: Observation
+    """The data slots under that channel, with the estimate's error in the noise."""
+    channel: Tensor
+    """`[..., T or 1, N, K]`."""
+
+    def with_llr(self, llr: Tensor) -> "ReceiverOutput[Posterior]":
+        """The same with other LLRs."""
+        return ReceiverOutput(llr, self.posterior, self.observation, self.channel)
 
 
-class Reception(NamedTuple):
-    """The stages between the samples of a block and its bits."""
+@dataclass(frozen=True)
+class IterativeReceiver(Generic[Posterior]):
+    """Iterative estimation, detection and decoding, from the samples of a block to its bits.
 
-    demodulator: Demodulator
-    estimator: Any  # None where the channel is given, or the detector finds it
+    It is no module, since the link holds the stages. The link makes one for each call.
+    """
+
+    detector: SoftDetector[Posterior]
+    estimator: nn.Module | None
+    """None where the channel is given, or where the detector estimates it."""
     code: LDPC | None
     turbo: Turbo | None
-    power: float | Tensor  # the mean energy of a symbol
-    shape: tuple[int, int]  # of the sent bits, (K, T·b)
+    symbol_power: float | Tensor
+    """The mean energy of a data symbol."""
+    sent_shape: tuple[int, int]
+    """Of the sent bits, (K, T·b)."""
 
     def run(
-        self, seen: Observation | PilotObservation, computes: bool, known: Tensor | None = None
-    ) -> tuple[Tensor, Pass]:
-        """The LLRs of the message bits, and the last pass.
+        self, observation: Observation | PilotObservation, known_bits: Tensor | None = None
+    ) -> ReceiverOutput[Posterior]:
+        """The LLRs of the information bits, with the last detection's posterior and channel.
 
-        A link that `computes` gets one more pass, with the decoded or `known` bits as certain.
+        Args:
+            known_bits: The sent bits, if a genie tells them. They serve the function alone.
         """
+        hard_feedback = None
         if self.code is None or self.turbo is None:
-            last = self.once(seen, None)
-            llr, settled = last.soft.llr, None
+            output = self.estimate_and_detect(observation, None, None)
+            llr = output.llr
         else:
-            out, last = self.decoded(seen, self.code, self.turbo)
-            llr, settled = out.llr, out.settled
-        if known is not None:  # on a given channel, cancelling them needs no further pass
-            settled = (
-                CERTAIN * (2 * known.to(llr) - 1) if isinstance(seen, PilotObservation) else None
-            )
-        if computes and settled is not None:
-            last = self.once(seen, settled, self.start(last, settled))
-        return llr, last
+            outputs: list[ReceiverOutput[Posterior]] = []
 
-    def decoded(
-        self, seen: Observation | PilotObservation, code: LDPC, turbo: Turbo
-    ) -> tuple[Feedback, Pass]:
-        """The turns. The pass that is returned holds the detector's extrinsic LLRs."""
-        passes: list[Pass] = []
+            def extrinsic_llr(feedback: Feedback | None) -> Tensor:
+                # The decoder's feedback is the detector's prior, and the estimator's pilots.
+                if feedback is None:
+                    prior, symbols = observation.noise_var.new_zeros(self.sent_shape), None
+                else:
+                    prior = feedback.extrinsic
+                    symbols = self.decoded_symbols(outputs.pop(), feedback.settled)
+                # Estimate and detect. The decoder is not told again what it said itself.
+                detected = self.estimate_and_detect(observation, prior, symbols)
+                outputs.append(detected.with_llr(detected.llr - prior))
+                return outputs[-1].llr
 
-        def detect(feedback: Feedback | None) -> Tensor:
-            prior = seen.noise_var.new_zeros(self.shape) if feedback is None else feedback.extrinsic
-            start = None if feedback is None else self.start(passes.pop(), feedback.settled)
-            found = self.once(seen, prior, start)
-            passes.append(found._replace(soft=found.soft._replace(llr=found.soft.llr - prior)))
-            return passes[-1].soft.llr
+            # Decode, and repeat: `Turbo` calls `extrinsic_llr` before each run of its decoder.
+            decoded: Feedback = self.turbo(self.code, extrinsic_llr)
+            output, llr, hard_feedback = outputs[-1], decoded.llr, decoded.settled
 
-        return turbo(code, detect), passes[-1]
+        if known_bits is not None and isinstance(observation, PilotObservation):
+            hard_feedback = CERTAIN * (2 * known_bits.to(llr) - 1)
+        elif known_bits is not None:
+            hard_feedback = None  # on a given channel, the link cancels them itself
+        # The function gets one more pass, in which the decoded words are certain.
+        if self.detector.computes and hard_feedback is not None:
+            symbols = self.decoded_symbols(output, hard_feedback)
+            output = self.estimate_and_detect(observation, hard_feedback, symbols)
+        return output.with_llr(llr)
 
-    def start(self, last: Pass, settled: Tensor) -> Symbols | None:
-        """The decoder's symbols, for an estimator that can use them as pilots."""
+    def estimate_and_detect(
+        self,
+        observation: Observation | PilotObservation,
+        prior: Tensor | None,
+        symbols: Symbols | None,
+    ) -> ReceiverOutput[Posterior]:
+        """One pass. `symbols` are the decoder's, with which a data-aided estimator starts."""
+        if isinstance(observation, Observation):  # the channel is given
+            llr, posterior = self.detector.detect(observation, prior)
+            return ReceiverOutput(llr, posterior, observation, observation.h)
+
+        if self.estimator is None:  # the detector estimates it too
+            llr, posterior, estimate = self.detector.detect_jointly(observation, prior)
+            data, channel = apply_estimate(observation, estimate, self.symbol_power)
+            return ReceiverOutput(llr, posterior, data, channel)
+
+        pilots = observation.y, observation.pilots, observation.noise_var
+        law = {"gain": observation.gain, "correlation": observation.correlation}
+        if not isinstance(self.estimator, DataAidedEstimator):  # from the pilots alone
+            estimate = self.estimator(*pilots, **law)
+            data, channel = apply_estimate(observation, estimate, self.symbol_power)
+            llr, posterior = self.detector.detect(data, prior)
+            return ReceiverOutput(llr, posterior, data, channel)
+
+        def soft_symbols(y: Tensor, h: Tensor, noise_var: Tensor) -> Symbols:
+            data = Observation(y, h, noise_var)
+            return self.detector.soft_symbols(data, *self.detector.detect(data, prior))
+
+        # The estimator alternates with the detector, and leaves each slot out of its own estimate.
+        aided = self.estimator(*pilots, soft_symbols, **law, power=self.symbol_power, start=symbols)
+        llr, posterior = self.detector.detect(Observation(*aided.problem), prior)
+        data, channel = apply_estimate(observation, aided, self.symbol_power)
+        return ReceiverOutput(llr, posterior, data, channel)
+
+    def decoded_symbols(
+        self, extrinsic: ReceiverOutput[Posterior], hard_feedback: Tensor
+    ) -> Symbols | None:
+        """The soft symbols after decoding, if the estimator can use them as pilots."""
         if not isinstance(self.estimator, DataAidedEstimator):
             return None
-        llr = torch.where(settled.abs() < CERTAIN, last.soft.llr + settled, settled)
-        return self.demodulator.symbols(last.seen, last.soft._replace(llr=llr))
-
-    def once(
-        self,
-        seen: Observation | PilotObservation,
-        prior: Tensor | None,
-        start: Symbols | None = None,
-    ) -> Pass:
-        """Estimate the channel if it is not given, and detect."""
-        demodulator = self.demodulator
-        if isinstance(seen, Observation):
-            return Pass(demodulator.detect(seen, prior), seen, seen.h)
-        if self.estimator is None:
-            return self.ended(seen, *demodulator.jointly(seen, prior))
-        known = {"gain": seen.gain, "correlation": seen.correlation}
-        if not isinstance(self.estimator, DataAidedEstimator):
-            estimate = self.estimator(*seen[:3], **known)
-            view, h = with_estimate(seen, estimate, self.power)
-            return Pass(demodulator.detect(view, prior), view, h)
-
-        def symbols(*problem: Tensor) -> Symbols:
-            view = Observation(*problem)
-            return demodulator.symbols(view, demodulator.detect(view, prior))
-
-        out = self.estimator(*seen[:3], symbols, **known, power=self.power, start=start)
-        return self.ended(seen, demodulator.detect(Observation(*out.problem), prior), out)
-
-    def ended(self, seen: PilotObservation, soft: Soft, estimate: Any) -> Pass:
-        return Pass(soft, *with_estimate(seen, estimate, self.power))
+        is_certain = hard_feedback.abs() >= CERTAIN
+        llr = torch.where(is_certain, hard_feedback, extrinsic.llr + hard_feedback)
+        return self.detector.soft_symbols(extrinsic.observation, llr, extrinsic.posterior)
 
 
-def with_estimate(
-    seen: PilotObservation, estimate: Any, power: float | Tensor
+def apply_estimate(
+    observation: PilotObservation, estimate: object, symbol_power: float | Tensor
 ) -> tuple[Observation, Tensor]:
     """The data slots under an estimate `(channel, error_var)`, and its `[..., T or 1, N, K]`."""
-    h, error_var = _check_estimate(seen, estimate)
-    return Observation(*error_as_noise(seen, h, error_var, power)), h
+    h, error_var = _check_estimate(observation, estimate)
+    return Observation(*error_as_noise(observation, h, error_var, symbol_power)), h
 
 
-def _check_estimate(seen: PilotObservation, estimate: Any) -> tuple[Tensor, Tensor]:
-    *batch, antennas, slots = seen.data.shape
-    fields = list(estimate[:2]) if isinstance(estimate, tuple) else []
-    shapes = [(*batch, *own, antennas, seen.num_users) for own in ((), (slots,))]
-    if len(fields) < 2 or getattr(fields[0], "shape", ())[-2:] != shapes[0][-2:]:
+def _check_estimate(observation: PilotObservation, estimate: object) -> ChannelEstimate:
+    """What an estimator returned, with an axis for the slots."""
+    *batch, antennas, slots = observation.data.shape
+    constant_shape = (*batch, antennas, observation.num_users)
+    varying_shape = (*batch, slots, antennas, observation.num_users)
+    fields = estimate if isinstance(estimate, tuple) else ()
+    if len(fields) < 2 or getattr(fields[0], "shape", ())[-2:] != constant_shape[-2:]:
         raise ValueError(
-            f"estimator must return (channel, error_var), with a channel {list(shapes[0])} or "
-            f"{list(shapes[1])}; got {estimate!r:.60}"
+            f"estimator must return (channel, error_var), with a channel {list(constant_shape)} or "
+            f"{list(varying_shape)}; got {estimate!r:.60}"
         )
-    h, error_var = fields[0], torch.as_tensor(fields[1]).to(seen.noise_var).expand(fields[0].shape)
-    constant = (seen.correlation is None and h.shape != shapes[1]) or h.ndim == seen.y.ndim
-    return (h[..., None, :, :], error_var[..., None, :, :]) if constant else (h, error_var)
+    h = fields[0]
+    error_var = torch.as_tensor(fields[1]).to(observation.noise_var).expand(h.shape)
+    block_fading = observation.correlation is None and h.shape != varying_shape
+    if block_fading or h.ndim == observation.y.ndim:
+        return ChannelEstimate(h[..., None, :, :], error_var[..., None, :, :])
+    return ChannelEstimate(h, error_var)
 
 
 def table_moments(weights: Tensor, points: Tensor) -> Symbols:
     """The mean and the variance of `points [..., M]` under the probabilities `weights [..., M]`."""
     mean = (weights * points).sum(-1)
-    return mean, ((weights * energy(points)).sum(-1) - energy(mean)).clamp_min(0)
+    variance = (weights * energy(points)).sum(-1) - energy(mean)
+    return mean, variance.clamp_min(0)

@@ -22,7 +22,7 @@ class Outcome(NamedTuple):
     losses: dict[str, Tensor]
     """Differentiable, non-negative `[B]` under `data`, `function` or both."""
     miss: float = 0.0
-    """The squared error that one wrong decision can cause. It keeps the interval of an `mse`
+    """The worst-case squared error of one wrong decision. It keeps the interval of an `mse`
     honest where such errors are too rare to have been seen."""
 
 
@@ -81,7 +81,8 @@ def score_bits(llr: Tensor, symbols: Tensor, training: bool) -> Outcome:
 def score_blocks(wrong: Tensor, dtype: torch.dtype, metric: str = "bler") -> Outcome:
     """`bler`, or `throughput`, of blocks that fail if any entry of `wrong [B, ...]` is set."""
     failed = wrong[..., None].flatten(1).any(1)
-    return Outcome({metric: (~failed if metric == "throughput" else failed).to(dtype)}, {})
+    counted = ~failed if metric == "throughput" else failed
+    return Outcome({metric: counted.to(dtype)}, {})
 
 
 def score_words(llr: Tensor, bits: Tensor, length: int) -> Outcome:
@@ -102,6 +103,5 @@ def score_function(
 ) -> Outcome:
     """`mse` of `estimate [B, F]`, which is the loss too. An error below `floor` is rounding."""
     error = energy(estimate - exact).mean(-1)
-    return Outcome(
-        {"mse": error.detach() * (error > floor)}, {"function": error} if training else {}, miss
-    )
+    losses = {"function": error} if training else {}
+    return Outcome({"mse": error.detach() * (error > floor)}, losses, miss)

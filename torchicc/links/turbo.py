@@ -25,7 +25,7 @@ class Feedback(NamedTuple):
     extrinsic: Tensor
     """What the code adds to the detector's LLR of each sent bit."""
     settled: Tensor
-    """Like `extrinsic`, but certain in the words that decoded, so that they cancel exactly."""
+    """Hard feedback: like `extrinsic`, but certain in the words that decoded."""
 
 
 @functools.lru_cache(maxsize=8)
@@ -49,11 +49,12 @@ def deinterleave(values: Tensor) -> Tensor:
 
 
 class Turbo(Stage):
-    """A detector and a decoder that exchange extrinsic LLRs through an interleaver.
+    """Iterative detection and decoding, which is no turbo code.
 
-    It serves a link's `code`. With one turn the decoder just follows the detector.
+    A detector and the decoder of a link's `code` exchange extrinsic LLRs through an interleaver.
 
     Args:
+        turns: The outer iterations. With one, the decoder just follows the detector.
         decoder: `BeliefPropagation` with 20 iterations by default. All turns share it.
         detector_weight: Multiplies the LLRs that reach the decoder; one number or `turns`.
         decoder_weight: Multiplies those that return to the detector; one number or `turns` − 1.
@@ -105,8 +106,11 @@ class Turbo(Stage):
             detect: Gives the extrinsic LLRs of the sent bits, `[..., K, W·n]`. It gets None in
                 the first turn, and later the decoder's feedback, whose `extrinsic` is its prior.
         """
-        first, *later = self.detector_weight()
-        out = self.decode(code, first * detect(None))
-        for forth, back in zip(later, self.decoder_weight(), strict=True):
-            out = self.decode(code, forth * detect(out._replace(extrinsic=back * out.extrinsic)))
-        return out
+        first_weight, *later_weights = self.detector_weight()
+        feedback = self.decode(code, first_weight * detect(None))
+        for detector_weight, decoder_weight in zip(
+            later_weights, self.decoder_weight(), strict=True
+        ):
+            llr = detect(feedback._replace(extrinsic=decoder_weight * feedback.extrinsic))
+            feedback = self.decode(code, detector_weight * llr)
+        return feedback

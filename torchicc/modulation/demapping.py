@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torchicc._core.checks import (
     as_tensor,
     batch_shape,
+    check_entries,
     check_option,
     check_stage,
     check_variance,
@@ -79,8 +80,7 @@ def check_prior(prior: Tensor, like: Tensor, *shape: int) -> Tensor:
     if prior.shape[-len(shape) :] != shape:
         expected = ", ".join(map(str, shape))
         raise ValueError(f"prior must have shape [..., {expected}], got {list(prior.shape)}")
-    if has_values(prior) and prior.isnan().any():
-        raise ValueError("prior must not hold NaN; an LLR of 0 says that nothing is known")
+    check_entries(prior, ~prior.isnan(), "prior must not hold NaN (an LLR of 0 says nothing)")
     return prior.to(like.real.dtype).clamp(-CERTAIN, CERTAIN)
 
 

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchicc._core.call import one_call
 from torchicc._core.checks import as_tensor, check_number
 from torchicc._core.tensors import energy
 from torchicc.channels import Channel, noise_variance
 from torchicc.execution import chunks
-from torchicc.links.interface import check_snr
+from torchicc.links.interface import check_one_snr, check_snr
 from torchicc.links.payload import check_values
 from torchicc.links.precoding import POWER_LIMIT
 from torchicc.links.uplink import ChannelRealization, Uplink
@@ -18,7 +19,7 @@ from torchicc.streams import normal, seed_from, stream, uniform
 
 
 class Computed(NamedTuple):
-    """What arrives of one `send`."""
+    """The output of an AirComp link's `send`: what arrives of a whole payload."""
 
     function: Tensor
     """The sum or the majority, in the shape of one user's values."""
@@ -32,6 +33,13 @@ class AirDraw(NamedTuple):
     propagation: ChannelRealization
     phase: Tensor  # by which each user's signal turns, in radians, [B, K, 1 or T]
     values: Tensor  # [B, K, values per block]
+
+
+class AirTransmission(NamedTuple):
+    """B blocks on their one way through `transmit`, the channel and `receive`."""
+
+    x: Tensor  # [B, K, T]
+    function: Tensor  # [B, values per block]
 
 
 class AirCompBase(Uplink):
@@ -69,25 +77,26 @@ class AirCompBase(Uplink):
         """One block for each entry of `snr_db [B]`, with CN(0, 1) values."""
         like = self.channel.like
         noise_var = noise_variance(check_snr(snr_db, like))
-        propagation, users = self.draw_propagation(noise_var, generator, split), self.num_users
-        turns = len(noise_var), users, self.num_slots if self._phase_per_slot else 1
-        phase = math.radians(self.max_phase_deg) * (
-            2 * uniform(turns, like, generator=generator) - 1
-        )
-        values = normal((len(noise_var), users, self.values_per_block), like, generator=generator)
+        propagation = self.draw_propagation(noise_var, generator, split)
+        blocks, users = len(noise_var), self.num_users
+        phases = self.num_slots if self._phase_per_slot else 1
+        centred = 2 * uniform((blocks, users, phases), like, generator=generator) - 1
+        phase = math.radians(self.max_phase_deg) * centred
+        values = normal((blocks, users, self.values_per_block), like, generator=generator)
         return AirDraw(propagation, phase, values)
 
-    def _run(self, draw: AirDraw) -> tuple[Tensor, Tensor]:
-        """The signals `[B, K, T]`, and the result `[B, values_per_block]`."""
+    def _transmit_and_receive(self, draw: AirDraw) -> AirTransmission:
+        """The one way of `forward` and `send`."""
         raise NotImplementedError
 
     def _arrive(self, x: Tensor, draw: AirDraw) -> Tensor:
         """What the antennas receive, `[B, N, T]`."""
-        return self.propagate(x * torch.exp(1j * draw.phase), draw.propagation).y
+        return self._through_channel(x * torch.exp(1j * draw.phase), draw.propagation).y
 
     def _check_block(self, values: Tensor) -> Tensor:
         values = check_values(values, self.channel.like.real)
-        if values.shape[-2:] != (shape := (self.num_users, self.values_per_block)):
+        shape = self.num_users, self.values_per_block
+        if values.shape[-2:] != shape:
             raise ValueError(
                 f"values must have shape [..., {shape[0]}, {shape[1]}], a row for each user, got "
                 f"{list(values.shape)}; send takes any shape"
@@ -96,7 +105,8 @@ class AirCompBase(Uplink):
 
     def _check_samples(self, y: Tensor) -> Tensor:
         y = as_tensor("y", y)
-        if y.shape[-2:] != (shape := (self.num_antennas, self.num_slots)):
+        shape = self.num_antennas, self.num_slots
+        if y.shape[-2:] != shape:
             raise ValueError(
                 f"y must be [..., N, T] = [..., {shape[0]}, {shape[1]}], got {list(y.shape)}"
             )
@@ -106,18 +116,25 @@ class AirCompBase(Uplink):
         self, rows: Tensor, snr_db: float | Tensor, generator: torch.Generator | None, split: str
     ) -> Computed:
         """Send `rows [K, n]` over as many blocks as they need. The last one is padded."""
-        if (snr := as_tensor("snr_db", snr_db)).ndim:
-            raise ValueError(f"snr_db must be one number, got shape {list(snr.shape)}")
-        count, width, seed = rows.shape[1], self.values_per_block, seed_from(generator)
-        padded = nn.functional.pad(rows, (0, -count % width if count else width))
-        blocks = padded.unflatten(1, (-1, width)).transpose(0, 1)
+        snr, seed = check_one_snr(snr_db), seed_from(generator)
+        count, width = rows.shape[1], self.values_per_block
+        num_blocks = max(math.ceil(count / width), 1)
+        padded = nn.functional.pad(rows, (0, num_blocks * width - count))
+        blocks = padded.unflatten(1, (num_blocks, width)).transpose(0, 1)
+
+        @one_call
+        def send_part(part: slice) -> AirTransmission:
+            values = blocks[part]
+            source = stream(seed, "send", step=part.start)
+            draw = self.draw(snr.expand(len(values)), generator=source, split=split)
+            return self._transmit_and_receive(draw._replace(values=values))
+
         footprint = 2 * self.num_slots * self.num_antennas * self.num_users
-        results, spent = [], rows.real.new_zeros(self.num_users)
-        for part in chunks(len(blocks), footprint, rows.device):
-            own, source = blocks[part], stream(seed, "send", step=part.start)
-            draw = self.draw(snr.expand(len(own)), generator=source, split=split)
-            x, result = self._run(draw._replace(values=own))
-            results.append(result.flatten())
+        results = []
+        spent = rows.real.new_zeros(self.num_users)
+        for part in chunks(num_blocks, footprint, rows.device):
+            x, function = send_part(part)
+            results.append(function.flatten())
             spent = spent + energy(x.detach()).sum((0, 2))
         slots = max(count, 1) * self.num_slots / width
         return Computed(torch.cat(results)[:count], spent / slots)

@@ -5,11 +5,12 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torchicc._core.checks import as_tensor, batch_shape, check_number, check_variance
-from torchicc._core.tensors import energy
+from torchicc._core.call import one_call
+from torchicc._core.checks import batch_shape, check_number, check_variance
+from torchicc._core.tensors import root_mean_square
 from torchicc.aircomp import OptimalPower, Precoding
 from torchicc.channels import Channel
-from torchicc.links.aircomp.air import AirCompBase, AirDraw, Computed
+from torchicc.links.aircomp.air import AirCompBase, AirDraw, AirTransmission, Computed
 from torchicc.links.payload import check_values, per_user
 from torchicc.links.precoding import check_coefficients, check_precoder
 from torchicc.links.scoring import Outcome, score_function, wants_losses
@@ -54,8 +55,7 @@ class AirCompLink(AirCompBase):
 
         Its fields have an axis for the slots, of length 1 or T, after the batch dimensions.
         """
-        silence = as_tensor("h", h).new_zeros(self.num_antennas, self.num_slots) * 1j
-        h = self.observe(silence, h, 0.0, per_slot).h
+        h = self._observe_channel(h, 0.0, per_slot).h
         noise = check_variance("noise_var", noise_var, h)[..., None]
         error = self.estimate_error * self.channel.mean_gain(self.num_users)
         share = self._in_phase
@@ -67,13 +67,15 @@ class AirCompLink(AirCompBase):
     def transmit(self, values: Tensor, precoding: Precoding) -> Tensor:
         """The signals `[..., K, T]` of `values [..., K, T]`, whose mean power should be 1."""
         values = self._check_block(values)
-        b = check_coefficients(_design(precoding).coefficients, self.num_users, 1, self.num_slots)
+        b = check_coefficients(
+            _check_precoding(precoding).coefficients, self.num_users, 1, self.num_slots
+        )
         batch_shape(values=values.shape[:-2], precoding=b.shape[:-2])
         return b.mT * values
 
     def receive(self, y: Tensor, precoding: Precoding) -> Tensor:
         """The estimates `[..., T]` of the sums in `y [..., N, T]`."""
-        y, beam = self._check_samples(y), _design(precoding).beam
+        y, beam = self._check_samples(y), _check_precoding(precoding).beam
         if beam.shape[-2:] not in ((1, self.num_antennas), (self.num_slots, self.num_antennas)):
             raise ValueError(f"precoding must come from precode, got a beam {list(beam.shape)}")
         batch_shape(y=y.shape[:-2], precoding=beam.shape[:-2])
@@ -97,19 +99,21 @@ class AirCompLink(AirCompBase):
         if not values.is_complex():
             pairs = nn.functional.pad(rows, (0, rows.shape[1] % 2))
             rows = torch.complex(pairs[:, ::2], pairs[:, 1::2])
-        scale = _strongest(rows)
+        scale = root_mean_square(rows.T).amax() if rows.numel() else rows.real.new_ones(())
         total, power = self._deliver(rows / scale, snr_db, generator, split)
         if not values.is_complex():
             total = torch.view_as_real(total).flatten()[: values[0].numel()]
         return Computed(scale * total.view(values.shape[1:]), power)
 
+    @one_call
     def forward(self, draw: AirDraw) -> Outcome:
-        return score_function(self._run(draw)[1], draw.values.sum(1), wants_losses())
+        estimate = self._transmit_and_receive(draw).function
+        return score_function(estimate, draw.values.sum(1), wants_losses())
 
-    def _run(self, draw: AirDraw) -> tuple[Tensor, Tensor]:
+    def _transmit_and_receive(self, draw: AirDraw) -> AirTransmission:
         design = self.precode(draw.propagation.estimate, draw.propagation.noise_var, per_slot=True)
         x = self.transmit(draw.values, design)
-        return x, self.receive(self._arrive(x, draw), design)
+        return AirTransmission(x, self.receive(self._arrive(x, draw), design))
 
     def _allow_for_phase(self, design: Precoding, h: Tensor) -> Precoding:
         """A user arrives with μ = E[cos θ] of its weight in the mean.
@@ -125,17 +129,9 @@ class AirCompLink(AirCompBase):
         return Precoding(design.coefficients, factor * design.beam, mse.clamp_min(0))
 
 
-def _design(precoding: Precoding) -> Precoding:
+def _check_precoding(precoding: Precoding) -> Precoding:
     if not isinstance(precoding, Precoding):
         raise TypeError(
             f"precoding must be link.precode(h, noise_var), got {type(precoding).__name__}"
         )
     return precoding
-
-
-def _strongest(rows: Tensor) -> Tensor:
-    """The largest root mean square of the `rows [K, n]`, without overflow, and never quite zero."""
-    if not rows.numel():
-        return rows.real.new_ones(())
-    peak = rows.detach().abs().amax().clamp_min(torch.finfo(rows.dtype).tiny ** 0.75)
-    return peak * energy(rows / peak).mean(1).amax().clamp_min(1e-12).sqrt()

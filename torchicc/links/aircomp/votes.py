@@ -5,11 +5,12 @@ import math
 import torch
 from torch import Tensor, nn
 
+from torchicc._core.call import one_call
 from torchicc._core.checks import as_tensor, check_count
 from torchicc._core.tensors import as_complex, energy
 from torchicc.aircomp import Precoding, TruncatedInversion
 from torchicc.channels import Channel
-from torchicc.links.aircomp.air import AirCompBase, AirDraw, Computed
+from torchicc.links.aircomp.air import AirCompBase, AirDraw, AirTransmission, Computed
 from torchicc.links.aircomp.sums import AirCompLink
 from torchicc.links.interface import TRUE_POWER
 from torchicc.links.payload import check_values, per_user
@@ -18,7 +19,8 @@ from torchicc.links.scoring import Outcome
 
 def signs(values: Tensor) -> Tensor:
     """The votes: +1, −1, and 0 for a user who abstains."""
-    if (values := as_tensor("values", values)).is_complex():
+    values = as_tensor("values", values)
+    if values.is_complex():
         raise TypeError("values must be real, since their signs are the votes")
     if values.dtype == torch.bool:
         raise TypeError("values must be signed numbers, as 0 abstains; give 2 * bits - 1")
@@ -49,8 +51,10 @@ class Voting(AirCompBase):
         draw = super().draw(snr_db, generator=generator, split=split)
         return draw._replace(values=draw.values.real.sign())
 
+    @one_call
     def forward(self, draw: AirDraw) -> Outcome:
-        decided, lead = self._run(draw)[1], signs(draw.values).sum(1)
+        decided = self._transmit_and_receive(draw).function
+        lead = signs(draw.values).sum(1)
         wrong = (decided != lead.sign()) & (lead != 0)  # a tie has no minority
         return Outcome({"ber": wrong.mean(1, dtype=decided.dtype)}, {})
 
@@ -139,6 +143,6 @@ class NonCoherentVote(Voting):
         tones = energy(self._check_samples(y).detach()).sum(-2)
         return (tones[..., ::2] - tones[..., 1::2]).sign()
 
-    def _run(self, draw: AirDraw) -> tuple[Tensor, Tensor]:
+    def _transmit_and_receive(self, draw: AirDraw) -> AirTransmission:
         x = self.transmit(draw.values)
-        return x, self.receive(self._arrive(x, draw))
+        return AirTransmission(x, self.receive(self._arrive(x, draw)))

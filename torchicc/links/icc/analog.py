@@ -1,44 +1,42 @@
 """The ICC link for continuous computing values, superposed on QAM data."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from torchicc._core.checks import as_tensor, batch_shape, check_stage
-from torchicc._core.overrides import has_our_methods
+from torchicc._core.call import cached_per_call, one_call
+from torchicc._core.checks import batch_shape, check_stage
+from torchicc._core.overrides import is_overridden
 from torchicc.aircomp import Nomographic, Streams
 from torchicc.channels import Channel, noise_variance
-from torchicc.detection import GaBP
+from torchicc.detection import Detection, GaBP
+from torchicc.detection.adapter import estimates_channel
 from torchicc.limits import check_memory
 from torchicc.links import precoding
-from torchicc.links.icc.receivers import TwoStageReceiver, listens
+from torchicc.links.frame import bits_to_symbols
+from torchicc.links.icc.receivers import TwoStageReceiver, accepts_prior
 from torchicc.links.icc.roles import as_streams, check_block_values, check_range, data_users
-from torchicc.links.icc.soft_detectors import AnalogDemodulator
+from torchicc.links.icc.soft_detectors import AnalogSoftDetector
 from torchicc.links.icc.standardization import (
-    PROBES,
+    NUM_PROBES,
     Scale,
-    Source,
-    cheaper,
+    Standardization,
     check_power,
-    feasible,
+    fit_payload,
     quantiles,
-    standardization,
-    strongest_user,
+    standardize_by_law,
+    standardize_by_scale,
 )
 from torchicc.links.icc.transmitters import Superposition
 from torchicc.links.interface import TRUE_POWER, check_snr
-from torchicc.links.payload import (
-    Delivered,
-    Received,
-    Segmentation,
-    check_values,
-    in_shape,
-    per_user,
-)
+from torchicc.links.payload import Delivered, Received, check_values, per_user
 from torchicc.links.pilots import Pilots
+from torchicc.links.reception import Observation
 from torchicc.links.scoring import Outcome, joined, score_function, wants_losses
+from torchicc.links.segmentation import SUMS, Segmentation, Transmission, in_shape
 from torchicc.links.turbo import Turbo
 from torchicc.links.uplink import ChannelRealization, Code, Uplink
 from torchicc.modulation import qam
@@ -55,9 +53,10 @@ class AnalogDraw(NamedTuple):
 
 
 class AnalogLink(Uplink):
-    """x = sqrt(1 − ρ)·d + sqrt(ρ)·s, where s is a user's standardised, pre-processed value.
+    """Analog ICC: continuous values, superposed on QAM data. Reports `ber` and `mse`.
 
-    Reports `ber` and `mse`. A function of D components sends each in T/D slots.
+    A user sends x = sqrt(1 − ρ)·d + sqrt(ρ)·s, where s is its standardised, pre-processed value.
+    A function of D components sends each in T/D slots.
 
     Args:
         transmitter: A `Superposition`, which holds ρ and the data's QAM.
@@ -102,15 +101,16 @@ class AnalogLink(Uplink):
         order = check_stage("transmitter", self.transmitter, Superposition).order
         self.receiver = TwoStageReceiver(GaBP(qam(order))) if receiver is None else receiver
         check_stage("receiver", self.receiver, TwoStageReceiver).check_transmitter(self.transmitter)
-        check_memory(f"the moments of {num_users} users", 256 * PROBES * num_users, "use fewer")
+        check_memory(f"the moments of {num_users} users", 256 * NUM_PROBES * num_users, "use fewer")
         self.function = as_streams(function, self.transmitter.roles, num_users)
-        self.value_range, self.known_data = check_range(value_range), known_data
+        self.value_range = check_range(value_range)
+        self.known_data = known_data
         self.transmitter.check_users(num_users)
         self.cancel_values = cancel_values
-        self.precoder = precoding.check_precoder(precoder)
-        self._compose(
-            num_pilots, pilots, estimator, known_channel, code, turbo, listens(self.receiver)
-        )
+        self.precoder = None if precoder is None else precoding.check_precoder(precoder)
+        joint = estimates_channel(self.receiver.detector)
+        self._add_pilots(num_pilots, pilots, estimator, known_channel, joint=joint)
+        self._add_code(code, turbo, accepts_prior=accepts_prior(self.receiver))
         if precoder is not None and num_pilots:
             raise ValueError(
                 "a precoder needs the channel before a block is sent, which its own pilots cannot "
@@ -153,12 +153,11 @@ class AnalogLink(Uplink):
         """The precoder's `coefficients [..., 1 or more, K]`, for `transmit` and `receive`."""
         if self.precoder is None:
             raise ValueError("this link has no precoder; build it with precoder=JointMMSE()")
-        silence = as_tensor("h", h).new_zeros(self.num_antennas, self.num_slots) * 1j
-        _, h, noise = self.observe(silence, h, noise_var, per_slot)
-        weights = self._weights(self._source(scale)).to(noise)
+        _, h, noise = self._observe_channel(h, noise_var, per_slot)
+        weights = self._weights(self._standardization(scale)).to(noise)
         error = self.estimate_error * self.channel.mean_gain(self.num_users)
         noise = noise * len(weights) / self.num_slots  # a value is held over its slots
-        amplitude = self.transmitter.amplitudes()[1]
+        _, amplitude = self.transmitter.amplitudes()
         return precoding.design(self.precoder, h, noise, error, amplitude, weights)
 
     def transmit(
@@ -178,17 +177,19 @@ class AnalogLink(Uplink):
         """
         values = check_values(values, self.transmitter.grid)
         check_block_values(values, self.function, self.value_range if scale is None else None)
-        if scale is None:
-            check_power(values, self.function, self.value_range)
-        source = self._source(scale)
-        s = (self.function.pre(values) - source.mean) / source.deviation
-        d = self._data_points(bits)
+        if scale is None and self.value_range is None:
+            check_power(values, self.function)
+        standard = self._standardization(scale)
+        s = (self.function.pre(values) - standard.mean) / standard.deviation
+        frame = self._frame_format(None)
+        d = self.transmitter.constellation.points[frame.data_symbols(bits)]
         batch_shape(bits=d.shape[:-2], values=values.shape[:-1])
         data, computing = (amplitude[:, None] for amplitude in self.transmitter.amplitudes())
-        if (b := self._coefficients(coefficients, source)) is not None:
-            computing = computing * precoding.for_slots(b, self.num_slots).mT
-        held = s.repeat_interleave(self.num_slots // s.shape[-1], -1)
-        return self._frame(data * d + computing * held)
+        coefficients = self._check_coefficients(coefficients, standard)
+        if coefficients is not None:
+            computing = computing * precoding.for_slots(coefficients, self.num_slots).mT
+        held = s.repeat_interleave(self.num_slots // standard.num_components, -1)
+        return frame.insert_pilots(data * d + computing * held)
 
     def receive(
         self,
@@ -210,11 +211,29 @@ class AnalogLink(Uplink):
         """
         if self.known_data and bits is None:
             raise ValueError("a link with known_data=True needs the data: give bits=")
-        source = self._source(scale)
-        b = self._coefficients(coefficients, source)
-        llr, sums, channel = self._separate((y, h, noise_var), source, bits, b, per_slot, gain)
-        sums = feasible(self.function, sums, source, real=self.value_range is not None)
-        return Received(llr, self.function.post(sums), channel)
+        standard = self._standardization(scale)
+        frame = self._frame_format(None)
+        detector = AnalogSoftDetector(
+            self.receiver,
+            self.transmitter,
+            standard.num_components,
+            self._check_coefficients(coefficients, standard),
+            cancel_values=bool(self.cancel_values or self._num_pilots or self._code),
+        )
+        # Recover the data.
+        observation = self._split_frame(frame, y, h, noise_var, per_slot, gain)
+        known_bits = None if bits is None else frame.encode(bits)
+        output = self._iterative_receiver(detector).run(observation, known_bits)
+        # Cancel them, and combine what is left.
+        data_slots = output.observation
+        if h is None:
+            data_slots = detector.with_lasting_error(
+                data_slots, observation.noise_var, self.channel
+            )
+        sums = self._sums(detector, data_slots, output.posterior, known_bits, standard)
+        function = self._function_of(sums, standard)
+        SUMS.set(function, sums)
+        return Received(output.llr, function, frame.without_data_gain(output.channel))
 
     def send(
         self,
@@ -233,113 +252,144 @@ class AnalogLink(Uplink):
         """
         values = check_values(per_user("values", values, self.num_users), self.transmitter.grid)
         rows = values.reshape(self.num_users, -1).T
-        frames, features = Segmentation(self, bits, len(rows)), self.function.pre(rows)
-        source = self._fit(rows, features[frames.entries]) if len(rows) else self._source(None)
+        segmentation = Segmentation(self, bits, len(rows))
+        if len(rows):
+            standard = self._fit(rows, segmentation.entries)
+        else:
+            standard = self._standardization(None)._replace(is_real=not rows.is_complex())
 
-        def step(bits: Tensor, part: slice, draw: AnalogDraw) -> tuple[Tensor, Tensor, Tensor]:
-            own = rows[frames.entries[part]] if len(rows) else draw.values
-            x, heard, b = self._over_the_air(bits, own, draw.propagation, source)
-            llr, sums, _ = self._separate(heard, source, bits if self.known_data else None, b)
-            return x, llr, sums
+        def send_blocks(bits: Tensor, blocks: slice, draw: AnalogDraw) -> Transmission:
+            if len(rows):
+                draw = draw._replace(values=rows[segmentation.entries[blocks]])
+            return self._transmit_and_receive(bits, draw, standard)
 
-        llr, sums, power = frames.deliver(step, snr_db, generator, split)
-        sums = sums if features.is_complex() else feasible(self.function, sums, source, real=True)
-        function = self.function.post(sums)
+        def function_of(sums: Tensor) -> Tensor:
+            return self._function_of(sums, standard)
+
+        llr, function, power = segmentation.deliver(
+            self.draw, send_blocks, snr_db, generator, split, function_of
+        )
         return Delivered(llr, in_shape(function, values), power)
 
+    @one_call
     def transceive(self, draw: AnalogDraw) -> tuple[Tensor, Tensor]:
         """The data LLRs `[B, K, T, bits]` and the function estimate `[B, F]` of the blocks.
 
         With a code, the LLRs are those of the W messages, `[B, K, W, k]`.
         """
-        out = self._run(draw)
+        received = self._transmit_and_receive(self.bits_of(draw), draw, None).received
         width = self.bits_per_symbol if self._code is None else self._code.k
-        return out.llr.unflatten(-1, (-1, width)), out.function
+        return received.llr.unflatten(-1, (-1, width)), received.function
 
+    @one_call
     def forward(self, draw: AnalogDraw) -> Outcome:
-        if has_our_methods(self, "transceive"):
-            out = self._run(draw)
-        else:  # a subclass runs the blocks in its own way
-            llr, estimate = self.transceive(draw)
-            out = Received(self._own_llr(llr), estimate, draw.propagation.h)
-        users = data_users(self.transmitter.roles)
-        return joined(
-            *([] if self.known_data else [self._score_data(out.llr, self.bits_of(draw), users)]),
-            score_function(out.function, self.function(draw.values), wants_losses()),
-            self._score_channel(out.channel, draw.propagation),
-        )
-
-    def _run(self, draw: AnalogDraw) -> Received:
         bits = self.bits_of(draw)
-        shared: dict[str, Any] = {}
-        if has_our_methods(self, "precode", "transmit", "receive"):
-            shared["scale"] = self._source(None)  # or each of them would find it again
-            check_block_values(draw.values, self.function, self.value_range)
-            check_power(draw.values, self.function, self.value_range)
-        _, heard, b = self._over_the_air(bits, draw.values, draw.propagation, **shared)
-        known = bits if self.known_data else None
-        return self.receive(*heard, per_slot=True, bits=known, coefficients=b, **shared)
+        if is_overridden(self, "transceive"):  # its result has no place for a channel estimate
+            llr, function = self.transceive(draw)
+            received = Received(self._check_transceived(llr), function, draw.propagation.h)
+        else:
+            received = self._transmit_and_receive(bits, draw, None).received
+        outcomes = []
+        if not self.known_data:
+            users = data_users(self.transmitter.roles)
+            outcomes.append(self._score_data(received.llr, bits, users))
+        exact = self.function(draw.values)
+        outcomes.append(score_function(received.function, exact, wants_losses()))
+        outcomes.append(self._score_channel(received.channel, draw.propagation))
+        return joined(*outcomes)
 
-    def _over_the_air(
-        self, bits: Tensor, values: Tensor, draw: ChannelRealization, scale: Scale = None
-    ) -> tuple[Tensor, Any, Tensor | None]:
-        """Precode, transmit and propagate: x, what the receiver sees, and the coefficients."""
+    def _transmit_and_receive(
+        self, bits: Tensor, draw: AnalogDraw, scale: Standardization | None
+    ) -> Transmission:
+        """The one way of `forward` and `send`.
+
+        An override of `transmit` or `receive` gets only the arguments that its link needs.
+        """
+        realization = draw.propagation
+        coefficients = None
+        power: float | Tensor = 1.0
         if self.precoder is None:
-            x = self.transmit(bits, values, scale=scale)
-            return x, self._heard(x, draw), None
-        b = self.precode(draw.estimate, draw.noise_var, per_slot=True, scale=scale)
-        x = self.transmit(bits, values, scale=scale, coefficients=b)
-        gain = self.channel.mean_gain(self.num_users)
-        power = precoding.mean_power(self.transmitter.amplitudes(), b, gain)
-        return x, self._heard(x, draw, power), b
-
-    def _coefficients(self, given: Tensor | None, source: Source) -> Tensor | None:
-        if given is None and self.precoder is None:
-            return None
-        sizes = *source.mean.shape, self.num_slots
-        return precoding.check_coefficients(given, *sizes)
-
-    def _weights(self, source: Source) -> Tensor:
-        """The weight `[D, K, Q]` of each standardised value in each stream's sum."""
-        return source.deviation.T[..., None] * self.function.membership(source.deviation).T
-
-    def _data_points(self, bits: Tensor) -> Tensor:
-        return self.transmitter.constellation.points[self._data(bits)]
-
-    def _source(self, scale: Scale) -> Source:
-        source = standardization(self.function, self.probes, scale, self.transmitter.grid)
-        if self.num_slots % (components := source.mean.shape[-1]):
-            raise ValueError(
-                f"num_slots must be a multiple of the function's {components} components, "
-                f"got {self.num_slots}"
+            x = self.transmit(bits, draw.values, scale=scale)
+        else:
+            coefficients = self.precode(
+                realization.estimate, realization.noise_var, per_slot=True, scale=scale
             )
-        return source
+            x = self.transmit(bits, draw.values, scale=scale, coefficients=coefficients)
+            gain = self.channel.mean_gain(self.num_users)
+            power = precoding.mean_power(self.transmitter.amplitudes(), coefficients, gain)
+        y, h, noise_var = self._through_channel(x, realization, power)
+        receive = self.receive if scale is None else partial(self.receive, scale=scale)
+        known = bits if self.known_data else None
+        received = receive(y, h, noise_var, per_slot=True, bits=known, coefficients=coefficients)
+        return Transmission(x, received)
 
-    def _fit(self, values: Tensor, features: Tensor) -> Source:
-        """How to send `features [n, K, D]`: about zero, or about the middle of `value_range`."""
-        plain = self._source(strongest_user(self.function, features))
-        if self.value_range is None or values.is_complex():
-            return plain
-        low, high = self.value_range
-        inside = ((values >= low) & (values <= high))[:, self.function.present(values)].all()
-        return cheaper(self.function, features, plain, self._source(None)) if inside else plain
-
-    def _separate(
-        self, heard: Any, source: Source, bits: Tensor | None, b: Tensor | None, *view: Any
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Recover the data, cancel them, combine the rest: LLRs, sums `[..., Q, D]` and channel."""
-        long = bool(self.cancel_values or self._lead or self._code)
-        demodulator = AnalogDemodulator(
-            self.receiver, self.transmitter, source.mean.shape[-1], b, long
+    def _check_coefficients(
+        self, coefficients: Tensor | None, standard: Standardization
+    ) -> Tensor | None:
+        if coefficients is None and self.precoder is None:
+            return None
+        return precoding.check_coefficients(
+            coefficients, self.num_users, standard.num_components, self.num_slots
         )
-        llr, last = self._recover(demodulator, heard, *view, known=bits)
-        seen, mean, variance = last.seen, last.soft.detail.mean, last.soft.detail.variance
-        if bits is not None:
-            mean, variance = self._data_points(bits).mT.to(mean), torch.zeros_like(variance)
-        if heard[1] is None:
-            seen = demodulator.with_lasting_error(seen, heard[2], self.channel)
-        members = self.function.membership(source.deviation)  # [Q, K]
-        weights = self._weights(source).to(variance)
+
+    def _weights(self, standard: Standardization) -> Tensor:
+        """The weight `[D, K, Q]` of each standardised value in each stream's sum."""
+        return standard.deviation.T[..., None] * self.function.membership(standard.deviation).T
+
+    @cached_per_call
+    def _standardization(self, scale: Scale) -> Standardization:
+        """How the values are brought to unit power: by the link's source, or by `scale`."""
+        is_real = self.value_range is not None
+        if isinstance(scale, Standardization):
+            standard = scale
+        elif scale is None:
+            standard = standardize_by_law(self.function, self.probes(), is_real)
+        else:
+            like = self.transmitter.grid
+            standard = standardize_by_scale(self.function, self.probes, scale, like, is_real)
+        if self.num_slots % standard.num_components:
+            raise ValueError(
+                f"num_slots must be a multiple of the function's {standard.num_components} "
+                f"components, got {self.num_slots}"
+            )
+        return standard
+
+    def _fit(self, values: Tensor, entries: Tensor) -> Standardization:
+        """How to send `values [n, K]` in blocks that carry these `entries` of them."""
+        law = None
+        if self.value_range is not None and not values.is_complex():
+            low, high = self.value_range
+            inside = (values >= low) & (values <= high)
+            if inside[:, self.function.present(values)].all():
+                law = self._standardization(None)
+        return fit_payload(self.function, self.function.pre(values)[entries], law)
+
+    def _sums(
+        self,
+        detector: AnalogSoftDetector,
+        observation: Observation,
+        data: Detection,
+        known_bits: Tensor | None,
+        standard: Standardization,
+    ) -> Tensor:
+        """The sums `[..., Q, D]` in the data slots, once the detected or known data are off."""
+        mean, variance = data.mean, data.variance
+        if known_bits is not None:
+            symbols = bits_to_symbols(known_bits, self.bits_per_symbol)
+            mean = self.transmitter.constellation.points[symbols].mT.to(mean)
+            variance = torch.zeros_like(variance)
+        weights = self._weights(standard).to(variance)
         unit = weights.detach().amax(1, keepdim=True)
-        sums = demodulator.combine(seen, mean, variance, weights / unit)[0]
-        return llr, members.to(source.mean) @ source.mean + (sums * unit[:, 0]).mT, last.channel
+        standardized, _ = detector.combine(observation, mean, variance, weights / unit)
+        members = self.function.membership(standard.mean)  # [Q, K]
+        return members @ standard.mean + (standardized * unit[:, 0]).mT
+
+    def _function_of(self, sums: Tensor, standard: Standardization) -> Tensor:
+        """Cut real sums to the range that the users can reach, which keeps φ in its domain."""
+        if standard.ends is not None:
+            low, high = (self.function.membership(standard.ends) @ standard.ends).to(sums.real)
+            sums = sums.real.clamp(low, high)
+        elif standard.is_real:
+            sums = sums.real
+        function: Tensor = self.function.post(sums)
+        return function

@@ -1,18 +1,20 @@
 """The ICC link of Computing on Dirty Paper, where each user holds one of M computing symbols."""
 
-import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from torchicc._core.checks import batch_shape, check_call, check_count, check_stage
-from torchicc._core.overrides import has_our_methods
+from torchicc._core.call import CallLocal, cached_per_call, one_call
+from torchicc._core.checks import batch_shape, check_call, check_count, check_stage, warn_unless
+from torchicc._core.overrides import is_overridden
 from torchicc._core.tensors import energy, has_values
 from torchicc.aircomp import Nomographic, Streams, Sum, WeightedSum
 from torchicc.channels import Channel, noise_variance
 from torchicc.detection import EP, BilinearGaBP, Detector
+from torchicc.detection.adapter import estimates_channel
+from torchicc.links.frame import FrameFormat
 from torchicc.links.icc.quantization import (
     add_up,
     fit_levels,
@@ -21,26 +23,33 @@ from torchicc.links.icc.quantization import (
     soft_rounding,
     terms_of,
 )
-from torchicc.links.icc.receivers import BlockReceiver, Estimate, PaperReceiver, listens
+from torchicc.links.icc.receivers import BlockReceiver, Estimate, PaperReceiver, accepts_prior
 from torchicc.links.icc.roles import as_streams, check_block_values, check_range, data_users
-from torchicc.links.icc.soft_detectors import DiscreteDemodulator
-from torchicc.links.icc.transmitters import MOST_SYMBOLS, DirtyPaper, Transmitter
+from torchicc.links.icc.soft_detectors import DiscreteSoftDetector
+from torchicc.links.icc.transmitters import MOST_SYMBOLS, DirtyPaper, Transmitter, given_data
 from torchicc.links.interface import TRUE_POWER, check_snr
-from torchicc.links.payload import (
-    Delivered,
-    Received,
-    Segmentation,
-    check_values,
-    in_shape,
-    per_user,
-)
+from torchicc.links.payload import Delivered, Received, check_values, per_user
 from torchicc.links.pilots import Pilots
-from torchicc.links.reception import Pass
 from torchicc.links.scoring import Outcome, joined, wants_losses
+from torchicc.links.segmentation import SUMS, Segmentation, Transmission, in_shape
 from torchicc.links.turbo import Turbo
 from torchicc.links.uplink import ChannelRealization, Code, Uplink
 from torchicc.stage import derived
 from torchicc.streams import integers, seed_from, stream, uniform
+
+
+class PayloadScaling(NamedTuple):
+    """How `send` fits a user's values to the link. Both ends are told it."""
+
+    levels: Tensor
+    """The value that each user's computing symbols stand for, `[M, K]`."""
+    amplitude: Tensor | None
+    """The factor of the data slots that leaves the strongest user at unit power."""
+
+
+_SCALING: CallLocal[PayloadScaling] = CallLocal()
+_LAST_ESTIMATE: CallLocal[Estimate] = CallLocal()
+"""What the receiver made of the blocks in `receive`, for `transceive`."""
 
 
 class ICCDraw(NamedTuple):
@@ -105,14 +114,14 @@ class ICCLink(Uplink):
         self.transmitter = DirtyPaper() if transmitter is None else transmitter
         check_stage("transmitter", self.transmitter, Transmitter)
         check_count("the transmitter's order", self.transmitter.order, 2, MOST_SYMBOLS)
-        self.receiver = _fitting(receiver, self.transmitter)
+        self.receiver = _resolve_receiver(receiver, self.transmitter)
         self.function = as_streams(function, self.transmitter.roles, num_users)
         self.value_range = check_range(value_range)
         self.transmitter.check_users(num_users)
         self.transmitter.check_slots(num_slots)
-        self._compose(
-            num_pilots, pilots, estimator, known_channel, code, turbo, listens(self.receiver)
-        )
+        joint = estimates_channel(getattr(self.receiver, "detector", None))
+        self._add_pilots(num_pilots, pilots, estimator, known_channel, joint=joint)
+        self._add_code(code, turbo, accepts_prior=accepts_prior(self.receiver))
         if value_range is not None and has_values(self.values) and not self.values.diff().all():
             raise ValueError(
                 f"value_range {list(value_range)} is too narrow for {self.values.dtype} to tell "
@@ -146,13 +155,13 @@ class ICCLink(Uplink):
             noise_variance(check_snr(snr_db, like)), generator, split
         )
         shape = len(snr_db), self.num_users, self.num_slots
-        return ICCDraw(
-            propagation,
-            integers(order, shape[:2], like, generator=generator),
-            integers(order, shape, like, generator=generator),
-            seed_from(generator),
-            uniform((*shape, 2), like, generator=generator) if self.transmitter.dithered else None,
-        )
+        computing = integers(order, shape[:2], like, generator=generator)
+        data = integers(order, shape, like, generator=generator)
+        ties = seed_from(generator)
+        dither = None
+        if self.transmitter.dithered:
+            dither = uniform((*shape, 2), like, generator=generator)
+        return ICCDraw(propagation, computing, data, ties, dither)
 
     def transmit(self, bits: Tensor, values: Tensor, dither: Tensor | None = None) -> Tensor:
         """The signals `[..., K, P + T]` for `bits [..., K, bits_per_block]` and `values [..., K]`.
@@ -160,7 +169,22 @@ class ICCLink(Uplink):
         Each value is rounded to the nearest of `self.values`, and passes the gradient of a soft
         rounding (straight-through). A dithered transmitter needs `dither [..., K, T, 2]`.
         """
-        return self._frame(self._modulate(bits, values, dither))
+        values = check_values(values, self.transmitter.grid)
+        check_block_values(values, self.function, self.value_range)
+        if self.value_range is None:
+            near_alphabet = energy(values.detach()) <= 9
+            warn_unless(near_alphabet, "values far beyond the alphabet are cut; use send")
+        frame = self._scaled_frame()
+        data = frame.data_symbols(bits)
+        batch_shape(bits=data.shape[:-2], values=values.shape[:-1])
+        levels = self.values
+        x: Tensor = self.transmitter(nearest(values, levels), data, dither)
+        if values.requires_grad:
+            alternatives = given_data(
+                self.transmitter.points(dither).detach(), data.expand(x.shape)
+            )
+            x = x + (soft_rounding(values, levels)[..., None, :] * alternatives).sum(-1)
+        return frame.insert_pilots(x)
 
     def receive(
         self,
@@ -185,10 +209,13 @@ class ICCLink(Uplink):
             gain: For the estimator, the mean |h|² of your channel: a float, `[K]` or
                 `[..., N or 1, K]`. By default it is that of the link's channel.
         """
-        demodulator = DiscreteDemodulator(self.receiver, self.transmitter, dither, generator)
-        llr, last = self._recover(demodulator, (y, h, noise_var), per_slot, gain)
-        function = self._function_of(last.soft.detail, terms_of(self.function, self.values))
-        return Received(llr, function, last.channel)
+        frame = self._scaled_frame()
+        observation = self._split_frame(frame, y, h, noise_var, per_slot, gain)
+        detector = DiscreteSoftDetector(self.receiver, self.transmitter, dither, generator)
+        output = self._iterative_receiver(detector).run(observation)
+        _LAST_ESTIMATE.set(self, output.posterior)
+        function = self._function_of(output.posterior)
+        return Received(output.llr, function, frame.without_data_gain(output.channel))
 
     def send(
         self,
@@ -209,109 +236,91 @@ class ICCLink(Uplink):
         rows = values.reshape(self.num_users, -1).T
         if rows.is_complex() and self.value_range is not None:
             raise TypeError("values must be real, since the link has a value_range")
-        frames = Segmentation(self, bits, len(rows))
+        segmentation = Segmentation(self, bits, len(rows))
         levels, symbols = fit_levels(self.function, rows, self.values)
-        sent = symbols[frames.entries] if len(rows) else None
-        gain = 1.0 if sent is None else self._relative_power(sent).amax().rsqrt()
+        computing = amplitude = None
+        if len(rows):
+            computing = symbols[segmentation.entries]
+            amplitude = self._relative_power(computing).amax().rsqrt()
 
-        def step(bits: Tensor, part: slice, draw: ICCDraw) -> tuple[Tensor, Tensor, Tensor]:
-            own = self.values[draw.computing if sent is None else sent[part]]
-            x = self._frame(gain * self._modulate(bits, own, draw.dither))
-            llr, last = self._estimate(x, draw, gain)
-            return x, llr, self._sums(last.soft.detail, terms_of(self.function, levels))
+        def send_blocks(bits: Tensor, blocks: slice, draw: ICCDraw) -> Transmission:
+            _SCALING.set(self, PayloadScaling(levels, amplitude))
+            if computing is not None:
+                draw = draw._replace(computing=computing[blocks])
+            return self._transmit_and_receive(bits, draw)
 
-        llr, sums, power = frames.deliver(step, snr_db, generator, split)
+        llr, function, power = segmentation.deliver(
+            self.draw, send_blocks, snr_db, generator, split, self.function.post
+        )
         exact = self.function(levels.gather(0, symbols) + (rows - rows.detach()))
-        function = self.function.post(sums) + (exact - exact.detach())
+        function = function + (exact - exact.detach())
         return Delivered(llr, in_shape(function, values), power)
 
+    @one_call
     def transceive(self, draw: ICCDraw) -> Estimate:
         """The receiver's own view of the blocks, with each user's computing symbol."""
-        estimate: Estimate = self._run(draw, self.bits_of(draw))[1].soft.detail
+        received = self._transmit_and_receive(self.bits_of(draw), draw).received
+        estimate = _LAST_ESTIMATE.get(self)
+        if estimate is None:
+            raise TypeError(
+                "transceive needs the computing symbols that ICCLink.receive finds, but this "
+                "link's receive does not call that; call super().receive, or use forward"
+            )
+        if self._code is None:
+            return estimate._replace(llr=received.llr.reshape(estimate.llr.shape))
         return estimate
 
+    @one_call
     def forward(self, draw: ICCDraw) -> Outcome:
-        bits, terms = self.bits_of(draw), terms_of(self.function, self.values)
-        if has_our_methods(self, "transmit", "receive", "transceive"):
-            llr, last = self._run(draw, bits)
-            out = Received(llr, self._function_of(last.soft.detail, terms), last.channel)
+        bits = self.bits_of(draw)
+        if is_overridden(self, "transceive"):  # its result has no place for a channel estimate
+            estimate = self.transceive(draw)
+            llr = self._check_transceived(estimate.llr)
+            received = Received(llr, self._function_of(estimate), draw.propagation.h)
         else:
-            out = self._run_overridden(draw, bits, terms)
+            received = self._transmit_and_receive(bits, draw).received
         return joined(
-            self._score_data(out.llr, bits, data_users(self.transmitter.roles)),
-            score_estimate(self.function, terms, out.function, draw.computing, wants_losses()),
-            self._score_channel(out.channel, draw.propagation),
+            self._score_data(received.llr, bits, data_users(self.transmitter.roles)),
+            score_estimate(
+                self.function, self._terms(), received.function, draw.computing, wants_losses()
+            ),
+            self._score_channel(received.channel, draw.propagation),
         )
 
-    def _run(self, draw: ICCDraw, bits: Tensor) -> tuple[Tensor, Pass]:
-        """`transmit`, the channel and `receive`, for symbols that need no rounding or checks."""
-        as_drawn = self._code is None and has_our_methods(self, "bits_of")
-        data = draw.data if as_drawn else self._data(bits)
-        shared = {"points": self.transmitter.points(draw.dither)} if self._shares_points() else {}
-        x = self.transmitter(draw.computing, data, draw.dither, **shared)
-        return self._estimate(self._frame(x), draw, **shared)
-
-    def _run_overridden(self, draw: ICCDraw, bits: Tensor, terms: Tensor) -> Received:
-        """The blocks through the public methods, of which a subclass has its own."""
-        if not has_our_methods(self, "transceive"):
-            own = self.transceive(draw)
-            return Received(
-                self._own_llr(own.llr), self._function_of(own, terms), draw.propagation.h
-            )
+    def _transmit_and_receive(self, bits: Tensor, draw: ICCDraw) -> Transmission:
+        """The one way of `forward` and `send`."""
         x = self.transmit(bits, self.values[draw.computing], draw.dither)
-        heard = self._heard(x, draw.propagation, self._symbol_power())
+        y, h, noise_var = self._through_channel(x, draw.propagation, self._symbol_power())
         ties = stream(draw.ties, "ties")
-        return self.receive(*heard, per_slot=True, dither=draw.dither, generator=ties)
-
-    def _shares_points(self) -> bool:
-        """Whether both ends take one table. A user's method or hook may give each its own."""
-        sender, receiver = self.transmitter, self.receiver
-        if not isinstance(receiver, BlockReceiver):
-            return False
-        for end in (sender, receiver):
-            wrapped = end._forward_pre_hooks or type(end).__call__ is not nn.Module.__call__
-            if wrapped or not has_our_methods(end, "forward"):
-                return False
-        return has_our_methods(sender, "points", "unscaled", "gain")
-
-    def _modulate(self, bits: Tensor, values: Tensor, dither: Tensor | None) -> Tensor:
-        """The data slots `[..., K, T]`."""
-        transmitter, values = self.transmitter, check_values(values, self.transmitter.grid)
-        check_block_values(values, self.function, self.value_range)
-        if self.value_range is None and has_values(values) and (energy(values.detach()) > 9).any():
-            warnings.warn("values far beyond the alphabet are cut; use send", stacklevel=4)
-        data = self._data(bits)
-        batch_shape(bits=data.shape[:-2], values=values.shape[:-1])
-        x: Tensor = transmitter(nearest(values, self.values), data, dither)
-        if not values.requires_grad:
-            return x
-        order, table = transmitter.order, transmitter.points(dither).detach()
-        columns = data.expand(x.shape)[..., None, None].expand(*x.shape, order, 1)
-        options = table.expand(*x.shape, order, order).gather(-1, columns)[..., 0]
-        return x + (soft_rounding(values, self.values)[..., None, :] * options).sum(-1)
+        received = self.receive(y, h, noise_var, per_slot=True, dither=draw.dither, generator=ties)
+        return Transmission(x, received)
 
     def _symbol_power(self) -> float | Tensor:
-        return 1.0 if self.snr_axis == TRUE_POWER else self.transmitter.symbol_power().mean()
+        if self.snr_axis == TRUE_POWER:
+            return 1.0
+        return self.transmitter.symbol_power().mean()
 
-    def _estimate(
-        self, x: Tensor, draw: ICCDraw, scale: Any = None, points: Tensor | None = None
-    ) -> tuple[Tensor, Pass]:
-        """The bits' LLRs and the receiver's last pass over `x`, whose data have this `scale`."""
-        ties = stream(draw.ties, "ties") if points is None else None  # `BlockReceiver` has none
-        demodulator = DiscreteDemodulator(
-            self.receiver, self.transmitter, draw.dither, ties, points
-        )
-        heard = self._heard(x, draw.propagation, self._symbol_power())
-        return self._recover(demodulator, heard, scale=scale)
+    def _scaled_frame(self) -> FrameFormat:
+        """The frame, within `send` at the amplitude of its payload."""
+        scaling = _SCALING.get(self)
+        return self._frame_format(None if scaling is None else scaling.amplitude)
 
-    def _sums(self, estimate: Estimate, terms: Tensor) -> Tensor:
-        """The estimated sums `[..., Q, D]` of these `terms`."""
-        sums = all(isinstance(f, Sum | WeightedSum) for f in self.function.functions)
-        linear = estimate.linear if sums and self.value_range is None else None
-        return add_up(estimate.computing if linear is None else linear, terms)
+    @cached_per_call
+    def _terms(self) -> Tensor:
+        """What each user's symbols add to the sums, within `send` at the levels of its payload."""
+        scaling = _SCALING.get(self)
+        return terms_of(self.function, self.values if scaling is None else scaling.levels)
 
-    def _function_of(self, estimate: Estimate, terms: Tensor) -> Tensor:
-        return self.function.post(self._sums(estimate, terms))
+    def _function_of(self, estimate: Estimate) -> Tensor:
+        """The function `[..., F]`, from the posterior mean of the sums or their linear estimate."""
+        weights = estimate.computing
+        is_linear = all(isinstance(f, Sum | WeightedSum) for f in self.function.functions)
+        if is_linear and self.value_range is None and estimate.linear is not None:
+            weights = estimate.linear
+        sums = add_up(weights, self._terms())
+        function: Tensor = self.function.post(sums)
+        SUMS.set(function, sums)
+        return function
 
     def _relative_power(self, symbols: Tensor) -> Tensor:
         """Each user's power `[K]` with these `symbols [n, K]`, over that with uniform ones."""
@@ -319,13 +328,16 @@ class ICCLink(Uplink):
         return power.gather(1, symbols.T).mean(1) / power.mean(1)
 
 
-def _fitting(receiver: nn.Module | None, transmitter: Transmitter) -> nn.Module:
+def _resolve_receiver(receiver: nn.Module | None, transmitter: Transmitter) -> nn.Module:
     """The link's receiver, if it is one that serves `transmitter`."""
     if receiver is None:
-        paper = isinstance(transmitter, DirtyPaper)
-        return PaperReceiver() if paper else BlockReceiver(EP(iterations=4, damping=0.3))
+        if isinstance(transmitter, DirtyPaper):
+            return PaperReceiver()
+        return BlockReceiver(EP(iterations=4, damping=0.3))
     if isinstance(receiver, Detector | BilinearGaBP):
         raise TypeError("receiver must be a receiver, got a Detector; use BlockReceiver(detector)")
     check_call("receiver", receiver, "seen", "transmitter", "dither", generator=None)
-    getattr(receiver, "check_transmitter", id)(transmitter)
+    check_transmitter = getattr(receiver, "check_transmitter", None)
+    if check_transmitter is not None:
+        check_transmitter(transmitter)
     return receiver

@@ -12,12 +12,14 @@ from torchicc.links.icc.transmitters import DirtyPaper
 from torchicc.links.reception import Observation
 
 
-def equalize(seen: Observation, gain: Tensor) -> Tensor:
+def equalize(observation: Observation, gain: Tensor) -> Tensor:
     """x̂ = (HᴴH + σ²I)⁻¹Hᴴy in the paper's units, where H includes the gain c; `[..., K, T]`."""
-    h = seen.h * gain
-    ridge = seen.noise_var[..., None, None].expand(*seen.noise_var.shape, 1, h.shape[-1])
+    h = observation.h * gain
+    ridge = observation.noise_var[..., None, None].expand(
+        *observation.noise_var.shape, 1, h.shape[-1]
+    )
     inverse = regularized_inverse(h.mH @ h, ridge.clamp_min(1e-30))
-    return apply(inverse, apply(h.mH, seen.y.mT)).mT
+    return apply(inverse, apply(h.mH, observation.y.mT)).mT
 
 
 def decode_cosets(estimate: Tensor, transmitter: DirtyPaper, dither: Tensor | None) -> Tensor:
@@ -29,7 +31,7 @@ def decode_cosets(estimate: Tensor, transmitter: DirtyPaper, dither: Tensor | No
     z = estimate / transmitter.by_slot(transmitter.scale)
     if dither is not None:
         z = z + transmitter.span(dither)
-    to_basis = torch.linalg.inv(transmitter.lattice.generator.to(z.real))
+    to_basis = torch.linalg.inv_ex(transmitter.lattice.generator.to(z.real)).inverse
 
     def residue(point: Tensor) -> Tensor:
         fine = transmitter.quantize(side * (point - cosets[0]))
@@ -51,14 +53,16 @@ def block_distances(y: Tensor, h: Tensor, x: Tensor) -> Tensor:
     matched = (x.conj() * apply(h.mH, y)[..., None]).real.sum(1)  # [B, K, S]
     total = matched.new_zeros(len(y), 1)
     for k in range(matched.shape[1]):
-        own = (pairs[:, k, k].diagonal(dim1=1, dim2=2) - 2 * matched[:, k])[:, None]
+        terms = (pairs[:, k, k].diagonal(dim1=1, dim2=2) - 2 * matched[:, k])[:, None]
         for j in range(k):
-            own = (own[:, :, None] + 2 * pairs[:, j, k, None]).flatten(1, 2)
-        total = (total[..., None] + own).flatten(1)
+            terms = (terms[:, :, None] + 2 * pairs[:, j, k, None]).flatten(1, 2)
+        total = (total[..., None] + terms).flatten(1)
     return total
 
 
-def nearest_block(seen: Observation, x: Tensor, candidates: Tensor, priority: Tensor) -> Tensor:
+def nearest_block(
+    observation: Observation, x: Tensor, candidates: Tensor, priority: Tensor
+) -> Tensor:
     """Estimator (8): the computing symbols `[..., K]` that minimise Σ_t ‖y_t − H·x_t(s)‖².
 
     `x [..., K, T, S]` holds each user's points under its decided data. Among symbols that give
@@ -66,14 +70,14 @@ def nearest_block(seen: Observation, x: Tensor, candidates: Tensor, priority: Te
     """
     users, slots, order = x.shape[-3:]
     batch = x.shape[:-3]
-    y = seen.y.expand(*batch, -1, -1).reshape(-1, *seen.y.shape[-2:]).mT
-    h = seen.h.expand(*batch, -1, -1, -1).reshape(-1, *seen.h.shape[-3:])
+    y = observation.y.expand(*batch, -1, -1).reshape(-1, *observation.y.shape[-2:]).mT
+    h = observation.h.expand(*batch, -1, -1, -1).reshape(-1, *observation.h.shape[-3:])
     flat = x.reshape(-1, users, slots, order)
     size = max(candidates.shape[1], slots * (users * order) ** 2)
     best = [
         block_distances(y[chunk], h[chunk], flat[chunk]).argmin(-1)
         for chunk in chunks(len(flat), size, x.device)
     ]
-    found = candidates.T[torch.cat(best)].view(*batch, users)
-    chosen = x.gather(-1, found[..., None, None].expand(*batch, users, slots, 1))
+    symbols = candidates.T[torch.cat(best)].view(*batch, users)
+    chosen = x.gather(-1, symbols[..., None, None].expand(*batch, users, slots, 1))
     return torch.where((x == chosen).all(-2), priority, -1).argmax(-1)

@@ -1,12 +1,12 @@
 """The discrete link's values: rounded to M computing symbols, and added up from them."""
 
-import contextlib
 import math
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchicc._core.tensors import energy, resolution
+from torchicc._core.call import one_call, read_number
+from torchicc._core.tensors import energy, one_hot, resolution
 from torchicc.aircomp import Nomographic, Streams
 from torchicc.execution import chunks
 from torchicc.links.scoring import Outcome, score_function
@@ -18,7 +18,8 @@ _LLOYD_STEPS = 12
 
 def nearest(values: Tensor, levels: Tensor) -> Tensor:
     """The index `[...]` of the entry of `levels [M]` that is nearest to each of `values [...]`."""
-    unit = levels.detach().abs().amax().clamp_min(torch.finfo(levels.dtype).tiny)
+    largest = levels.detach().abs().amax().clamp_min(torch.finfo(levels.dtype).tiny)
+    unit = largest.log2().floor().exp2()  # a power of two, so that close levels stay apart
     flat, levels = values.detach().reshape(-1, 1) / unit, levels.detach() / unit
     parts = chunks(len(flat), len(levels), flat.device)
     return torch.cat([energy(flat[part] - levels).argmin(-1) for part in parts]).view(values.shape)
@@ -52,6 +53,7 @@ def candidate_levels(values: Tensor, alphabet: Tensor) -> list[Tensor]:
     return [levels.to(alphabet) for levels in candidates]
 
 
+@one_call  # so that values outside the function's domain raise here
 def round_features(function: Nomographic, values: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
     """For `values [n, K]`, the symbols whose ψ is nearest to theirs, and the squared error."""
     wanted = function.pre(values)  # [n, K, D]
@@ -74,17 +76,22 @@ def fit_levels(streams: Streams, values: Tensor, alphabet: Tensor) -> tuple[Tens
         alphabet = alphabet.real * (alphabet.real.abs() > 1e-6)
     levels = alphabet[:, None].repeat(1, values.shape[1])
     symbols = torch.zeros_like(values, dtype=torch.int64)
-    for function, users in (
-        zip(streams.functions, streams.users, strict=True) if len(values) else ()
-    ):
-        own = values[:, users]
-        rows = torch.randperm(len(own), generator=stream(0, "levels"), device="cpu")
-        sample, best, least = own[rows[: _FITTED // len(users) + 1]], alphabet, math.inf
+    if not len(values):
+        return levels, symbols
+    for function, users in zip(streams.functions, streams.users, strict=True):
+        stream_values = values[:, users]
+        rows = torch.randperm(len(values), generator=stream(0, "levels"), device="cpu")
+        sample = stream_values[rows[: _FITTED // len(users) + 1]]
+        best, least_error = alphabet, math.inf
         for candidate in candidate_levels(sample, alphabet):
-            with contextlib.suppress(ValueError):  # it leaves the function's domain
-                if (error := float(round_features(function, sample, candidate)[1])) < least:
-                    best, least = candidate, error
-        levels[:, users], symbols[:, users] = best[:, None], round_features(function, own, best)[0]
+            try:
+                _, error = round_features(function, sample, candidate)
+            except ValueError:  # the levels leave the function's domain
+                continue
+            if error < least_error:
+                best, least_error = candidate, float(error)
+        levels[:, users] = best[:, None]
+        symbols[:, users], _ = round_features(function, stream_values, best)
     return levels, symbols
 
 
@@ -104,20 +111,21 @@ def add_up(weights: Tensor, terms: Tensor) -> Tensor:
     return torch.tensordot(weights.to(dtype), terms.to(dtype), 2)
 
 
-def largest_miss(function: Streams, terms: Tensor) -> float:
+def _largest_miss(function: Streams, terms: Tensor) -> float:
     """The largest squared error that one user's symbol can cause, the others at their mean."""
     mean = terms.mean(1, keepdim=True)
     results = function.post(mean.sum(0) + terms - mean).detach()  # [K, S, F]
     largest = energy(results[:, None] - results[:, :, None]).mean(-1).max()
-    return 0.0 if largest.is_meta else float(largest)
+    return 0.0 if largest.is_meta else read_number(largest)
 
 
 def score_estimate(
     function: Streams, terms: Tensor, estimate: Tensor, computing: Tensor, training: bool
 ) -> Outcome:
     """`mse` of `estimate [B, F]` against the function of the symbols `computing [B, K]`."""
-    exact = function.post(add_up(nn.functional.one_hot(computing, terms.shape[1]), terms))
-    if not math.isfinite(miss := largest_miss(function, terms.detach())):
+    exact = function.post(add_up(one_hot(computing, terms.shape[1]), terms))
+    miss = _largest_miss(function, terms.detach())
+    if not math.isfinite(miss):
         floats = estimate.real.dtype
         raise ValueError(
             f"the squared error of the function overflows {floats}; narrow value_range"

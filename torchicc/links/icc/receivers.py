@@ -1,24 +1,26 @@
 """Receivers of the ICC links: from an observation to data and computing symbols."""
 
 import math
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
 
+from torchicc._core.call import check_on_host
 from torchicc._core.checks import check_call, check_count, check_stage, takes_prior
-from torchicc._core.tensors import apply, energy, has_values, resolution
+from torchicc._core.tensors import apply, energy, has_values, one_hot, resolution
 from torchicc.aircomp import ClosedFormCombiner
 from torchicc.detection import LMMSE, BilinearGaBP, ChannelEstimate, Detection, Detector
-from torchicc.detection.adapter import as_detection, check_detector, detect
+from torchicc.detection.adapter import as_detection, check_detector, detect, estimates_channel
 from torchicc.detection.exhaustive import combinations
 from torchicc.detection.pilot_observation import PilotObservation
 from torchicc.limits import check_memory
 from torchicc.links.icc.paper import decode_cosets, equalize, nearest_block
-from torchicc.links.icc.transmitters import DirtyPaper, Superposition, Transmitter
+from torchicc.links.icc.transmitters import DirtyPaper, Superposition, Transmitter, given_data
 from torchicc.links.precoding import for_slots, whitened
-from torchicc.links.reception import Observation, with_estimate
-from torchicc.modulation import symbol_logits
+from torchicc.links.reception import Observation, apply_estimate
+from torchicc.modulation import Constellation, symbol_logits
 from torchicc.modulation.constellation import label_bits
 from torchicc.stage import Stage
 from torchicc.streams import uniform
@@ -38,10 +40,11 @@ class Estimate(NamedTuple):
     of s. They serve for sums of the symbols themselves."""
 
 
-def listens(receiver: Any) -> bool:
+def accepts_prior(receiver: nn.Module) -> bool:
     """Whether a prior on the data bits reaches the receiver's detector."""
-    two_stage = isinstance(receiver, TwoStageReceiver)
-    return takes_prior(receiver) and (not two_stage or takes_prior(receiver.detector))
+    if isinstance(receiver, TwoStageReceiver) and not takes_prior(receiver.detector):
+        return False
+    return takes_prior(receiver)
 
 
 class BlockReceiver(Stage):
@@ -55,8 +58,9 @@ class BlockReceiver(Stage):
 
     def __init__(self, detector: Detector | BilinearGaBP) -> None:
         super().__init__()
-        joint = isinstance(detector, BilinearGaBP)
-        self.detector: Any = detector if joint else check_stage("detector", detector, Detector)
+        if not estimates_channel(detector):
+            check_stage("detector", detector, Detector)
+        self.detector = detector
 
     def forward(
         self,
@@ -68,10 +72,15 @@ class BlockReceiver(Stage):
         prior: Tensor | None = None,
         points: Tensor | None = None,
     ) -> Estimate:
-        given = {} if prior is None else {"prior": prior}
-        points = transmitter.points(dither) if points is None else points
-        out = self.detector.block(*seen, points, per_slot=True, **given)
-        return Estimate(out.llr, out.computing_logits.softmax(-1))
+        y, h, noise_var = seen
+        if points is None:
+            points = transmitter.points(dither)
+        detector = cast(Detector, self.detector)
+        if prior is None:  # a subclass need not take one
+            detection = detector.block(y, h, noise_var, points, per_slot=True)
+        else:
+            detection = detector.block(y, h, noise_var, points, per_slot=True, prior=prior)
+        return Estimate(detection.llr, detection.computing_logits.softmax(-1))
 
     def jointly(
         self,
@@ -81,10 +90,13 @@ class BlockReceiver(Stage):
         prior: Tensor | None,
     ) -> tuple[Estimate, ChannelEstimate]:
         """The same from pilots, with `BilinearGaBP` as the detector."""
-        known = {"gain": seen.gain, "correlation": seen.correlation, "prior": prior}
-        out = self.detector.block(*seen[:3], transmitter.points(dither), **known)
-        estimate = Estimate(out.llr, out.computing_logits.softmax(-1))
-        return estimate, ChannelEstimate(out.channel, out.error_var)
+        y, pilots, noise_var, gain, correlation = seen
+        points = transmitter.points(dither)
+        joint = cast(BilinearGaBP, self.detector).block(
+            y, pilots, noise_var, points, gain=gain, correlation=correlation, prior=prior
+        )
+        estimate = Estimate(joint.llr, joint.computing_logits.softmax(-1))
+        return estimate, ChannelEstimate(joint.channel, joint.error_var)
 
 
 class PaperReceiver(Stage):
@@ -131,17 +143,17 @@ class PaperReceiver(Stage):
             llr = sign * (sign * llr).clamp_min(_DOUBTFUL)
         else:
             data = symbol_logits(llr).argmax(-1)
-        points = table.expand(*data.shape, order, order)
-        given_data = points.gather(-1, data[..., None, None].expand(*data.shape, order, 1))[..., 0]
         priority = uniform((*data.shape[:-1], order), seen.y, generator=generator)
-        computing = nearest_block(seen, given_data, candidates, priority)
-        return Estimate(llr, nn.functional.one_hot(computing, order).to(priority))
+        computing = nearest_block(seen, given_data(table, data), candidates, priority)
+        return Estimate(llr, one_hot(computing, order).to(priority))
 
     def _slot_llr(self, seen: Observation, table: Tensor, prior: Tensor | None) -> Tensor:
         """LLRs `[..., K, T, bits]`, with each slot as a block of its own."""
-        shared = table.ndim == 4 and table.shape[1] == 1
-        table = table if shared else table.transpose(-4, -3)[..., None, :, :]
-        prior = None if prior is None else prior.transpose(-3, -2)[..., None, :]
+        differs_by_slot = table.ndim > 4 or table.shape[1] > 1
+        if differs_by_slot:
+            table = table.transpose(-4, -3)[..., None, :, :]
+        if prior is not None:
+            prior = prior.transpose(-3, -2)[..., None, :]
         y, noise_var = seen.y.mT[..., None], seen.noise_var[..., None]
         out = self.demapper.block(y, seen.h, noise_var, table, prior=prior)
         return out.llr[..., 0, :].transpose(-3, -2)
@@ -171,12 +183,8 @@ class TwoStageReceiver(Stage):
                 f"TwoStageReceiver needs Superposition, got {type(transmitter).__name__}"
             )
         if hasattr(self.detector, "constellation"):
-            own, data = self.detector.constellation, transmitter.constellation
-            if (order := getattr(own, "order", None)) != data.order:
-                raise ValueError(f"detector has order {order}, but the data {data.order}")
-            fixed = has_values(own.pairs) and not own.pairs.requires_grad
-            if fixed and not torch.allclose(own.points, data.points_like(own.pairs), atol=1e-5):
-                raise ValueError(f"detector must have the data's constellation, qam({order})")
+            detected = cast(Constellation, self.detector.constellation)
+            _check_constellation(detected, transmitter.constellation)
         return transmitter
 
     def detect(
@@ -213,11 +221,14 @@ class TwoStageReceiver(Stage):
         noise = clean + (seen.gain * computing.square()).sum(-1).mean(-1)
         lift = (noise / clean.clamp_min(torch.finfo(clean.dtype).tiny)).sqrt()[..., None, None]
         y = torch.cat((seen.y[..., : seen.pilots.shape[-1]] * lift, seen.data), -1)
-        known = {"gain": seen.gain * data.square(), "correlation": seen.correlation, "prior": prior}
-        out = self.detector(y, lift * seen.pilots / data[:, None], noise, **known)
-        llr, logits = out.llr.transpose(-3, -2), out.logits.transpose(-3, -2)
-        found = as_detection(llr, transmitter.constellation.points_like(y), logits)
-        return found, ChannelEstimate(out.channel / data, out.error_var / data.square())
+        pilots = lift * seen.pilots / data[:, None]
+        gain = seen.gain * data.square()
+        joint = self.detector(
+            y, pilots, noise, gain=gain, correlation=seen.correlation, prior=prior
+        )
+        llr, logits = joint.llr.transpose(-3, -2), joint.logits.transpose(-3, -2)
+        detection = as_detection(llr, transmitter.constellation.points_like(y), logits)
+        return detection, ChannelEstimate(joint.channel / data, joint.error_var / data.square())
 
     def combine(
         self,
@@ -259,8 +270,8 @@ class TwoStageReceiver(Stage):
             errors = (seen.h.expand_as(layer)[..., None, :] * identity).flatten(-2)
             h = torch.cat((layer, errors), -1).flatten(-3, -2)
             r, noise = residual.flatten(-2), seen.noise_var
-            own = computing.square().expand(*leftover.shape[:-2], users)
-            power = torch.cat((own, leftover.flatten(-2)), -1)
+            layer_power = computing.square().expand(*leftover.shape[:-2], users)
+            power = torch.cat((layer_power, leftover.flatten(-2)), -1)
             weights = nn.functional.pad(weights, (0, 0, 0, slots * users))
         u = self.combiner(h, power, noise, weights).conj()
         return (u * r[..., None]).sum(-2), (u * (h @ weights.to(h.dtype))).real.sum(-2)
@@ -276,9 +287,9 @@ class TwoStageReceiver(Stage):
     ) -> Estimate:
         transmitter = self.check_transmitter(transmitter)
         if prior is None:
-            return self._estimate(seen, transmitter, self.detect(seen, transmitter))
-        out = self.detect(seen, transmitter, prior=prior.transpose(-3, -2))
-        return self._estimate(seen, transmitter, out, stack=True)
+            return self._estimate(seen, transmitter, self.detect(seen, transmitter), stack=False)
+        detection = self.detect(seen, transmitter, prior=prior.transpose(-3, -2))
+        return self._estimate(seen, transmitter, detection, stack=True)
 
     def jointly(
         self,
@@ -288,21 +299,38 @@ class TwoStageReceiver(Stage):
         prior: Tensor | None,
     ) -> tuple[Estimate, ChannelEstimate]:
         """The same from pilots, with `BilinearGaBP` as the detector."""
-        out, estimate = self.detect_jointly(seen, transmitter, prior)
-        view = with_estimate(seen, estimate, 1.0)[0]
-        return self._estimate(view, transmitter, out, stack=True), estimate
+        detection, channel = self.detect_jointly(seen, transmitter, prior)
+        data_slots, _ = apply_estimate(seen, channel, 1.0)
+        return self._estimate(data_slots, transmitter, detection, stack=True), channel
 
     def _estimate(
-        self, seen: Observation, transmitter: Superposition, out: Detection, **stack: Any
+        self, observation: Observation, transmitter: Superposition, data: Detection, *, stack: bool
     ) -> Estimate:
-        users = seen.h.shape[-1]
+        """The posterior of each user's computing symbol, from its linear estimate."""
+        users = observation.h.shape[-1]
         check_memory(f"combiners for {users} users", 64 * users**2, "use AnalogLink")
-        each = torch.eye(users, dtype=out.variance.dtype, device=out.variance.device)
-        s, explained = self.combine(seen, transmitter, out.mean, out.variance, each, **stack)
+        each_user = torch.eye(users, dtype=data.variance.dtype, device=data.variance.device)
+        combine = partial(self.combine, stack=True) if stack else self.combine
+        s, explained = combine(observation, transmitter, data.mean, data.variance, each_user)
+        explained = explained[..., None]
         alphabet = transmitter.constellation.points * (1 + 1j) / math.sqrt(2)
-        match, explained = 2 * (s[..., None] * alphabet.conj()).real, explained[..., None]
+        match = 2 * (s[..., None] * alphabet.conj()).real
         # The estimate is μ·s plus noise of variance μ(1 − μ), where μ is what it explains.
         logits = (match - explained * energy(alphabet)) / (1 - explained).clamp_min(1e-6)
         circular = transmitter.order not in (2, 8)  # else these weights would not give s
         linear = (1 + match) / transmitter.order if circular else None
-        return Estimate(out.llr.transpose(-3, -2), logits.softmax(-1), linear)
+        return Estimate(data.llr.transpose(-3, -2), logits.softmax(-1), linear)
+
+
+def _check_constellation(detected: Constellation, sent: Constellation) -> None:
+    """Refuse a detector for other points than are sent, unless its points are being learned."""
+    order = getattr(detected, "order", None)
+    if order != sent.order:
+        raise ValueError(f"detector has order {order}, but the data {sent.order}")
+
+    def judge(distance: float) -> None:
+        if not distance <= 2e-5:
+            raise ValueError(f"detector must have the data's constellation, qam({order})")
+
+    if has_values(detected.pairs) and not detected.pairs.requires_grad:
+        check_on_host(judge, (detected.points - sent.points_like(detected.pairs)).abs().max())

@@ -1,13 +1,11 @@
 """Multi-access: each user sends data, a computing value, or both."""
 
-import warnings
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from torchicc._core.checks import check_numbers, check_option
-from torchicc._core.tensors import has_values
+from torchicc._core.checks import check_numbers, check_option, warn_unless
 from torchicc.aircomp import Nomographic, Streams, Sum
 from torchicc.aircomp.functions import named_function
 
@@ -35,7 +33,9 @@ def role_masks(roles: Sequence[str] | None, like: Tensor) -> tuple[Tensor, Tenso
 
 def data_users(roles: Sequence[str] | None) -> list[int] | slice:
     """An index of the users whose data count."""
-    return slice(None) if roles is None else [k for k, r in enumerate(roles) if r != "computing"]
+    if roles is None:
+        return slice(None)
+    return [user for user, role in enumerate(roles) if role != "computing"]
 
 
 def as_streams(
@@ -53,9 +53,8 @@ def as_streams(
             f"got {function!r:.40}"
         )
     if not isinstance(function, Streams):
-        return Streams(
-            [Sum() if function is None else function], [None if s else 0 for s in silent]
-        )
+        assignment = [None if is_silent else 0 for is_silent in silent]
+        return Streams([Sum() if function is None else function], assignment)
     if [index is None for index in function.assignment] != silent:
         raise ValueError(
             f"assignment must have num_users={num_users} entries, and None for exactly the users "
@@ -78,7 +77,8 @@ def check_block_values(
     values: Tensor, function: Streams, value_range: tuple[float, float] | None
 ) -> None:
     """Refuse anything but one value per user, and warn of those that `value_range` cuts."""
-    if values.shape[-1:] != (users := len(function.assignment),):
+    users = len(function.assignment)
+    if values.shape[-1:] != (users,):
         raise ValueError(
             f"values must have shape [..., {users}], one for each user, got "
             f"{list(values.shape)}; send takes any shape"
@@ -90,9 +90,8 @@ def check_block_values(
     low, high = value_range
     slack = 1e-6 * max(abs(low), abs(high))
     outside = ((values < low - slack) | (values > high + slack)) & function.present(values)
-    if has_values(values) and outside.any():
-        warnings.warn(
-            f"some values lie outside value_range=[{low:g}, {high:g}], so the result is cut; "
-            "widen the range, or use send, which scales them",
-            stacklevel=4,
-        )
+    warn_unless(
+        ~outside,
+        f"some values lie outside value_range=[{low:g}, {high:g}], so the result is cut; "
+        "widen the range, or use send, which scales them",
+    )

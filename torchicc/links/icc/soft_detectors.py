@@ -1,149 +1,188 @@
-"""How the ICC links take part in the shared `Reception`."""
+"""The soft detectors that the ICC links bring to the `IterativeReceiver`."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar, cast
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchicc._core.checks import check_variance, takes_prior
 from torchicc._core.tensors import apply, energy, resolution
 from torchicc.channels import Channel
-from torchicc.detection import ChannelEstimate
+from torchicc.detection import ChannelEstimate, Detection
 from torchicc.detection.adapter import by_slot, by_user
 from torchicc.detection.data_aided import Symbols
 from torchicc.detection.pilot_observation import PilotObservation
-from torchicc.links.icc.receivers import TwoStageReceiver
+from torchicc.links.icc.receivers import BlockReceiver, Estimate, TwoStageReceiver
 from torchicc.links.icc.transmitters import Superposition, Transmitter
 from torchicc.links.precoding import for_components, for_slots
-from torchicc.links.reception import Observation, Soft, table_moments
+from torchicc.links.reception import Observation, table_moments
 from torchicc.modulation import symbol_logits
 
 
-class DiscreteDemodulator(NamedTuple):
-    """For `ICCLink`. The detail of a detection is the receiver's `Estimate`."""
+@dataclass(frozen=True)
+class DiscreteSoftDetector:
+    """For `ICCLink`. Its posterior is the `Estimate` of the link's receiver."""
 
-    receiver: Any
+    computes: ClassVar[bool] = True
+
+    receiver: nn.Module
     transmitter: Transmitter
     dither: Tensor | None
     generator: torch.Generator | None
-    points: Tensor | None = None  # the transmitter's, for a receiver that takes them
 
-    def detect(self, seen: Observation, prior: Tensor | None) -> Soft:
-        own = prior is not None and takes_prior(self.receiver)
-        given = {"prior": self._by_symbol(prior)} if own else {}
-        given |= {} if self.points is None else {"points": self.points}
-        out = self.receiver(seen, self.transmitter, self.dither, generator=self.generator, **given)
-        llr = out.llr.flatten(-2)
-        return Soft(llr if own or prior is None else llr + prior, out)
+    def detect(self, observation: Observation, prior: Tensor | None) -> tuple[Tensor, Estimate]:
+        arguments = observation, self.transmitter, self.dither
+        if prior is not None and takes_prior(self.receiver):
+            by_symbol = self._by_symbol(prior)
+            estimate = self.receiver(*arguments, generator=self.generator, prior=by_symbol)
+            return estimate.llr.flatten(-2), estimate
+        estimate = self.receiver(*arguments, generator=self.generator)
+        llr = estimate.llr.flatten(-2)
+        return (llr if prior is None else llr + prior), estimate
 
-    def jointly(self, seen: PilotObservation, prior: Tensor | None) -> tuple[Soft, ChannelEstimate]:
-        given = self._by_symbol(prior)
-        out, estimate = self.receiver.jointly(seen, self.transmitter, self.dither, prior=given)
-        return Soft(out.llr.flatten(-2), out), estimate
+    def detect_jointly(
+        self, observation: PilotObservation, prior: Tensor | None
+    ) -> tuple[Tensor, Estimate, ChannelEstimate]:
+        if prior is not None:
+            prior = self._by_symbol(prior)
+        receiver = cast(BlockReceiver, self.receiver)  # or any other that has `jointly`
+        estimate, channel = receiver.jointly(
+            observation, self.transmitter, self.dither, prior=prior
+        )
+        return estimate.llr.flatten(-2), estimate, channel
 
-    def symbols(self, seen: Observation, soft: Soft) -> Symbols:
+    def soft_symbols(self, observation: Observation, llr: Tensor, posterior: Estimate) -> Symbols:
         """The bits and the computing symbol are taken as independent."""
-        data = symbol_logits(self._by_symbol(soft.llr)).exp()
-        weights = soft.detail.computing[..., None, :, None] * data[..., None, :]
-        return table_moments(weights.flatten(-2), self.transmitter.points(self.dither).flatten(-2))
+        data = symbol_logits(self._by_symbol(llr)).exp()
+        weights = posterior.computing[..., None, :, None] * data[..., None, :]
+        points = self.transmitter.points(self.dither)
+        return table_moments(weights.flatten(-2), points.flatten(-2))
 
-    def _by_symbol(self, llr: Tensor | None) -> Any:
-        width = self.transmitter.order.bit_length() - 1
-        return None if llr is None else llr.unflatten(-1, (-1, width))
+    def _by_symbol(self, llr: Tensor) -> Tensor:
+        """From `[..., K, T·b]` to `[..., K, T, b]`."""
+        return llr.unflatten(-1, (-1, self.transmitter.order.bit_length() - 1))
 
 
-class AnalogDemodulator(NamedTuple):
-    """For `AnalogLink`. The detail of a detection is the `Detection` of the data.
+@dataclass(frozen=True)
+class AnalogSoftDetector:
+    """For `AnalogLink`. Its posterior is the `Detection` of the data, `[..., T, K, ...]`.
 
-    Blocks with pilots or a code are `long`: the mean over their slots tells the held values well
-    before the data are known. That estimate is cancelled first, since a large value would
-    otherwise shift all of a user's symbols the same way, which no code can mend.
+    In a long block, the mean over the slots tells the held values well before the data are known.
+    With `cancel_values` that estimate is taken off first, since a large value would otherwise
+    shift all of a user's symbols the same way, which no code can mend.
     """
+
+    computes: ClassVar[bool] = True
 
     receiver: TwoStageReceiver
     transmitter: Superposition
-    components: int
+    num_components: int
     coefficients: Tensor | None
-    long: bool
+    cancel_values: bool
 
-    def detect(self, seen: Observation, prior: Tensor | None) -> Soft:
-        precoded = [] if self.coefficients is None else [self.coefficients.to(seen.y)]
-        if self.long:
-            seen, precoded = self._without_values(seen, prior, *precoded)
-        given = {} if prior is None else {"prior": by_slot(prior, seen.y.shape[-1])}
-        out = self.receiver.detect(seen, self.transmitter, *precoded, **given)
-        return Soft(by_user(out.llr), out)
+    def detect(self, observation: Observation, prior: Tensor | None) -> tuple[Tensor, Detection]:
+        coefficients = self._coefficients(observation)
+        if self.cancel_values:
+            observation, coefficients = self._without_values(observation, prior)
+        # A user's own receiver gets only the optional arguments that its link needs.
+        precoded = () if coefficients is None else (coefficients,)
+        options = {} if prior is None else {"prior": by_slot(prior, observation.y.shape[-1])}
+        detection = self.receiver.detect(observation, self.transmitter, *precoded, **options)
+        return by_user(detection.llr), detection
 
-    def jointly(self, seen: PilotObservation, prior: Tensor | None) -> tuple[Soft, ChannelEstimate]:
-        given = None if prior is None else prior.unflatten(-1, (seen.data.shape[-1], -1))
-        out, estimate = self.receiver.detect_jointly(seen, self.transmitter, prior=given)
-        return Soft(by_user(out.llr), out), estimate
-
-    def symbols(self, seen: Observation, soft: Soft) -> Symbols:
-        """The soft data plus the linear estimate of each user's own value."""
-        mean, variance = self._data(seen, soft.llr)
-        s, doubt = (
-            for_slots(field, mean.shape[-2]) for field in self._values(seen, mean, variance)
+    def detect_jointly(
+        self, observation: PilotObservation, prior: Tensor | None
+    ) -> tuple[Tensor, Detection, ChannelEstimate]:
+        if prior is not None:
+            prior = prior.unflatten(-1, (observation.data.shape[-1], -1))
+        detection, channel = self.receiver.detect_jointly(
+            observation, self.transmitter, prior=prior
         )
+        return by_user(detection.llr), detection, channel
+
+    def soft_symbols(self, observation: Observation, llr: Tensor, posterior: Detection) -> Symbols:
+        """The soft data plus the linear estimate of each user's own value."""
+        data_mean, data_variance = self._soft_data(observation, llr)
+        value_mean, value_variance = self._soft_values(observation, data_mean, data_variance)
         data, computing = self.transmitter.amplitudes()
-        return (data * mean + computing * s).mT, (data**2 * variance + computing**2 * doubt).mT
+        mean = data * data_mean + computing * value_mean
+        variance = data**2 * data_variance + computing**2 * value_variance
+        return mean.mT, variance.mT
 
-    def _data(self, seen: Observation, llr: Tensor | None) -> Symbols:
-        """The moments of the data symbols, `[..., T, K]`."""
-        slots, constellation = seen.y.shape[-1], self.transmitter.constellation
-        if llr is None:
-            llr = seen.noise_var.new_zeros(seen.h.shape[-1], slots * constellation.num_bits)
-        weights = symbol_logits(by_slot(llr, slots)).exp()
-        return table_moments(weights, constellation.points_like(seen.y))
-
-    def _values(self, seen: Observation, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        """The estimate of each user's standardised values and its error variance, `[..., D, K]`."""
-        each = torch.eye(seen.h.shape[-1], dtype=variance.dtype, device=variance.device)
-        s, explained = self.combine(seen, mean, variance, each)
-        return s, (1 - explained).clamp_min(resolution(variance.dtype))
-
-    def _without_values(
-        self, seen: Observation, prior: Tensor | None, b: Tensor | None = None
-    ) -> tuple[Observation, list[Tensor]]:
-        """The samples less the values' estimate, and the coefficients of what is left of them."""
-        slots, found = seen.y.shape[-1], self._values(seen, *self._data(seen, prior))
-        s, doubt = (for_slots(field, slots) for field in found)
-        factor = 1.0 if b is None else for_slots(b, slots)
-        layer = apply(seen.h, self.transmitter.amplitudes()[1] * factor * s)
-        return seen._replace(y=seen.y - layer.mT), [factor * doubt.sqrt()]
+    def combine(
+        self, observation: Observation, mean: Tensor, variance: Tensor, weights: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """`TwoStageReceiver.combine` on the slots of each component, `[..., D, Q]`."""
+        count = self.num_components
+        coefficients = self._coefficients(observation)
+        precoded = () if coefficients is None else (for_components(coefficients, count),)
+        combine = self.receiver.combine
+        if self.cancel_values:
+            combine = partial(combine, stack=True)
+        return combine(
+            _by_component(observation, count),
+            self.transmitter,
+            mean.unflatten(-2, (count, -1)),
+            variance.unflatten(-2, (count, -1)),
+            weights,
+            *precoded,
+        )
 
     def with_lasting_error(
-        self, seen: Observation, noise_var: float | Tensor, channel: Channel
+        self, observation: Observation, noise_var: float | Tensor, channel: Channel
     ) -> Observation:
         """For the combiner: a held value leaks through the estimate's error alike in many slots.
 
         That part of the leak does not average out over the slots in which the channel stays.
         """
-        slots = seen.y.shape[-1] // self.components
-        lasting = energy(channel.slot_correlation(slots)).sum() / slots if channel.varies else slots
-        leak = (seen.noise_var - check_variance("noise_var", noise_var, seen.y)).clamp_min(0)
+        slots = observation.y.shape[-1] // self.num_components
+        coherent_slots: float | Tensor = slots
+        if channel.varies:
+            coherent_slots = energy(channel.slot_correlation(slots)).sum() / slots
+        thermal = check_variance("noise_var", noise_var, observation.y)
+        leak = (observation.noise_var - thermal).clamp_min(0)
         share = self.transmitter.amplitudes()[1].square().mean()
-        return seen._replace(noise_var=seen.noise_var + leak * share * (lasting - 1))
+        lasting = leak * share * (coherent_slots - 1)
+        return observation._replace(noise_var=observation.noise_var + lasting)
 
-    def combine(
-        self, seen: Observation, mean: Tensor, variance: Tensor, weights: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """`TwoStageReceiver.combine` on the slots of each component, `[..., D, Q]`."""
-        count, b = self.components, self.coefficients
-        options: dict[str, Any] = {"stack": True} if self.long else {}
-        return self.receiver.combine(
-            _by_component(seen, count),
-            self.transmitter,
-            mean.unflatten(-2, (count, -1)),
-            variance.unflatten(-2, (count, -1)),
-            weights,
-            *([] if b is None else [for_components(b.to(seen.y), count)]),
-            **options,
-        )
+    def _coefficients(self, observation: Observation) -> Tensor | None:
+        return None if self.coefficients is None else self.coefficients.to(observation.y)
+
+    def _soft_data(self, observation: Observation, llr: Tensor | None) -> Symbols:
+        """The mean and the variance of the data symbols, `[..., T, K]`."""
+        users, slots = observation.h.shape[-1], observation.y.shape[-1]
+        constellation = self.transmitter.constellation
+        if llr is None:
+            llr = observation.noise_var.new_zeros(users, slots * constellation.num_bits)
+        weights = symbol_logits(by_slot(llr, slots)).exp()
+        return table_moments(weights, constellation.points_like(observation.y))
+
+    def _soft_values(self, observation: Observation, mean: Tensor, variance: Tensor) -> Symbols:
+        """The estimate of each standardised value and its error variance, `[..., T or 1, K]`."""
+        users, slots = observation.h.shape[-1], observation.y.shape[-1]
+        each_user = torch.eye(users, dtype=variance.dtype, device=variance.device)
+        estimate, explained = self.combine(observation, mean, variance, each_user)
+        error_var = (1 - explained).clamp_min(resolution(variance.dtype))
+        return for_slots(estimate, slots), for_slots(error_var, slots)
+
+    def _without_values(
+        self, observation: Observation, prior: Tensor | None
+    ) -> tuple[Observation, Tensor]:
+        """The samples less the values' estimate, and the coefficients of what is left of them."""
+        estimate, error_var = self._soft_values(observation, *self._soft_data(observation, prior))
+        coefficients = self._coefficients(observation)
+        precoded = 1.0 if coefficients is None else for_slots(coefficients, observation.y.shape[-1])
+        _, amplitude = self.transmitter.amplitudes()
+        layer = apply(observation.h, amplitude * precoded * estimate)
+        return observation._replace(y=observation.y - layer.mT), precoded * error_var.sqrt()
 
 
-def _by_component(seen: Observation, components: int) -> Observation:
+def _by_component(observation: Observation, components: int) -> Observation:
     """Make each component's slots a block of its own: a new last batch dimension D."""
-    h = seen.h.unflatten(-3, (1 if seen.h.shape[-3] == 1 else components, -1))
-    y = seen.y.unflatten(-1, (components, -1)).transpose(-3, -2)
-    return Observation(y, h, seen.noise_var[..., None])
+    y, h, noise_var = observation
+    is_constant = h.shape[-3] == 1
+    h = h.unflatten(-3, (1 if is_constant else components, -1))
+    y = y.unflatten(-1, (components, -1)).transpose(-3, -2)
+    return Observation(y, h, noise_var[..., None])

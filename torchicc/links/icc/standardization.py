@@ -1,105 +1,111 @@
 """The values of `AnalogLink`: their law, and how they are brought to unit power."""
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchicc._core.checks import as_tensor
-from torchicc._core.tensors import energy, has_values
+from torchicc._core.checks import as_tensor, check_entries, warn_unless
+from torchicc._core.tensors import energy, root_mean_square
 from torchicc.aircomp import Streams
 
-PROBES = 2048
+NUM_PROBES = 2048
 
 
-class Source(NamedTuple):
-    """The law of what each user's pre-processing gives."""
+class Standardization(NamedTuple):
+    """A user sends (ψ(value) − mean)/deviation, for each of the function's D components."""
 
     mean: Tensor  # [K, D]
     deviation: Tensor  # [K, D]
-    ends: Tensor | None  # the least and the largest of real ones, [2, K, D]
+    ends: Tensor | None  # the least and the largest ψ, where they are real and known, [2, K, D]
+    is_real: bool  # whether the receiver may drop the imaginary part of the sums
+
+    @property
+    def num_components(self) -> int:
+        """D."""
+        return self.mean.shape[-1]
 
 
-Scale = float | Tensor | Source | None
+Scale = float | Tensor | Standardization | None
 
 
 def quantiles(value_range: tuple[float, float] | None, like: Tensor) -> Tensor:
     """Equally likely values of the uniform law on `value_range`, or else of CN(0, 1)."""
-    steps = torch.arange(PROBES, dtype=like.dtype, device=like.device)
-    quantile = (steps + 0.5) / PROBES
+    steps = torch.arange(NUM_PROBES, dtype=like.dtype, device=like.device)
+    quantile = (steps + 0.5) / NUM_PROBES
     if value_range is not None:
         low, high = value_range
         return low + (high - low) * quantile
     power = -quantile.log()
-    turns = steps[:8, None] / 8
-    return ((power / power.mean()).sqrt() * torch.exp(2j * math.pi * turns)).flatten()
+    phases = 2 * math.pi * steps[:8, None] / 8
+    return ((power / power.mean()).sqrt() * torch.exp(1j * phases)).flatten()
 
 
-def standardization(
-    function: Streams, values: Callable[[], Tensor], scale: Scale, like: Tensor
-) -> Source:
-    """How pre-processed values are standardised: by the law of `values()`, or by `scale`."""
-    if isinstance(scale, Source):
-        return scale
+def standardize_by_law(function: Streams, probes: Tensor, is_real: bool) -> Standardization:
+    """For values that follow the law of the equally likely `probes [n]`."""
+    features = function.pre(probes[:, None].expand(-1, len(function.assignment)))
+    mean = features.mean(0)
+    ends = None
+    if not features.is_complex():
+        ends = torch.stack(tuple(features.detach().aminmax(dim=0)))
+    return Standardization(mean, root_mean_square(features - mean), ends, is_real)
+
+
+def standardize_by_scale(
+    function: Streams,
+    probes: Callable[[], Tensor],
+    scale: float | Tensor,
+    like: Tensor,
+    is_real: bool,
+) -> Standardization:
+    """For values whose ψ has the root mean square `scale`, one number or `[K, D]`."""
     users = len(function.assignment)
-    if scale is not None:
-        scale = as_tensor("scale", scale).to(like)
-        if has_values(scale) and not ((scale > 0) & scale.isfinite()).all():
-            raise ValueError(f"scale must be positive and finite, got {scale.min().item()}")
-    if scale is not None and scale.ndim == 2:
-        probes = scale.expand(1, users, -1)
-    else:
-        probes = function.pre(values()[:, None].expand(-1, users))
-    if scale is not None:
-        deviation = scale.expand(probes.shape[1:])
-        return Source(torch.zeros_like(deviation), deviation, None)
-    mean = probes.mean(0)
-    ends = None if probes.is_complex() else torch.stack(tuple(probes.detach().aminmax(dim=0)))
-    return Source(mean, root_mean_square(probes - mean), ends)
+    deviation = as_tensor("scale", scale).to(like)
+    valid = (deviation > 0) & deviation.isfinite()
+    check_entries(deviation, valid, "scale must be positive and finite")
+    if deviation.ndim == 2:
+        deviation = deviation.expand(users, -1)
+    else:  # only a trial tells the number of components
+        deviation = deviation.expand(function.pre(probes()[:, None].expand(-1, users)).shape[1:])
+    return Standardization(torch.zeros_like(deviation), deviation, None, is_real)
 
 
-def strongest_user(function: Streams, features: Tensor) -> Tensor:
+def fit_payload(
+    function: Streams, features: Tensor, law: Standardization | None
+) -> Standardization:
+    """How to send `features [n, K, D]` so that each stream's strongest user has unit power.
+
+    They go about zero, or about the mean of a `law` that they lie within, if that saves power.
+    """
+    is_real = not features.is_complex()
+    deviation = _strongest_user(function, features)
+    if law is not None:
+        centred = _strongest_user(function, features - law.mean)
+        if (centred.log() - deviation.log()).sum() < 0:
+            return Standardization(law.mean, centred, law.ends, is_real)
+    return Standardization(torch.zeros_like(deviation), deviation, None, is_real)
+
+
+def _strongest_user(function: Streams, features: Tensor) -> Tensor:
     """For `features [n, K, D]`, the deviation `[K, D]` of each stream's strongest user."""
-    own = root_mean_square(features)
-    members = function.membership(own)
-    strongest = (members[..., None] * own).amax(1)
-    return (members.T @ strongest).clamp_min(torch.finfo(own.dtype).tiny)
+    deviation = root_mean_square(features)
+    members = function.membership(deviation)
+    strongest = (members[..., None] * deviation).amax(1)
+    return (members.T @ strongest).clamp_min(torch.finfo(deviation.dtype).tiny)
 
 
-def cheaper(function: Streams, features: Tensor, plain: Source, law: Source) -> Source:
-    """`plain`, or the `features [n, K, D]` less the mean of their `law` if that saves power."""
-    centred = strongest_user(function, features - law.mean)
-    saves = (centred.log() - plain.deviation.log()).sum() < 0
-    return Source(law.mean, centred, law.ends) if saves else plain
-
-
-def feasible(function: Streams, sums: Tensor, source: Source, *, real: bool) -> Tensor:
-    """Cut real sums to the range that the users can reach, which keeps φ in its domain."""
-    if source.ends is None:
-        return sums.real if real else sums
-    low, high = (function.membership(source.ends) @ source.ends).to(sums.real)
-    return sums.real.clamp(low, high)
-
-
-def check_power(values: Tensor, function: Streams, value_range: tuple[float, float] | None) -> None:
-    """Warn of values that do not follow the source, and so make the SNR untrue."""
-    if value_range is None and values.numel() and has_values(values):
-        sent = energy(values.detach()[..., function.present(values)])
-        chance = 0.2 + 6 / math.sqrt(sent.numel())
-        if not -chance < float(sent.mean()) - 1 < chance + 30 / sent.numel():
-            warnings.warn(
-                "the values are far from the mean power of 1 that the SNR assumes; "
-                "use send, which scales them",
-                stacklevel=4,
-            )
-
-
-def root_mean_square(features: Tensor) -> Tensor:
-    """Over the first axis, without overflow or underflow, and never quite zero."""
-    tiny = torch.finfo(features.dtype).tiny
-    planes = torch.view_as_real(features) if features.is_complex() else features[..., None]
-    peak = planes.detach().abs().amax((0, -1)).clamp_min(tiny**0.75)
-    return peak * energy(features / peak).mean(0).clamp_min(1e-12).sqrt()
+def check_power(values: Tensor, function: Streams) -> None:
+    """Warn of values that are not of unit power, as CN(0, 1) is, and so make the SNR untrue."""
+    senders = [user for users in function.users for user in users]
+    power = energy(values.detach()[..., senders])
+    if not power.numel():
+        return
+    tolerance = 0.2 + 6 / math.sqrt(power.numel())
+    excess = power.mean() - 1
+    warn_unless(
+        (excess > -tolerance) & (excess < tolerance + 30 / power.numel()),
+        "the values are far from the mean power of 1 that the SNR assumes; "
+        "use send, which scales them",
+    )

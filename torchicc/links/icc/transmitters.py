@@ -8,15 +8,15 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from torchicc._core.call import cached_per_call
 from torchicc._core.checks import (
     batch_shape,
     check_count,
-    check_integers,
+    check_indices,
     check_numbers,
     check_option,
     check_stage,
 )
-from torchicc._core.overrides import has_our_methods
 from torchicc._core.tensors import energy
 from torchicc.lattices import A2, Cubic
 from torchicc.limits import check_memory
@@ -29,6 +29,8 @@ from torchicc.streams import stream
 
 PAPER_SCALE = 2.0
 MOST_SYMBOLS = 1024  # a table holds the square of this
+_TRIALS = 32  # permutations for each slot of a relabelled table
+_PERIOD = 64  # slots after which those repeat
 
 
 class Transmitter(Stage):
@@ -71,8 +73,12 @@ class Transmitter(Stage):
     def check_users(self, num_users: int) -> None:
         """Refuse settings that were given per user, but for another number of users."""
         for name, setting in self.named_parameters():
-            own = name == "table" or name.endswith(".raw")  # not the layers of a user's network
-            users = len(setting) // (1 if name == "table" else self.num_slots or 1) if own else 1
+            if name == "table":
+                users = len(setting)
+            elif name.endswith(".raw"):
+                users = len(setting) // (self.num_slots or 1)
+            else:
+                continue  # a layer of a user's network
             if users not in (1, num_users):
                 raise ValueError(
                     f"the transmitter's {name.removesuffix('.raw')} is given for {users} "
@@ -93,21 +99,14 @@ class Transmitter(Stage):
 
     def gain(self) -> Tensor:
         """The factor c, `[K or 1]`, that gives each user unit true power."""
-        return self._gain_of(None)
-
-    def _gain_of(self, unscaled: Tensor | None) -> Tensor:
-        """`gain`, from the `unscaled` points if the caller has them already."""
-        unscaled = self.unscaled(None) if unscaled is None else unscaled
-        return energy(unscaled).mean((1, 2, 3)).clamp_min(1e-12).rsqrt()
+        return energy(self.unscaled(None)).mean((1, 2, 3)).clamp_min(1e-12).rsqrt()
 
     def points(self, dither: Tensor | None = None) -> Tensor:
         """What is sent for each pair of symbols, `[..., K or 1, T or 1, S, V]`."""
         check_count("order of a table of pairs", self.order, 2, MOST_SYMBOLS)
         if self.dithered != (dither is not None):
             raise ValueError("dither must be given exactly when the transmitter has dither=True")
-        unscaled = self.unscaled(dither)
-        same = dither is None and has_our_methods(self, "unscaled", "gain")
-        return unscaled * (self._gain_of(unscaled) if same else self.gain()).view(-1, 1, 1, 1)
+        return self.unscaled(dither) * self.gain().view(-1, 1, 1, 1)
 
     def symbol_power(self) -> Tensor:
         """The mean power `[K or 1, S]` with which each computing symbol is sent."""
@@ -121,19 +120,27 @@ class Transmitter(Stage):
         *,
         points: Tensor | None = None,
     ) -> Tensor:
-        computing = check_integers("computing", computing, self.order)
-        data = check_integers("data", data, self.order)
+        computing = check_indices("computing", computing, self.order)
+        data = check_indices("data", data, self.order)
         self.check_slots(data.shape[-1] if data.ndim else 1)
         points = self.points(dither) if points is None else points
         batch_shape(computing=(*computing.shape, 1), data=data.shape, users=points.shape[:-2])
         index = data.add(computing[..., None], alpha=self.order)
-        if (tables := math.prod(points.shape[:-2])) > 1:
+        tables = math.prod(points.shape[:-2])
+        if tables > 1:
             table = torch.arange(tables, device=index.device).view(points.shape[:-2])
             index = index.add(table, alpha=math.prod(points.shape[-2:]))
         return points.flatten().gather(0, index.flatten()).view(index.shape)
 
 
-def per_user(
+def given_data(points: Tensor, data: Tensor) -> Tensor:
+    """The `points [..., K, T, S]` of a table that go with the symbols `data [..., K, T]`."""
+    order = points.shape[-1]
+    columns = data[..., None, None].expand(*data.shape, order, 1)
+    return points.expand(*data.shape, order, order).gather(-1, columns)[..., 0]
+
+
+def setting_per_user(
     name: str,
     value: float | Sequence[float],
     num_users: int | None,
@@ -145,7 +152,7 @@ def per_user(
     return Bounded(name, value, size=check_count("num_users", size), low=low, high=high)
 
 
-def per_slot(
+def setting_per_slot(
     name: str,
     value: float | Sequence[float],
     num_users: int | None,
@@ -153,13 +160,11 @@ def per_slot(
     low: float = 0.0,
 ) -> Bounded:
     """A value for each slot, user after user. One number or one block's serve for all."""
-    values, users = check_numbers(name, value), check_count("num_users", num_users or 1)
-    return Bounded(
-        name,
-        values * users if len(values) == num_slots else values,
-        size=users * num_slots,
-        low=low,
-    )
+    values = check_numbers(name, value)
+    users = check_count("num_users", num_users or 1)
+    if len(values) == num_slots:
+        values = values * users
+    return Bounded(name, values, size=users * num_slots, low=low)
 
 
 class DirtyPaper(Transmitter):
@@ -204,11 +209,11 @@ class DirtyPaper(Transmitter):
     ) -> None:
         qam_grid(order)  # only a square tiles the lattice's cell
         super().__init__(order, roles=roles)
-        setting = functools.partial(per_user, num_users=num_users)
+        setting = functools.partial(setting_per_user, num_users=num_users)
         if num_slots is not None:
             self.num_slots = check_count("num_slots", num_slots)
             rotation = 0.0 if rotation is None else rotation
-            setting = functools.partial(per_slot, num_users=num_users, num_slots=num_slots)
+            setting = functools.partial(setting_per_slot, num_users=num_users, num_slots=num_slots)
         self.scale = setting("scale", scale)
         self.alpha = setting("alpha", alpha, low=-math.inf)
         self.rotation = None if rotation is None else setting("rotation", rotation, low=-math.inf)
@@ -237,6 +242,7 @@ class DirtyPaper(Transmitter):
         """The values of one of this transmitter's settings, `[K or 1, T or 1]`."""
         return setting().reshape(-1, self.num_slots or 1)
 
+    @cached_per_call
     def unscaled(self, dither: Tensor | None) -> Tensor:
         sends_data, computes = self.masks()
         scale, alpha = (self.by_slot(value)[..., None, None] for value in (self.scale, self.alpha))
@@ -249,11 +255,11 @@ class DirtyPaper(Transmitter):
         wrapped = scale * (v - self.quantize(v - alpha * s / scale))
         return sends_data * wrapped + (1 - sends_data * alpha) * s
 
-    def _gain_of(self, unscaled: Tensor | None) -> Tensor:
+    def gain(self) -> Tensor:
         if self.power == "nominal":
             return self.grid.new_ones(1)
         if not self.dithered:
-            return super()._gain_of(unscaled)
+            return super().gain()
         return self._dithered_power().mean(1).rsqrt()
 
     def symbol_power(self) -> Tensor:
@@ -286,7 +292,7 @@ class Superposition(Transmitter):
         trainable: bool = True,
     ) -> None:
         super().__init__(order, roles=roles)
-        self.split = per_user("split", split, num_users, high=1.0)
+        self.split = setting_per_user("split", split, num_users, high=1.0)
         self.constellation = qam(order)
         self.requires_grad_(trainable)
 
@@ -296,6 +302,7 @@ class Superposition(Transmitter):
         split = torch.where(sends_data * computes > 0, self.split(), computes)
         return (1 - split).clamp_min(1e-14).sqrt(), split.clamp_min(1e-14).sqrt()
 
+    @cached_per_call
     def unscaled(self, dither: Tensor | None) -> Tensor:
         data, computing = (amplitude.view(-1, 1, 1, 1) for amplitude in self.amplitudes())
         s = self.alphabet * energy(self.alphabet).mean().rsqrt()
@@ -341,15 +348,12 @@ class FreeTable(Transmitter):
         pairs = relabelled(pairs) if relabel else pairs
         self.table = nn.Parameter(pairs.contiguous(), requires_grad=trainable)
 
+    @cached_per_call
     def unscaled(self, dither: Tensor | None) -> Tensor:
         sends_data, computes = self.masks()
         table = torch.view_as_complex(self.table)
         table = torch.where(computes > 0, table, table[..., :1, :])
         return torch.where(sends_data > 0, table, table[..., :1])
-
-
-_TRIALS = 32  # permutations for each slot
-_PERIOD = 64  # slots after which the permutations repeat
 
 
 def relabelled(tables: Tensor) -> Tensor:
@@ -374,6 +378,7 @@ def relabelled(tables: Tensor) -> Tensor:
             bounds = torch.stack([(total + squares[p][:, p]).pow(-4).sum() for p in trials])
             # Rounding must not decide among equally good ones.
             best = trials[(bounds <= bounds.min() * (1 + 1e-4)).int().argmax()]
-            total, chosen = total + squares[best][:, best], [*chosen, best]
+            total = total + squares[best][:, best]
+            chosen.append(best)
         index = torch.stack(chosen)[torch.arange(slots) % len(chosen)]
     return tables.take_along_dim(index.to(tables.device)[None, :, :, None, None], 2)
