@@ -181,3 +181,49 @@ def test_bilinear_gradients_are_exact():
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call(gaussian(4, 5), gaussian(2, 3))
+
+
+def bilinear_by_edges(y, pilots, noise, points, damping, variance_damping, interference):
+    """Two updates and a last belief of bilinear GaBP for one block, as loops over its edges.
+
+    The gains have these two dampings, and the symbols none. The pilots are orthogonal.
+    """
+    (users, count), antennas = pilots.shape, len(y)
+    data, prior = y[:, count:], 1 + count / noise
+    shift = (y[:, :count] @ pilots.mH / noise)[..., None]
+    shape = antennas, users, data.shape[1]
+    h, h_var = (shift / prior).expand(shape), torch.full(shape, 1 / prior, dtype=torch.float64)
+    x, x_var = torch.zeros_like(h), torch.ones_like(h_var)
+
+    def others(values, axis):
+        edges = range(shape[axis])
+        sums = [sum(values.select(axis, j) for j in edges if j != i) for i in edges]
+        return torch.stack(sums, axis)
+
+    def cancelled():
+        spread = h.abs() ** 2 * x_var + h_var * (x.abs() ** 2 + x_var)
+        return data[:, None] - others(h * x, 1), noise + interference * others(spread, 1)
+
+    for step in range(3):
+        rest, variance = cancelled()
+        match = h.conj() * rest / (variance + h_var)
+        if step == 2:
+            return (2 * (match.sum(0)[..., None] * points.conj()).real).log_softmax(-1)
+        weights = (2 * (others(match, 0)[..., None] * points.conj()).real).softmax(-1)
+        x = (weights * points).sum(-1)
+        x_var = 1 - x.abs() ** 2
+        rest, variance = cancelled()
+        precision = prior + others(x.abs() ** 2 / (variance + x_var), 2)
+        mean = (shift + others(x.conj() * rest / (variance + x_var), 2)) / precision
+        h, h_var = h + damping * (mean - h), h_var + variance_damping * (1 / precision - h_var)
+
+
+@pytest.mark.parametrize("backend", ["tensor", "kernel"])
+@pytest.mark.parametrize("settings", [(0.4, 1.0, 1.0), (1.0, 0.3, 1.0), (1.0, 1.0, 2.5)])
+def test_the_gains_dampings_and_the_interference_scale_equal_loops_over_edges(settings, backend):
+    names = "channel_damping", "channel_variance_damping", "interference_scale"
+    detector = BilinearGaBP(qam(4), 3, damping=1.0, **dict(zip(names, settings, strict=True)))
+    detector = configure(detector.double(), backend=backend)
+    pilots, y = pilot_sequences(3, 4), 2 * gaussian(5, 10)
+    expected = bilinear_by_edges(y, pilots, 0.7, detector.constellation.points, *settings)
+    torch.testing.assert_close(detector(y, pilots, 0.7).logits, expected, atol=1e-5, rtol=1e-5)

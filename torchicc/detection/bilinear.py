@@ -17,7 +17,6 @@ from torchicc.detection.bilinear_messages import (
     unroll,
 )
 from torchicc.detection.denoisers import Belief, BlockDenoiser, Denoiser
-from torchicc.detection.detector import _axis_denoiser, _block_denoiser, _unfold
 from torchicc.detection.estimators import regression
 from torchicc.detection.outputs import conclude
 from torchicc.detection.pilot_observation import (
@@ -26,10 +25,16 @@ from torchicc.detection.pilot_observation import (
     observe_pilots,
     slot_basis,
 )
-from torchicc.detection.problem import flatten
+from torchicc.detection.problem import (
+    axis_denoiser,
+    block_denoiser,
+    check_table,
+    flatten,
+    unflatten,
+)
 from torchicc.execution import Accelerated, check_room, chunks, exportable, real_graphs_only
 from torchicc.modulation import Constellation, bit_llr
-from torchicc.modulation.demapping import check_prior, check_signal, points_for
+from torchicc.modulation.demapping import check_prior, points_for
 from torchicc.parameters import Bounded, schedule
 
 
@@ -153,17 +158,8 @@ class BilinearGaBP(Accelerated):
     ) -> JointDetection:
         """The same for users who also hold a computing symbol, with `points` as in `GaBP.block`."""
         seen = observe_pilots(y, pilots, noise_var, gain, correlation)
-        if check_signal("points", points, "S", "V").is_complex() and not seen.y.is_complex():
-            raise TypeError("y must be a complex tensor, since points is; or give real points")
-        points = points[None, None] if points.ndim == 2 else points
-        users, slots, order = seen.num_users, seen.data.shape[-1], points.shape[-1]
-        fits = points.ndim > 3 and points.shape[-4] in (1, users) and points.shape[-3] in (1, slots)
-        if not fits or order < 2 or order & (order - 1):
-            raise ValueError(
-                f"points must be [S, V] or [..., {users} or 1, {slots} or 1, S, V] with "
-                f"V = 2^bits, got {list(points.shape)}"
-            )
-        return self._detect(seen, points.to(seen.y.dtype), prior, False)
+        points = check_table(points, seen.y, seen.num_users, seen.data.shape[-1])
+        return self._detect(seen, points, prior, False)
 
     def _detect(
         self, seen: PilotObservation, points: Tensor, prior: Tensor | None, separable: bool
@@ -184,10 +180,10 @@ class BilinearGaBP(Accelerated):
         )
         flat_prior = None if prior is None else flatten(prior, batch, 3)
         points = points[None] if points.ndim == 4 else flatten(points, batch, 4)
-        table = _block_denoiser(points, flat_prior, False)
-        denoiser = _axis_denoiser(points.flatten(), flat_prior) if separable else table
+        table = block_denoiser(points, flat_prior, False)
+        denoiser = axis_denoiser(points.flatten(), flat_prior) if separable else table
         logits, computing, h, error = (
-            _unfold(field, batch) for field in self.posterior(flat, denoiser, table)
+            unflatten(field, batch) for field in self.posterior(flat, denoiser, table)
         )
         h = h if seen.y.is_complex() else h.real
         if seen.correlation is None:

@@ -1,6 +1,5 @@
 """The call that all detectors share."""
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -10,12 +9,19 @@ from torchicc._core.assignment import is_setting
 from torchicc._core.checks import check_count
 from torchicc._core.overrides import inherits
 from torchicc._core.tensors import as_complex, energy, to_planes
-from torchicc.detection.denoisers import AxisDenoiser, Belief, BlockDenoiser, Denoiser
+from torchicc.detection.denoisers import Belief, BlockDenoiser, Denoiser
 from torchicc.detection.outputs import symbol_moments
-from torchicc.detection.problem import Problem, flatten, prepare
+from torchicc.detection.problem import (
+    Problem,
+    axis_denoiser,
+    block_denoiser,
+    check_table,
+    flatten,
+    prepare,
+    unflatten,
+)
 from torchicc.execution import Accelerated, check_room, chunks, exportable, real_graphs_only
-from torchicc.modulation import Constellation, bit_llr, symbol_logits
-from torchicc.modulation.constellation import label_bits
+from torchicc.modulation import Constellation, bit_llr
 from torchicc.modulation.demapping import check_prior, check_signal, points_for
 
 
@@ -115,9 +121,9 @@ class Detector(Accelerated):
             y[..., None, :], h[..., None, :, :], noise_var, noise_cov, error_var, power, **shapes
         )
         flat_prior = None if prior is None else flatten(prior, batch, 2)[:, :, None]
-        table = _block_denoiser(points.view(1, 1, 1, 1, -1), flat_prior, real)
+        table = block_denoiser(points.view(1, 1, 1, 1, -1), flat_prior, real)
         square = self.constellation.separable and not points.requires_grad
-        denoiser = _axis_denoiser(points, flat_prior) if square else table
+        denoiser = axis_denoiser(points, flat_prior) if square else table
         fused = self._fuses(problem, table)
         _check_outputs(problem, len(points), fused)
         if fused:
@@ -130,7 +136,7 @@ class Detector(Accelerated):
             fields = [bit_llr(logits), logits, mean.T, variance.T]
         if real:
             fields[2] = fields[2].real
-        llr, logits, mean, variance = (_unfold(field, batch) for field in fields)
+        llr, logits, mean, variance = (unflatten(field, batch) for field in fields)
         return Detection(llr, logits, mean, variance, llr if prior is None else llr - prior)
 
     @real_graphs_only
@@ -160,23 +166,9 @@ class Detector(Accelerated):
         check_signal("h", h, *("T", "N", "K")[0 if per_slot else 1 :])
         y, h = _same_dtype(check_signal("y", y, "N", "T"), h if per_slot else h[..., None, :, :])
         real = not y.is_complex()
-        if check_signal("points", points, "S", "V").is_complex() and real:
-            raise TypeError("y must be a complex tensor, since points is; or give real points")
-        check_room("the table of points", 12 * math.prod(points.shape), y, "use fewer points")
-        points = as_complex(points.to(y.dtype))
-        points = points[None, None] if points.ndim == 2 else points
-        users, slots, order = h.shape[-1], y.shape[-1], points.shape[-1]
-        if (
-            points.ndim < 4
-            or points.shape[-4] not in (1, users)
-            or points.shape[-3] not in (1, slots)
-        ):
-            raise ValueError(
-                f"points must be [S, V] or [..., {users} or 1, {slots} or 1, S, V], "
-                f"got {list(points.shape)}"
-            )
-        if order < 2 or order & (order - 1):
-            raise ValueError(f"points must hold 2^bits data symbols, got V = {order}")
+        users, slots = h.shape[-1], y.shape[-1]
+        points = as_complex(check_table(points, y, users, slots))
+        order = points.shape[-1]
         shapes = {"points": points.shape[:-4]}
         if prior is not None:
             prior = check_prior(prior, y, users, slots, order.bit_length() - 1)
@@ -184,7 +176,7 @@ class Detector(Accelerated):
         power = _power(points, error_var, 4)
         problem, batch = prepare(y.mT, h, noise_var, noise_cov, error_var, power, **shapes)
         points = points[None] if points.ndim == 4 else flatten(points, batch, 4)
-        table = _block_denoiser(points, None if prior is None else flatten(prior, batch, 3), real)
+        table = block_denoiser(points, None if prior is None else flatten(prior, batch, 3), real)
         fused = self._fuses(problem, table)
         _check_outputs(problem, order, fused)
         if fused:
@@ -193,7 +185,7 @@ class Detector(Accelerated):
             data, computing = self.posterior(problem, table, table)
             logits = data.permute(3, 1, 2, 0)
             fields = bit_llr(logits), logits, computing.permute(2, 1, 0)
-        llr, logits, computing = (_unfold(field, batch) for field in fields)
+        llr, logits, computing = (unflatten(field, batch) for field in fields)
         return BlockDetection(llr, logits, computing, llr if prior is None else llr - prior)
 
     def posterior(
@@ -274,26 +266,3 @@ def _check_outputs(problem: Problem, order: int, fused: bool) -> None:
     (count, slots, _), users = problem.y.shape, problem.h.shape[-1]
     entries = count * slots * users * order * (1 if fused else 2 + 2 * order.bit_length())
     check_room(f"the logits of {order} points", entries, problem.y, "pass fewer problems at a time")
-
-
-def _unfold(tensor: Tensor, batch: torch.Size) -> Tensor:
-    """From `[B, ...]` to a contiguous `[*batch, ...]`."""
-    tensor = tensor.contiguous()
-    return tensor if len(batch) == 1 else tensor.view((*batch, *tensor.shape[1:]))
-
-
-def _block_denoiser(points: Tensor, prior: Tensor | None, real: bool) -> BlockDenoiser:
-    """From `points [B, K, T, S, V]` and LLRs `[B, K, T, bits]`."""
-    logits = None if prior is None else symbol_logits(prior).permute(3, 1, 2, 0).contiguous()
-    return BlockDenoiser(to_planes(points, 3, 4, 1, 2, 0), logits, real)
-
-
-def _axis_denoiser(points: Tensor, prior: Tensor | None) -> AxisDenoiser:
-    """From the `points [M]` of square QAM and LLRs `[B, K, 1, bits]`."""
-    depth = (len(points).bit_length() - 1) // 2
-    place = 2 * 4 ** torch.arange(depth - 1, -1, -1, device=points.device)
-    levels = points.real[(label_bits(2**depth, points.device) * place).sum(-1)]
-    if prior is None:
-        return AxisDenoiser(levels, None)
-    logits = symbol_logits(prior.unflatten(-1, (depth, 2)).mT)  # [B, K, 1, 2, L]
-    return AxisDenoiser(levels, logits.permute(4, 3, 1, 2, 0)[:, :, None].contiguous())

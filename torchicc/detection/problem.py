@@ -7,8 +7,11 @@ import torch
 from torch import Tensor
 
 from torchicc._core.checks import batch_shape, check_variance
-from torchicc._core.tensors import as_complex, energy, has_values, resolution
+from torchicc._core.tensors import as_complex, energy, has_values, resolution, to_planes
+from torchicc.detection.denoisers import AxisDenoiser, BlockDenoiser
 from torchicc.execution import check_room
+from torchicc.modulation import symbol_logits
+from torchicc.modulation.constellation import label_bits
 from torchicc.modulation.demapping import check_signal
 
 
@@ -139,3 +142,44 @@ def _whiten(y: Tensor, h: Tensor, noise: Tensor, cov: Tensor) -> tuple[Tensor, T
     y = torch.linalg.solve_triangular(factor, y.mT, upper=False).mT
     h = torch.linalg.solve_triangular(factor[..., None, :, :], h, upper=False)
     return y, h, torch.ones_like(noise)
+
+
+def unflatten(tensor: Tensor, batch: torch.Size) -> Tensor:
+    """From `[B, ...]` to a contiguous `[*batch, ...]`."""
+    tensor = tensor.contiguous()
+    return tensor if len(batch) == 1 else tensor.view((*batch, *tensor.shape[1:]))
+
+
+def block_denoiser(points: Tensor, prior: Tensor | None, real: bool) -> BlockDenoiser:
+    """From `points [B, K, T, S, V]` and LLRs `[B, K, T, bits]`."""
+    logits = None if prior is None else symbol_logits(prior).permute(3, 1, 2, 0).contiguous()
+    return BlockDenoiser(to_planes(points, 3, 4, 1, 2, 0), logits, real)
+
+
+def axis_denoiser(points: Tensor, prior: Tensor | None) -> AxisDenoiser:
+    """From the `points [M]` of square QAM and LLRs `[B, K, 1, bits]`."""
+    depth = (len(points).bit_length() - 1) // 2
+    place = 2 * 4 ** torch.arange(depth - 1, -1, -1, device=points.device)
+    levels = points.real[(label_bits(2**depth, points.device) * place).sum(-1)]
+    if prior is None:
+        return AxisDenoiser(levels, None)
+    logits = symbol_logits(prior.unflatten(-1, (depth, 2)).mT)  # [B, K, 1, 2, L]
+    return AxisDenoiser(levels, logits.permute(4, 3, 1, 2, 0)[:, :, None].contiguous())
+
+
+def check_table(points: Tensor, y: Tensor, users: int, slots: int) -> Tensor:
+    """The `points` of a block's call as `[..., K or 1, T or 1, S, V]`, in the dtype of `y`."""
+    if check_signal("points", points, "S", "V").is_complex() and not y.is_complex():
+        raise TypeError("y must be a complex tensor, since points is; or give real points")
+    check_room("the table of points", 12 * math.prod(points.shape), y, "use fewer points")
+    if points.ndim == 2:
+        points = points[None, None]
+    if points.ndim < 4 or points.shape[-4] not in (1, users) or points.shape[-3] not in (1, slots):
+        raise ValueError(
+            f"points must be [S, V] or [..., {users} or 1, {slots} or 1, S, V], "
+            f"got {list(points.shape)}"
+        )
+    order = points.shape[-1]
+    if order < 2 or order & (order - 1):
+        raise ValueError(f"points must hold 2^bits data symbols, got V = {order}")
+    return points.to(y.dtype)
