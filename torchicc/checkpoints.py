@@ -5,7 +5,7 @@ import warnings
 import zipfile
 from collections.abc import Collection, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NotRequired, TypedDict, cast
 
 import torch
 from torch import Tensor, nn
@@ -15,6 +15,7 @@ from torchicc._core.assignment import difference
 from torchicc._core.checks import check_option, check_stage, uncompiled
 from torchicc._core.recipes import (
     Allowed,
+    Node,
     check_nested_size,
     is_call_only,
     is_learnable,
@@ -33,19 +34,39 @@ _WEIGHTS = Path(__file__).parent / "weights"
 _FORMAT = "torchicc.link"
 
 
-def save_link(link: nn.Module, path: str | os.PathLike[str], **notes: Any) -> None:
+class Content(TypedDict):
+    """What a checkpoint holds. docs/checkpoints.md describes the entries."""
+
+    format: str
+    format_version: int
+    torchicc: str
+    config: Node
+    state_dict: dict[str, Tensor]
+    notes: dict[str, Any]
+    precision: NotRequired[str]
+    frozen: NotRequired[list[str]]
+
+
+def save_link(link: nn.Module, path: str | os.PathLike[str], **notes: object) -> None:
     """Write a link, or any stage, so that `torchicc.load(path)` gives it back.
 
     The link may be compiled, and may hold your own modules and named functions, which `load`
     then needs as `allow=`. `notes` are plain values to keep beside it.
     """
     link = uncompiled(check_stage("link", link, nn.Module))
-    config, own = to_config(link)
-    content = _content(link, config, notes) | {"format_version": FORMAT_VERSION}
-    content["frozen"] = [_plain(n) for n, p in link.named_parameters() if not p.requires_grad]
-    twin = _rebuild(content, own, {}, f"{type(link).__name__} cannot be saved: its description")
+    config, allow = to_config(link)
+    content = _content(link, config, notes)
+    content["format_version"] = FORMAT_VERSION
+    content["frozen"] = [
+        _uncompiled_key(name)
+        for name, parameter in link.named_parameters()
+        if not parameter.requires_grad
+    ]
+    source = f"{type(link).__name__} cannot be saved: its description"
+    rebuilt = _rebuild(content, allow, {}, source)
     _write(path, content)
-    if changed := difference(link, twin):
+    changed = difference(link, rebuilt)
+    if changed:
         warnings.warn(
             f"link.{changed} was changed after the link was built, which {path} does not keep",
             stacklevel=2,
@@ -53,7 +74,7 @@ def save_link(link: nn.Module, path: str | os.PathLike[str], **notes: Any) -> No
 
 
 def save(
-    path: str | os.PathLike[str], link: nn.Module, config: Mapping[str, Any], **notes: Any
+    path: str | os.PathLike[str], link: nn.Module, config: Mapping[str, object], **notes: object
 ) -> None:
     """Write `link`'s weights with the `config` that builds it: plain values and `_target_` names.
 
@@ -64,34 +85,44 @@ def save(
     _write(path, _content(link, _with_files(dict(config), link), notes))
 
 
-def _with_files(config: Any, module: nn.Module | None) -> Any:
+def _with_files(config: Node, module: nn.Module) -> Node:
     """`config` with the content of each stage that was read from a file in the file's place."""
-    if module is not None and is_from_file(module):
-        return to_config(module)[0]
-    if module is None or not isinstance(config, dict):
-        return config
-    return {key: _with_files(value, module._modules.get(key)) for key, value in config.items()}
+    if is_from_file(module):
+        return to_config(module).config
+    config = dict(config)
+    for name, entry in config.items():
+        part = module._modules.get(name)
+        if part is not None and (isinstance(entry, dict) or is_from_file(part)):
+            config[name] = _with_files(entry, part)
+    return config
 
 
-def _content(link: nn.Module, config: dict[str, Any], notes: dict[str, Any]) -> dict[str, Any]:
+def _content(link: nn.Module, config: Node, notes: dict[str, object]) -> Content:
     """What a file holds, under the lowest format version that can express it."""
-    reals = [t for t in (*link.parameters(), *link.buffers()) if t.is_floating_point()]
-    double = bool(reals) and all(tensor.dtype == torch.float64 for tensor in reals)
-    return {
+    tensors = [*link.parameters(), *link.buffers()]
+    real_dtypes = {tensor.dtype for tensor in tensors if tensor.is_floating_point()}
+    double = real_dtypes == {torch.float64}
+    fits_version_1 = is_call_only(config) and not double
+    state = {_uncompiled_key(key): value.cpu() for key, value in link.state_dict().items()}
+    content: Content = {
         "format": _FORMAT,
-        "format_version": 1 if is_call_only(config) and not double else FORMAT_VERSION,
+        "format_version": 1 if fits_version_1 else FORMAT_VERSION,
         "torchicc": torchicc.__version__,
         "config": config,
-        "state_dict": {_plain(key): value.cpu() for key, value in link.state_dict().items()},
+        "state_dict": state,
         "notes": notes,
-    } | ({"precision": "double"} if double else {})
+    }
+    if double:
+        content["precision"] = "double"
+    return content
 
 
-def _plain(key: str) -> str:
+def _uncompiled_key(key: str) -> str:
+    """A key of a `state_dict`, without what `torch.compile` adds to it."""
     return key.replace("_orig_mod.", "")
 
 
-def _write(path: str | os.PathLike[str], content: dict[str, Any]) -> None:
+def _write(path: str | os.PathLike[str], content: Content) -> None:
     """Replace `path`, unless the new file could not be read back."""
     with atomic(path) as partial:
         with partial.open("wb") as file:
@@ -104,40 +135,44 @@ def _write(path: str | os.PathLike[str], content: dict[str, Any]) -> None:
             ) from error
 
 
-def read(path: str | os.PathLike[str]) -> dict[str, Any]:
+def read(path: str | os.PathLike[str]) -> Content:
     """The checked content of a checkpoint. Only tensors and plain values are ever loaded."""
     if not Path(path).is_file():
         raise FileNotFoundError(f"checkpoint {path} is not a file")
-    content, source = _unpack(path), f"checkpoint {path}"
-    if not isinstance(content, dict) or not _is(content.get("format"), str, _FORMAT):
+    source = f"checkpoint {path}"
+    content = _unpack(path)
+    if not isinstance(content, dict) or not _is_one_of(content.get("format"), str, [_FORMAT]):
         raise ValueError(f"{source} was not written by torchicc")
     check_nested_size(content, source)
-    if not _is(version := content.get("format_version"), int, *range(1, FORMAT_VERSION + 1)):
+    version = content.get("format_version")
+    if not _is_one_of(version, int, range(1, FORMAT_VERSION + 1)):
         raise ValueError(
             f"{source} has format version {version!r:.40}, and this release reads versions up to "
             f"{FORMAT_VERSION}; upgrade torchicc"
         )
+    content.setdefault("notes", {})
     for key in ("config", "state_dict", "notes"):
-        part = content.setdefault(key, {}) if key == "notes" else content.get(key)
+        part = content.get(key)
         if not isinstance(part, dict) or not all(isinstance(name, str) for name in part):
             raise ValueError(f"{source} has no {key}, or a damaged one")
     frozen = content.get("frozen", [])
     if not (
         content["config"].keys() & {"_target_", "_module_"}
         and all(isinstance(value, Tensor) for value in content["state_dict"].values())
-        and _is(content.get("precision", "single"), str, "single", "double")
+        and _is_one_of(content.get("precision", "single"), str, ["single", "double"])
         and isinstance(frozen, list)
         and all(isinstance(name, str) for name in frozen)
     ):
         raise ValueError(f"{source} is damaged: its config must name a class, beside its tensors")
-    return content
+    return cast(Content, content)
 
 
-def _is(value: Any, kind: type, *options: Any) -> bool:
+def _is_one_of(value: object, kind: type, options: Collection[object]) -> bool:
+    """The type comes first, since a file may hold a tensor there, whose `==` gives no bool."""
     return isinstance(value, kind) and value in options
 
 
-def _unpack(path: str | os.PathLike[str]) -> Any:
+def _unpack(path: str | os.PathLike[str]) -> object:
     try:
         with zipfile.ZipFile(path) as archive:
             size = sum(member.file_size for member in archive.infolist())
@@ -156,7 +191,7 @@ def _unpack(path: str | os.PathLike[str]) -> Any:
         ) from error
 
 
-def build(config: Any, allow: Allowed = (), files: Collection[str] = ()) -> Any:
+def build(config: object, allow: Allowed = (), files: Collection[str] = ()) -> Any:
     """Make what a checkpoint's `config` describes, reading none but the user's own `files`."""
     try:
         with closed(files), torch.random.fork_rng([]):
@@ -167,7 +202,7 @@ def build(config: Any, allow: Allowed = (), files: Collection[str] = ()) -> Any:
         raise ValueError(f"{type(error).__name__}: {error}") from error
 
 
-def load(path: str | os.PathLike[str], *, allow: Allowed = (), **overrides: Any) -> Any:
+def load(path: str | os.PathLike[str], *, allow: Allowed = (), **overrides: object) -> Any:
     """A trained link from its checkpoint, on the CPU and in evaluation mode.
 
     Args:
@@ -175,45 +210,59 @@ def load(path: str | os.PathLike[str], *, allow: Allowed = (), **overrides: Any)
             can name only the public stages of torchicc and the layers of `torch.nn`.
         overrides: Arguments of the link to replace, such as `num_users=4` or `channel=...`.
     """
-    allow = [allow] if callable(allow) else allow
+    if callable(allow):
+        allow = [allow]
     return _rebuild(read(path), allow, overrides, f"checkpoint {path}").eval()
 
 
 def _rebuild(
-    content: dict[str, Any], allow: Allowed, overrides: dict[str, Any], source: str
+    content: Content, allow: Allowed, overrides: Mapping[str, object], source: str
 ) -> nn.Module:
     config = overridden(content["config"], overrides)
     try:
-        files = [os.fspath(v) for v in overrides.values() if isinstance(v, str | os.PathLike)]
+        files = [
+            os.fspath(value) for value in overrides.values() if isinstance(value, str | os.PathLike)
+        ]
         link = check_stage("what it describes", build(config, allow, files), nn.Module)
     except (ValueError, TypeError) as error:
-        mistake = overrides and isinstance(error.__cause__, TypeError)
-        raise (TypeError if mistake else ValueError)(f"{source}: {error}") from error
+        if overrides and isinstance(error.__cause__, TypeError):  # the caller's, not the file's
+            raise TypeError(f"{source}: {error}") from error
+        raise ValueError(f"{source}: {error}") from error
     if content.get("precision") == "double":
         link.double()
-    restore(link, _beside(link, content["state_dict"], overrides), source)
-    for name, parameter in link.named_parameters() if "frozen" in content else ():
-        if name.partition(".")[0] not in overrides and is_learnable(parameter):
-            parameter.requires_grad_(name not in content["frozen"])
+    restore(link, _weights_to_load(link, content["state_dict"], overrides), source)
+    if "frozen" in content:
+        for name, parameter in link.named_parameters():
+            part = name.partition(".")[0]
+            if part not in overrides and is_learnable(parameter):
+                parameter.requires_grad_(name not in content["frozen"])
     return link
 
 
-def _beside(link: nn.Module, state: dict[str, Tensor], overrides: dict[str, Any]) -> dict[str, Any]:
-    """The weights to load. A stage among `overrides` keeps its own, unless the file's fit it."""
-    own = link.state_dict()
-    for name in (name for name, value in overrides.items() if isinstance(value, nn.Module)):
-        saved, given = (
-            {k: v for k, v in s.items() if k.startswith(f"{name}.")} for s in (state, own)
-        )
-        if saved.keys() != given.keys():
-            state = {key: value for key, value in state.items() if key not in saved} | given
-        elif difference(*({k: v.detach() for k, v in s.items()} for s in (saved, given))):
+def _weights_to_load(
+    link: nn.Module, state: dict[str, Tensor], overrides: Mapping[str, object]
+) -> dict[str, Tensor]:
+    """The file's `state`. A stage among `overrides` keeps its weights, unless the file's fit it."""
+    link_state = link.state_dict()
+    for name, override in overrides.items():
+        if not isinstance(override, nn.Module):
+            continue
+        saved = _weights_of(name, state)
+        passed = _weights_of(name, link_state)
+        if saved.keys() != passed.keys():
+            others = {key: value for key, value in state.items() if key not in saved}
+            state = others | passed
+        elif difference(saved, passed):
             warnings.warn(
                 f"the {name} that you passed gets the checkpoint's weights; to keep its own, "
                 f"assign it after loading: link.{name} = ...",
                 stacklevel=4,
             )
     return state
+
+
+def _weights_of(part: str, state: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    return {key: value.detach() for key, value in state.items() if key.startswith(f"{part}.")}
 
 
 def pretrained_path(name: str) -> Path:
@@ -232,13 +281,26 @@ def pretrained(name: str, **overrides: Any) -> Any:
 
 def restore(link: nn.Module, state: Mapping[str, torch.Tensor], source: str) -> None:
     """Load `state` into `link`, naming the first entry that does not fit."""
-    own = link.state_dict()
-    for key in sorted(own.keys() | state.keys()):
-        found, needed = (list(s[key].shape) if key in s else "absent" for s in (state, own))
-        if found != needed:
-            raise ValueError(f"{source} does not fit: {key} is {found} there and {needed} here")
-        given, expected = state[key], own[key]
-        usable = given.layout == expected.layout and not given.is_meta and not given.is_quantized
-        if not usable or given.is_complex() > expected.is_complex() or given.isnan().any():
+    link_state = link.state_dict()
+    for key in sorted(link_state.keys() | state.keys()):
+        saved_shape = _shape_at(key, state)
+        link_shape = _shape_at(key, link_state)
+        if saved_shape != link_shape:
+            raise ValueError(
+                f"{source} does not fit: {key} is {saved_shape} there and {link_shape} here"
+            )
+        if not _can_replace(state[key], link_state[key]):
             raise ValueError(f"{source} is damaged: {key} is NaN, or not a tensor of its kind")
     link.load_state_dict(state)
+
+
+def _shape_at(key: str, state: Mapping[str, Tensor]) -> str:
+    return str(list(state[key].shape)) if key in state else "absent"
+
+
+def _can_replace(saved: Tensor, present: Tensor) -> bool:
+    if saved.layout != present.layout or saved.is_meta or saved.is_quantized:
+        return False
+    if saved.is_complex() and not present.is_complex():
+        return False
+    return not saved.isnan().any()

@@ -2,8 +2,8 @@
 
 import contextvars
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar, cast
+from collections.abc import Callable, Mapping, Sequence
+from typing import TypeVar, cast
 
 import torch
 from torch import Tensor, nn
@@ -17,13 +17,13 @@ from torchicc.stage import Stage
 __all__ = ["Accelerated", "configure"]
 
 BACKENDS = ("auto", "tensor", "kernel")
-_CHUNK = {"cpu": 2**19}
+_CHUNK = {"cpu": 2**19}  # entries of a chunk's largest tensor
 _DEVICE_CHUNK = 2**26
 
 M = TypeVar("M", bound=nn.Module)
 R = TypeVar("R")
 T = TypeVar("T", bound=type)
-F = TypeVar("F", bound=Callable[..., Any])
+F = TypeVar("F", bound=Callable[..., object])
 
 _CALLER_COMPILES = contextvars.ContextVar("caller_compiles", default=False)
 
@@ -49,23 +49,25 @@ class Accelerated(Stage):
             if portable or not adjoint:
                 return False
         tensors = [tensor for tensor in (*inputs, *self.parameters()) if tensor is not None]
-        gradient = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+        needs_grad = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
         possible = all(tensor.is_cpu for tensor in tensors) and not is_transformed(tensors)
         if self.backend == "auto":
-            return possible and (not gradient or (adjoint and not self.compiled))
+            if needs_grad:
+                return possible and adjoint and not self.compiled
+            return possible
         if not possible:
             raise ValueError(
                 "backend='kernel' needs CPU tensors, and gives no gradient in forward mode or "
                 "under torch.func; use backend='auto'"
             )
-        if gradient and not adjoint:
+        if needs_grad and not adjoint:
             raise ValueError(
                 f"backend='kernel' gives no gradient for {type(self).__name__}; "
                 "call under torch.no_grad(), or use backend='auto'"
             )
         return True
 
-    def iterate(self, step: Callable[..., R], *arguments: Any) -> R:
+    def iterate(self, step: Callable[..., R], *arguments: object) -> R:
         """Run one iteration, a pure function of real tensors, as the switches say."""
         if not torch.compiler.is_compiling() and (self.compiled or _CALLER_COMPILES.get()):
             step = _compiled(step)
@@ -80,7 +82,9 @@ def is_transformed(tensors: Sequence[Tensor]) -> bool:
     """Whether `vmap`, forward mode or their like is at work, which kernels know nothing of."""
     if torch._C._are_functorch_transforms_active():
         return True
-    return not torch.compiler.is_compiling() and any(
+    if torch.compiler.is_compiling():
+        return False
+    return any(
         torch._C._functorch.is_legacy_batchedtensor(x) or unpack_dual(x).tangent is not None
         for x in tensors
     )
@@ -90,7 +94,7 @@ def is_transformed(tensors: Sequence[Tensor]) -> bool:
 def _compiled(step: Callable[..., R]) -> Callable[..., R]:
     graph = torch.compile(step, fullgraph=True)
 
-    def run(*arguments: Any) -> R:
+    def run(*arguments: object) -> R:
         # One function serves every system of a run, with and without gradients.
         with torch._dynamo.config.patch(cache_size_limit=64):
             return graph(*arguments)
@@ -106,7 +110,7 @@ def real_graphs_only(method: F) -> F:
     """
 
     @functools.wraps(method)
-    def call(*arguments: Any, **options: Any) -> Any:
+    def call(*arguments: object, **options: object) -> object:
         if torch.compiler.is_dynamo_compiling() and not _single_graph():
             return torch.compiler.disable(_with_compiled_iterations)(method, arguments, options)
         return method(*arguments, **options)
@@ -114,7 +118,9 @@ def real_graphs_only(method: F) -> F:
     return cast(F, call)
 
 
-def _with_compiled_iterations(method: Callable[..., R], arguments: Any, options: Any) -> R:
+def _with_compiled_iterations(
+    method: Callable[..., R], arguments: Sequence[object], options: Mapping[str, object]
+) -> R:
     token = _CALLER_COMPILES.set(True)
     try:
         return method(*arguments, **options)
@@ -181,6 +187,7 @@ def chunks(count: int, footprint: int, device: torch.device) -> list[slice]:
     """Split `count` problems, whose largest tensor has `footprint` entries each, to fit a cache."""
     if isinstance(count, torch.SymInt) or torch.compiler.is_exporting():
         return [slice(None)]  # one graph for any batch
-    limit = max(1, _CHUNK.get(device.type, _DEVICE_CHUNK) // max(1, footprint))
-    size = 1 << (limit.bit_length() - 1)
+    entries = _CHUNK.get(device.type, _DEVICE_CHUNK)
+    limit = max(1, entries // max(1, footprint))
+    size = 1 << (limit.bit_length() - 1)  # the largest power of two up to the limit
     return [slice(start, start + size) for start in range(0, max(count, 1), size)]

@@ -14,6 +14,8 @@ LIMITS = {
 }
 """The largest value of a count, by its argument's name. `check_count` holds every count to it."""
 
+_ALWAYS_FITS = 2**28  # bytes, up to which the system is not asked
+
 
 class TooLargeError(ValueError):
     """Work that would not fit in memory or in time. An experiment leaves such a system out."""
@@ -26,7 +28,9 @@ def memory() -> float:
         import resource
 
         caps.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-        caps += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+        for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA):
+            soft_limit, _ = resource.getrlimit(kind)
+            caps.append(soft_limit)
     for name in ("memory.max", "memory/memory.limit_in_bytes"):
         with contextlib.suppress(OSError, ValueError):
             caps.append(int(Path("/sys/fs/cgroup", name).read_text()))
@@ -35,7 +39,10 @@ def memory() -> float:
 
 def check_memory(what: str, size: float, hint: str) -> None:
     """Refuse `what` before it starts, if its estimated `size` in bytes is over half of `memory`."""
-    if size > 2**28 and size > (available := memory()) / 2:
+    if size <= _ALWAYS_FITS:
+        return
+    available = memory()
+    if size > available / 2:
         raise TooLargeError(
             f"{what} would take about {size / 1e9:,.1f} GB, over half of the "
             f"{available / 1e9:,.1f} GB that this process can have; {hint}"

@@ -48,42 +48,63 @@ class Bounded(Stage):
         if len(values) not in (1, stored):
             allowed = "one number" if stored == 1 else f"one number or {stored}"
             raise ValueError(f"{name} must be {allowed}, got {len(values)}")
-        self.size, self.low, self.high = size, low, high
+        self.size = size
+        self.low = low
+        self.high = high
         raw = torch.tensor(values, dtype=torch.float64)
         if math.isfinite(low):
-            raw = ((raw - low) / (high - low)).logit() if math.isfinite(high) else (raw - low).log()
+            if math.isfinite(high):
+                raw = ((raw - low) / (high - low)).logit()
+            else:
+                raw = (raw - low).log()
             raw = raw.clamp(-_RAW_LIMIT, _RAW_LIMIT)
         raw = raw.expand(stored).to(torch.get_default_dtype(), copy=True)
         self.raw = nn.Parameter(raw.contiguous(), requires_grad=trainable)
 
     def forward(self) -> Tensor:
-        value: Tensor = self.raw
-        if math.isfinite(self.low):
-            value = nn.functional.hardtanh(value, -_RAW_LIMIT, _RAW_LIMIT)  # a quicker clamp
-            span = self.high - self.low
-            value = value.sigmoid() if math.isfinite(span) else value.exp()
-            # Each op that changes nothing is left out, since all are paid for in every step.
-            value = value if span in (1, math.inf) else span * value
-            value = self.low + value if self.low else value
-            return value if value.shape[0] == self.size else value.expand(self.size)
-        return value.expand(self.size)
+        if not math.isfinite(self.low):
+            return self.raw.expand(self.size)
+        raw = nn.functional.hardtanh(self.raw, -_RAW_LIMIT, _RAW_LIMIT)  # a quicker clamp
+        # Each op that changes nothing is left out, since all are paid for in every step.
+        span = self.high - self.low
+        if span == math.inf:
+            value = raw.exp()
+        elif span == 1:
+            value = raw.sigmoid()
+        else:
+            value = span * raw.sigmoid()
+        if self.low != 0:
+            value = self.low + value
+        if value.shape[0] != self.size:
+            value = value.expand(self.size)
+        return value
 
     def extra_repr(self) -> str:
-        values = "" if self.raw.is_meta else brief(self.forward()[: len(self.raw)].tolist()) + ", "
-        frozen = ", frozen" * (not self.raw.requires_grad)
-        return f"{values}size={self.size}, range=[{self.low:g}, {self.high:g}]{frozen}"
+        parts = []
+        if not self.raw.is_meta:
+            parts.append(brief(self.forward()[: len(self.raw)].tolist()))
+        parts.append(f"size={self.size}")
+        parts.append(f"range=[{self.low:g}, {self.high:g}]")
+        if not self.raw.requires_grad:
+            parts.append("frozen")
+        return ", ".join(parts)
 
 
 def schedule(iterations: int, *settings: Bounded | None) -> Tensor:
     """A column `[iterations]` per setting, with zeros where it is short or absent."""
-    given = [None if setting is None else setting() for setting in settings]
-    like = next(values for values in given if values is not None)
+    columns = [None if setting is None else setting() for setting in settings]
+    like = next(column for column in columns if column is not None)
     pieces = []
-    for values in given:
-        if values is not None:
-            pieces.append(values if values.shape[0] <= iterations else values[:iterations])
-        if (missing := iterations - (0 if values is None else values.shape[0])) > 0:
-            pieces.append(like.new_zeros(missing))
+    for column in columns:
+        if column is None:
+            pieces.append(like.new_zeros(iterations))
+        elif column.shape[0] > iterations:
+            pieces.append(column[:iterations])
+        elif column.shape[0] < iterations:
+            pieces.append(column)
+            pieces.append(like.new_zeros(iterations - column.shape[0]))
+        else:
+            pieces.append(column)
     return torch.cat(pieces).view(-1, iterations).T
 
 

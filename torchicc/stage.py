@@ -3,7 +3,7 @@
 import functools
 import inspect
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from inspect import Parameter
 from typing import Any, Generic, NamedTuple, TypeVar, cast
 
@@ -18,17 +18,20 @@ from torchicc._core.overrides import is_ours
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
 
+Arguments = dict[str, Any]
+"""The arguments of a call, by name."""
+
 _SHOWN = 6  # entries of a list in a repr
 
 
 class Recipe(NamedTuple):
     """How a module came to be what it is."""
 
-    maker: Callable[..., Any]
+    maker: Callable[..., "Stage"]
     """Its class, or a function such as `qam`."""
-    arguments: dict[str, Any]
+    arguments: Arguments
     """What the maker was given, by name."""
-    assigned: dict[str, Any]
+    assigned: Arguments
     """Settings that were changed afterwards."""
 
 
@@ -42,15 +45,15 @@ class Stage(nn.Module):
     _recipe: Recipe
     _wrapped: tuple[str, ...] = ()  # arguments whose attribute is not what was given
 
-    def __init_subclass__(cls, **options: Any) -> None:
+    def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
         for name, member in list(vars(cls).items()):
             if name == "__init__":
                 setattr(cls, name, _recording(member))
-            elif inspect.isfunction(member) and is_ours(cls) and name[0] != "_":
+            elif inspect.isfunction(member) and is_ours(cls) and not name.startswith("_"):
                 setattr(cls, name, public(member))
 
-    def __init__(self, *arguments: Any, **options: Any) -> None:
+    def __init__(self, *arguments: object, **options: object) -> None:
         super().__init__(*arguments, **options)
         if type(self).__init__ is Stage.__init__:
             self._recipe = Recipe(type(self), {}, {})
@@ -63,7 +66,7 @@ class Stage(nn.Module):
         super().__setattr__(name, value)
         recipe = self._recipe
         if name in _parameters(recipe.maker):
-            self._recipe = recipe._replace(assigned=recipe.assigned | {name: _kept(value)})
+            self._recipe = recipe._replace(assigned=recipe.assigned | {name: _snapshot(value)})
 
     def _on_assign(self, name: str, value: object) -> object:
         """Check an assignment to a built stage, and return the value to store.
@@ -77,7 +80,7 @@ class Stage(nn.Module):
             return assignment.fit_part(self, name, value)
         return value
 
-    def _saved_arguments(self, arguments: dict[str, Any]) -> dict[str, Any]:
+    def _saved_arguments(self, arguments: Arguments) -> Arguments:
         """The constructor's arguments in the form in which they are remembered and saved."""
         return arguments
 
@@ -87,54 +90,66 @@ class Stage(nn.Module):
 
     def recipe(self) -> Recipe:
         """How to build this stage again, with the parts that it holds today."""
-        made_by, arguments, assigned = self._recipe
-        arguments, assigned = dict(arguments), dict(assigned)
+        made_by = self._recipe.maker
+        arguments = dict(self._recipe.arguments)
+        assigned = dict(self._recipe.assigned)
+        if not is_ours(type(self)):  # a user's class may wrap what it is given
+            return Recipe(made_by, arguments, assigned)
         for name, parameter in _parameters(made_by).items():
-            part, given = self._modules.get(name), arguments.get(name, parameter.default)
-            if not is_ours(type(self)) or part is None or hasattr(part, "raw"):
-                continue  # a user's class may wrap what it is given, as `Bounded` does
-            default = given is None and made_by is type(self) and name not in self._wrapped
-            if name in assigned or default or is_from_file(part):
+            part = self._modules.get(name)
+            if part is None or assignment.is_bounded(part):
+                continue
+            left_out = arguments.get(name, parameter.default) is None
+            is_default = left_out and made_by is type(self) and name not in self._wrapped
+            if name in assigned or is_default or is_from_file(part):
                 arguments[name] = part
                 assigned.pop(name, None)
         return Recipe(made_by, arguments, assigned)
 
     def extra_repr(self) -> str:
-        if (recipe := vars(self).get("_recipe")) is None:
+        if "_recipe" not in vars(self):
             return ""
-        defaults = {name: p.default for name, p in _parameters(recipe.maker).items()}
-        shown = {
-            name: value
-            for name, value in (defaults | recipe.arguments | recipe.assigned).items()
-            if value is not None and name not in self._modules and not isinstance(value, nn.Module)
-        }
-        return ", ".join(f"{name}={brief(value)}" for name, value in shown.items())
+        made_by, arguments, assigned = self._recipe
+        defaults = {name: parameter.default for name, parameter in _parameters(made_by).items()}
+        settings = []
+        for name, value in (defaults | arguments | assigned).items():
+            is_part = name in self._modules or isinstance(value, nn.Module)
+            if value is not None and not is_part:
+                settings.append(f"{name}={brief(value)}")
+        return ", ".join(settings)
 
 
 class derived(Generic[T]):
     """Like `property`, but a user's subclass or instance may set an attribute of the same name."""
 
     def __init__(self, function: Callable[[Any], T]) -> None:
-        self.function, self.__doc__ = function, function.__doc__
+        self.function = function
+        self.__doc__ = function.__doc__
 
-    def __get__(self, instance: Any, owner: type | None = None) -> T:
-        return cast(T, self) if instance is None else self.function(instance)
+    def __get__(self, instance: object, owner: type | None = None) -> T:
+        if instance is None:
+            return cast(T, self)
+        return self.function(instance)
 
 
-def brief(value: Any) -> str:
+def brief(value: object) -> str:
     """A setting in a few characters."""
-    if hasattr(value, "shape") and value.shape:
-        return f"<{'×'.join(map(str, value.shape))}>"
+    shape = getattr(value, "shape", None)
+    if shape:
+        return f"<{'×'.join(map(str, shape))}>"
     if isinstance(value, list | tuple):
-        entries = [*map(brief, value[:_SHOWN]), *["..."] * (len(value) > _SHOWN)]
+        entries = [brief(entry) for entry in value[:_SHOWN]]
+        if len(value) > _SHOWN:
+            entries.append("...")
         return f"[{', '.join(entries)}]"
     if isinstance(value, float):
         return f"{value:.4g}"
-    named = type(value) if isinstance(value, nn.Module) else value
-    return getattr(named, "__name__", None) or repr(value)
+    if isinstance(value, nn.Module):
+        return type(value).__name__
+    return getattr(value, "__name__", None) or repr(value)
 
 
-def is_from_file(part: Any) -> bool:
+def is_from_file(part: object) -> bool:
     """Whether a stage was read from a file. A checkpoint then holds its content, not the path."""
     return isinstance(getattr(part, "_source", None), str) and is_ours(type(part))
 
@@ -143,9 +158,10 @@ def maker(function: F) -> F:
     """Mark a function that returns a stage, so that the stage is saved as a call of it."""
 
     @functools.wraps(function)
-    def make(*arguments: Any, **options: Any) -> Any:
+    def make(*arguments: object, **options: object) -> Stage:
         stage = function(*arguments, **options)
-        stage._recipe = Recipe(make, _by_name(_bind(function, arguments, options)), {})
+        call = _bind(function, arguments, options)
+        stage._recipe = Recipe(make, _by_name(call), {})
         return stage
 
     vars(make)["makes_stage"] = True
@@ -153,13 +169,16 @@ def maker(function: F) -> F:
 
 
 def _recording(initialize: Callable[..., None]) -> Callable[..., None]:
+    """A constructor that also leaves its arguments in the stage's recipe."""
+
     @functools.wraps(initialize)
-    def record(self: Stage, *arguments: Any, **options: Any) -> None:
+    def record(self: Stage, *arguments: object, **options: object) -> None:
         if type(self).__init__ is not record:  # a subclass calls it, and records its own
-            return initialize(self, *arguments, **options)
-        given = _bind(initialize, (self, *arguments), options)
-        initialize(*given.args, **given.kwargs)
-        named = _by_name(given, skip=1)
+            initialize(self, *arguments, **options)
+            return
+        call = _bind(initialize, (self, *arguments), options)
+        initialize(*call.args, **call.kwargs)
+        named = _by_name(call, skip=1)
         if is_ours(type(self)) or _is_plain(named):  # else it is saved by its attributes
             self._recipe = Recipe(type(self), self._saved_arguments(named), {})
 
@@ -167,58 +186,77 @@ def _recording(initialize: Callable[..., None]) -> Callable[..., None]:
 
 
 @functools.cache
-def _signature(function: Callable[..., Any]) -> inspect.Signature:
+def _signature(function: Callable[..., object]) -> inspect.Signature:
     return inspect.signature(function)
 
 
 @functools.cache
-def _parameters(made_by: Callable[..., Any]) -> dict[str, Parameter]:
-    listed = _signature(made_by).parameters.items()
-    return {name: p for name, p in listed if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
+def _parameters(made_by: Callable[..., object]) -> dict[str, Parameter]:
+    """The parameters of a class or a function, without `*arguments` and `**options`."""
+    return {
+        name: parameter
+        for name, parameter in _signature(made_by).parameters.items()
+        if parameter.kind not in (Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD)
+    }
 
 
-def _bind(function: Any, arguments: Any, options: Any) -> inspect.BoundArguments:
+def _bind(
+    function: Callable[..., object], arguments: Sequence[object], options: Mapping[str, object]
+) -> inspect.BoundArguments:
     """The arguments of a call. Ours take 1e3 for a count, and no text for a switch."""
     signature = _signature(function)
     try:
-        given = signature.bind(*arguments, **options)
+        call = signature.bind(*arguments, **options)
     except TypeError as error:
         raise TypeError(f"{function.__qualname__.removesuffix('.__init__')}: {error}") from None
-    for name, value in given.arguments.items() if is_ours(function) else ():
-        kind = signature.parameters[name].annotation
-        if kind in (int, int | None) and isinstance(value, float) and value.is_integer():
-            given.arguments[name] = int(value)
-        elif kind is bool and value not in (True, False, None):
+    if not is_ours(function):
+        return call
+    for name, value in call.arguments.items():
+        annotation = signature.parameters[name].annotation
+        if annotation in (int, int | None) and isinstance(value, float) and value.is_integer():
+            call.arguments[name] = int(value)
+        elif annotation is bool and value not in (True, False, None):
             raise TypeError(f"{name} must be true or false, got {value!r}")
-    return given
+    return call
 
 
-def _by_name(given: inspect.BoundArguments, skip: int = 0) -> dict[str, Any]:
+def _by_name(call: inspect.BoundArguments, skip: int = 0) -> Arguments:
     """The arguments after the first `skip`, as keywords, or under Hydra's `_args_` if need be."""
-    kinds = {name: given.signature.parameters[name].kind for name in list(given.arguments)[skip:]}
-    if {Parameter.POSITIONAL_ONLY, Parameter.VAR_POSITIONAL} & set(kinds.values()):
-        return _kept({"_args_": given.args[skip:], **given.kwargs})
-    named: dict[str, Any] = {}
-    for name, kind in kinds.items():
-        value = given.arguments[name]
-        named |= value if kind is Parameter.VAR_KEYWORD else {name: value}
-    return _kept(named)
+    named: Arguments = {}
+    for name, value in list(call.arguments.items())[skip:]:
+        kind = call.signature.parameters[name].kind
+        if kind in (Parameter.POSITIONAL_ONLY, Parameter.VAR_POSITIONAL):
+            return _snapshot({"_args_": call.args[skip:], **call.kwargs})
+        if kind is Parameter.VAR_KEYWORD:
+            named.update(value)
+        else:
+            named[name] = value
+    return _snapshot(named)
 
 
-def _kept(value: Any) -> Any:
+def _snapshot(value: Any) -> Any:
     """An argument as it is remembered: containers copied, and tensors without their graph."""
     if type(value) is dict:
-        return {key: _kept(entry) for key, entry in value.items()}
+        return {key: _snapshot(entry) for key, entry in value.items()}
     if type(value) in (list, tuple):
-        return type(value)(map(_kept, value))
-    return value.detach() if isinstance(value, Tensor) and not value.is_leaf else value
+        return type(value)(_snapshot(entry) for entry in value)
+    if isinstance(value, Tensor) and not value.is_leaf:
+        return value.detach()
+    return value
 
 
-def _is_plain(value: Any) -> bool:
+def _is_plain(value: object) -> bool:
     """Whether an argument can be pickled and saved."""
-    if isinstance(value, dict | list | tuple):
-        return all(map(_is_plain, value.values() if isinstance(value, dict) else value))
-    if callable(value) and not isinstance(value, nn.Module):
-        return "<" not in getattr(value, "__qualname__", "<")
-    arrays = Tensor | np.ndarray | np.generic | nn.Module | torch.dtype | torch.device
-    return isinstance(value, arrays | int | float | complex | str | range | os.PathLike | None)
+    if isinstance(value, dict):
+        return all(_is_plain(entry) for entry in value.values())
+    if isinstance(value, list | tuple):
+        return all(_is_plain(entry) for entry in value)
+    if isinstance(value, nn.Module):
+        return True
+    if callable(value):
+        # A lambda or a local function has a name with "<" in it, by which it cannot be imported.
+        name = getattr(value, "__qualname__", None)
+        return name is not None and "<" not in name
+    if isinstance(value, Tensor | np.ndarray | np.generic | torch.dtype | torch.device):
+        return True
+    return isinstance(value, int | float | complex | str | range | os.PathLike | None)

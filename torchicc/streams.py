@@ -17,7 +17,7 @@ _TWISTER = slice(3, 3 + 624)  # the Mersenne Twister's words in that state, as 6
 
 
 def stream(seed: int, purpose: str, rank: int = 0, step: int = 0) -> torch.Generator:
-    """A CPU generator that depends on all four arguments and on nothing else.
+    """A seeded random number generator on the CPU, which depends on its four arguments alone.
 
     >>> first, second = stream(0, "train"), stream(0, "test")
     >>> bool(torch.rand(1, generator=first) == torch.rand(1, generator=second))
@@ -57,7 +57,7 @@ def _restart(
     return generator
 
 
-def _source(like: Tensor, generator: torch.Generator | None) -> torch.device:
+def _draw_device(like: Tensor, generator: torch.Generator | None) -> torch.device:
     """Draws are made where the generator lives, so a seed means the same on every device."""
     return like.device if generator is None else generator.device
 
@@ -70,8 +70,11 @@ def normal(
     real: bool = False,
 ) -> Tensor:
     """CN(0, 1) samples, or N(0, 1) if `real`, with the precision and device of `like`."""
-    dtype = like.real.dtype if real else torch.promote_types(like.dtype, torch.complex64)
-    device = _source(like, generator)
+    if real:
+        dtype = like.real.dtype
+    else:
+        dtype = torch.promote_types(like.dtype, torch.complex64)
+    device = _draw_device(like, generator)
     return torch.randn(shape, generator=generator, dtype=dtype, device=device).to(like.device)
 
 
@@ -79,17 +82,16 @@ def uniform(
     shape: Sequence[int], like: Tensor, *, generator: torch.Generator | None = None
 ) -> Tensor:
     """Real samples in [0, 1), with the precision and device of `like`."""
-    device = _source(like, generator)
-    return torch.rand(shape, generator=generator, dtype=like.real.dtype, device=device).to(
-        like.device
-    )
+    device = _draw_device(like, generator)
+    samples = torch.rand(shape, generator=generator, dtype=like.real.dtype, device=device)
+    return samples.to(like.device)
 
 
 def integers(
     high: int, shape: Sequence[int], like: Tensor, *, generator: torch.Generator | None = None
 ) -> Tensor:
     """Integers in [0, high), on the device of `like`."""
-    device = _source(like, generator)
+    device = _draw_device(like, generator)
     return torch.randint(high, tuple(shape), generator=generator, device=device).to(like.device)
 
 

@@ -12,7 +12,7 @@ A node is a mapping with one of these keys:
 import importlib
 import os
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple, TypeGuard, cast
 
 import numpy as np
 import torch
@@ -23,60 +23,116 @@ from torchicc._core.overrides import is_ours
 from torchicc.limits import TooLargeError
 from torchicc.stage import Stage
 
-Allowed = Iterable[Callable[..., Any]]
+Maker = Callable[..., Any]
+"""A class or a function that a config may name."""
+Allowed = Iterable[Maker]
+Node = dict[str, Any]
+"""A mapping of a config. Its values come from a file, and are checked as they are built."""
 
 _PACKAGES = "aircomp algebra channels coding detection lattices links modulation parameters"
-_POINTWISE = "abs cos exp expm1 log log10 log1p log2 reciprocal relu rsqrt sigmoid sign sin sqrt"
-_FUNCTIONS: dict[str, Callable[..., Any]] = {
-    f"torch.{name}": getattr(torch, name) for name in [*_POINTWISE.split(), "square", "tanh"]
-} | {
-    f"torch.nn.functional.{name}": getattr(nn.functional, name)
-    for name in ("elu", "gelu", "leaky_relu", "relu", "silu", "softplus")
+_POINTWISE = (
+    "abs cos exp expm1 log log10 log1p log2 reciprocal relu rsqrt sigmoid sign sin sqrt square tanh"
+)
+_ACTIVATIONS = "elu gelu leaky_relu relu silu softplus"
+_FUNCTIONS: dict[str, Maker] = {
+    **{f"torch.{name}": getattr(torch, name) for name in _POINTWISE.split()},
+    **{
+        f"torch.nn.functional.{name}": getattr(nn.functional, name) for name in _ACTIVATIONS.split()
+    },
 }
 _KINDS = ("_target_", "_module_", "_function_")
+_VERSION_2_KEYS = {"_module_", "_function_", "_assigned_", "_args_"}
 _BOOKKEEPING = {*vars(nn.Module()), "_compiled_call_impl", "_flat_weights", "_flat_weight_refs"}
-_MOST_NODES, _MOST_VALUES, _DEEPEST, _MOST_BYTES = 10_000, 2**22, 64, 2**30
+_MOST_NODES = 10_000
+_MOST_VALUES = 2**22
+_MOST_BYTES = 2**30
+_DEEPEST = 64
 
 
-def to_config(link: nn.Module) -> tuple[dict[str, Any], list[Callable[..., Any]]]:
-    """The config that `build` makes `link` from, and the user's own names that it must allow."""
+class Description(NamedTuple):
+    """What `build` needs to make a module again."""
+
+    config: Node
+    allow: list[Maker]
+    """The user's classes and functions that `config` names."""
+
+
+def to_config(link: nn.Module) -> Description:
+    """`link` as plain values."""
     writer = _Writer()
-    return writer.node(link, "link"), writer.own
+    config = writer.module(link, "link")
+    return Description(config, writer.allow)
 
 
 class _Writer:
-    def __init__(self) -> None:
-        self.own: list[Callable[..., Any]] = []
+    """Turns values into a config. `where` is the path to a value, for error messages."""
 
-    def node(self, value: Any, where: str) -> Any:
+    def __init__(self) -> None:
+        self.allow: list[Maker] = []
+
+    def value(self, value: object, where: str) -> object:
         if isinstance(value, nn.Module):
-            module = uncompiled(value)
-            if nn.utils.parametrize.is_parametrized(module):
-                raise ValueError(
-                    f"{where} cannot be saved, since it is parametrised; call "
-                    "torch.nn.utils.parametrize.remove_parametrizations on it first"
-                )
-            return (self.call if "_recipe" in vars(module) else self.attributes)(module, where)
+            return self.module(value, where)
         if isinstance(value, Mapping):
-            return {key: self.node(entry, f"{where}.{key}") for key, entry in value.items()}
+            return self.mapping(value, where)
         if isinstance(value, list | tuple | range):
-            kind = tuple if isinstance(value, tuple) else list
-            return kind(self.node(entry, f"{where}.{i}") for i, entry in enumerate(value))
+            entries = [self.value(entry, f"{where}.{index}") for index, entry in enumerate(value)]
+            return tuple(entries) if isinstance(value, tuple) else entries
         if isinstance(value, np.ndarray | Tensor):
             return as_tensor(where, value).detach().cpu().to_dense().contiguous()
-        if isinstance(value, np.generic | os.PathLike):
-            return value.item() if isinstance(value, np.generic) else os.fspath(value)
+        if isinstance(value, np.generic):
+            return value.item()
+        if isinstance(value, os.PathLike):
+            return os.fspath(value)
         if isinstance(value, int | float | complex | str | torch.dtype | torch.device | None):
             return value
         if callable(value) and getattr(value, "__name__", "").isidentifier():
-            known = (name for name, function in _FUNCTIONS.items() if function is value)
-            return {"_function_": next(known, None) or self.name(value)}
+            return self.function(value)
         raise ValueError(
             f"{where} cannot be saved, since it is {value!r:.60}; "
             "use plain values, tensors, modules or named functions"
         )
 
-    def name(self, item: Any) -> str:
+    def mapping(self, mapping: Mapping[str, object], where: str) -> Node:
+        return {key: self.value(entry, f"{where}.{key}") for key, entry in mapping.items()}
+
+    def function(self, function: Maker) -> Node:
+        for name, torch_function in _FUNCTIONS.items():
+            if torch_function is function:
+                return {"_function_": name}
+        return {"_function_": self.name(function)}
+
+    def module(self, module: nn.Module, where: str) -> Node:
+        module = uncompiled(module)
+        if nn.utils.parametrize.is_parametrized(module):
+            raise ValueError(
+                f"{where} cannot be saved, since it is parametrised; call "
+                "torch.nn.utils.parametrize.remove_parametrizations on it first"
+            )
+        if isinstance(module, Stage) and "_recipe" in vars(module):
+            return self.call(module, where)
+        return self.attributes(module, where)
+
+    def call(self, stage: Stage, where: str) -> Node:
+        recipe = stage.recipe()
+        node: Node = {"_target_": self.name(recipe.maker)}
+        node.update(self.mapping(recipe.arguments, where))
+        if recipe.assigned:
+            node["_assigned_"] = self.mapping(recipe.assigned, where)
+        return node
+
+    def attributes(self, module: nn.Module, where: str) -> Node:
+        plain = {key: value for key, value in vars(module).items() if key not in _BOOKKEEPING}
+        return {
+            "_module_": self.name(type(module)),
+            "attributes": self.mapping(plain, where),
+            "modules": self.mapping(module._modules, where),
+            "parameters": self.mapping(module._parameters, where),
+            "buffers": self.mapping(module._buffers, where),
+            "transient": sorted(module._non_persistent_buffers_set),
+        }
+
+    def name(self, item: Maker) -> str:
         """A class or a function under the name that the nearest package around it exports.
 
         Packages further out may export it too, without changing what files store: runs merge
@@ -90,24 +146,8 @@ class _Writer:
                 return f"{package}.{name}"
             package = package.rpartition(".")[0]
         if _exported(home, name) is not item:
-            self.own.append(item)
+            self.allow.append(item)
         return f"{home}.{name}"
-
-    def call(self, stage: Any, where: str) -> dict[str, Any]:
-        maker, arguments, assigned = stage.recipe()
-        node = {"_target_": self.name(maker), **self.node(arguments, where)}
-        return node | ({"_assigned_": self.node(assigned, where)} if assigned else {})
-
-    def attributes(self, module: nn.Module, where: str) -> dict[str, Any]:
-        plain = {key: value for key, value in vars(module).items() if key not in _BOOKKEEPING}
-        return {
-            "_module_": self.name(type(module)),
-            "attributes": self.node(plain, where),
-            "modules": self.node(module._modules, where),
-            "parameters": self.node(module._parameters, where),
-            "buffers": self.node(module._buffers, where),
-            "transient": sorted(module._non_persistent_buffers_set),
-        }
 
 
 def is_learnable(tensor: Tensor) -> bool:
@@ -115,82 +155,126 @@ def is_learnable(tensor: Tensor) -> bool:
     return tensor.is_floating_point() or tensor.is_complex()
 
 
-def is_call_only(config: Any) -> bool:
+def is_call_only(config: object) -> bool:
     """Whether `config` holds `_target_` calls alone, as format version 1 does."""
     if isinstance(config, dict):
-        plain = not config.keys() & {"_module_", "_function_", "_assigned_", "_args_"}
-        return plain and all(map(is_call_only, config.values()))
-    return not isinstance(config, list | tuple) or all(map(is_call_only, config))
+        if config.keys() & _VERSION_2_KEYS:
+            return False
+        return all(is_call_only(entry) for entry in config.values())
+    if isinstance(config, list | tuple):
+        return all(is_call_only(entry) for entry in config)
+    return True
 
 
-def overridden(config: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:
+def overridden(config: Node, overrides: Mapping[str, object]) -> Node:
     """`config` with other arguments, which also replace what was assigned under their names."""
-    config = config | overrides
-    if isinstance(assigned := config.get("_assigned_"), dict):
-        config["_assigned_"] = {k: v for k, v in assigned.items() if k not in overrides}
+    config = {**config, **overrides}
+    assigned = config.get("_assigned_")
+    if isinstance(assigned, dict):
+        config["_assigned_"] = {
+            name: value for name, value in assigned.items() if name not in overrides
+        }
     return config
 
 
-def check_nested_size(value: Any, name: str) -> None:
+def check_nested_size(value: object, name: str) -> None:
     """Refuse nested values that are far larger than their file, as repeated references can be."""
-    nodes, values, level = 0, 0, [value]
+    num_nodes = 0
+    num_values = 0
+    level = [value]
     for _ in range(_DEEPEST):
-        deeper: list[Any] = []
+        next_level: list[object] = []
         for item in level:
-            if isinstance(item, Tensor) and item.layout == torch.strided and not item.is_meta:
-                values += max(0, item.numel() - item.untyped_storage().nbytes() // item.itemsize)
-            elif isinstance(item, Tensor):
-                values += item.numel()
-            elif isinstance(item, dict | list | tuple | set):
-                nodes, values = nodes + isinstance(item, dict), values + len(item)
-                deeper += item.values() if isinstance(item, dict) else item
-            if nodes > _MOST_NODES or values > _MOST_VALUES:
+            if isinstance(item, Tensor):
+                num_values += _entries_beyond_storage(item)
+            elif isinstance(item, dict):
+                num_nodes += 1
+                num_values += len(item)
+                next_level.extend(item.values())
+            elif isinstance(item, list | tuple | set):
+                num_values += len(item)
+                next_level.extend(item)
+            if num_nodes > _MOST_NODES or num_values > _MOST_VALUES:
                 raise ValueError(f"{name} has over {_MOST_NODES} parts or {_MOST_VALUES} values")
-        if not (level := deeper):
+        if not next_level:
             return
+        level = next_level
     raise ValueError(f"{name} is nested more than {_DEEPEST} deep")
 
 
-def build(config: Any, allow: Allowed = ()) -> Any:
+def _entries_beyond_storage(tensor: Tensor) -> int:
+    """The entries that take no room in a file, as those of an expanded or a sparse tensor."""
+    if tensor.layout != torch.strided or tensor.is_meta:
+        return tensor.numel()
+    stored = tensor.untyped_storage().nbytes() // tensor.itemsize
+    return max(0, tensor.numel() - stored)
+
+
+def build(config: object, allow: Allowed = ()) -> object:
     """Make what `config` describes, from torchicc's public stages, torch's layers and `allow`."""
-    return _build(config, tuple(allow), [])
+    return _Builder(allow).value(config)
 
 
-def _build(config: Any, allow: tuple[Any, ...], sizes: list[int]) -> Any:
-    """`sizes` holds the bytes of each stage so far: many small nodes can add up to a large one."""
-    if type(config) in (list, tuple):
-        return type(config)(_build(entry, allow, sizes) for entry in config)
-    if not isinstance(config, dict):
-        return config
-    kind = next((kind for kind in _KINDS if kind in config), None)
-    found = None if kind is None else _resolve(kind, config[kind], allow)
-    entries = {key: _build(value, allow, sizes) for key, value in config.items() if key != kind}
-    if found is None or kind == "_function_":
-        return entries if found is None else found
-    if kind == "_module_":
-        return _assemble(found, **entries)
-    assigned, positional = entries.pop("_assigned_", {}), entries.pop("_args_", ())
-    made = found(*positional, **entries)
-    if isinstance(made, nn.Module) and is_ours(found):
-        held = (*vars(made).values(), *made.buffers(False), *made.parameters(False))
-        sizes.append(sum(t.numel() * t.itemsize for t in held if isinstance(t, Tensor)))
-        if sum(sizes) > _MOST_BYTES:
-            raise TooLargeError(f"its stages take more than {_MOST_BYTES >> 20} MiB")
-    for name, value in assigned.items():
-        if not isinstance(made, Stage) or name not in made.argument_names():
-            raise ValueError(f"{found.__name__} has no setting {name!r:.40}")
-        setattr(made, name, value)
-    return made
+class _Builder:
+    """Turns a config into values, and counts their bytes: many small stages can add up."""
+
+    def __init__(self, allow: Allowed) -> None:
+        self.allow = tuple(allow)
+        self.num_bytes = 0
+
+    def value(self, config: object) -> object:
+        if type(config) is list:
+            return [self.value(entry) for entry in config]
+        if type(config) is tuple:
+            return tuple(self.value(entry) for entry in config)
+        if not isinstance(config, dict):
+            return config
+        kinds = [kind for kind in _KINDS if kind in config]
+        if not kinds:
+            return {key: self.value(entry) for key, entry in config.items()}
+        kind = kinds[0]
+        maker = _resolve(kind, config[kind], self.allow)
+        entries: Node = {key: self.value(entry) for key, entry in config.items() if key != kind}
+        if kind == "_function_":
+            return maker
+        if kind == "_module_":
+            return _assemble(cast(type[nn.Module], maker), **entries)
+        return self.call(maker, entries)
+
+    def call(self, maker: Maker, arguments: Node) -> object:
+        assigned = arguments.pop("_assigned_", {})
+        positional = arguments.pop("_args_", ())
+        stage = maker(*positional, **arguments)
+        if isinstance(stage, nn.Module) and is_ours(maker):
+            self.num_bytes += _tensor_bytes(stage)
+            if self.num_bytes > _MOST_BYTES:
+                raise TooLargeError(f"its stages take more than {_MOST_BYTES >> 20} MiB")
+        for name, value in assigned.items():
+            if not isinstance(stage, Stage) or name not in stage.argument_names():
+                raise ValueError(f"{maker.__name__} has no setting {name!r:.40}")
+            setattr(stage, name, value)
+        return stage
+
+
+def _tensor_bytes(module: nn.Module) -> int:
+    """The size of the tensors of `module`, without those of its parts."""
+    members = [
+        *vars(module).values(),
+        *module.buffers(recurse=False),
+        *module.parameters(recurse=False),
+    ]
+    return sum(member.numel() * member.itemsize for member in members if isinstance(member, Tensor))
 
 
 def _assemble(
-    cls: Any,
-    attributes: dict[str, Any],
-    modules: dict[str, Any],
-    parameters: dict[str, Any],
-    buffers: dict[str, Any],
+    cls: type[nn.Module],
+    attributes: dict[str, object],
+    modules: dict[str, nn.Module | None],
+    parameters: dict[str, Tensor | None],
+    buffers: dict[str, Tensor | None],
     transient: list[str],
 ) -> nn.Module:
+    """A plain module from its members, without a call of its constructor."""
     module = cls.__new__(cls)
     nn.Module.__init__(module)
     for name in attributes:
@@ -200,8 +284,10 @@ def _assemble(
     for name, part in modules.items():
         module.add_module(name, part)
     for name, value in parameters.items():
-        weights = None if value is None else nn.Parameter(value, is_learnable(value))
-        module.register_parameter(name, weights)
+        if value is None:
+            module.register_parameter(name, None)
+        else:
+            module.register_parameter(name, nn.Parameter(value, is_learnable(value)))
     for name, value in buffers.items():
         module.register_buffer(name, value, persistent=name not in transient)
     if isinstance(module, nn.RNNBase):
@@ -209,31 +295,52 @@ def _assemble(
     return module
 
 
-def _resolve(kind: str, name: Any, allow: tuple[Any, ...]) -> Any:
+def _resolve(kind: str, name: object, allow: Allowed) -> Maker:
+    """What `name` stands for: something that every file may name, or else one of `allow`."""
     if not isinstance(name, str):
         raise ValueError(f"{kind} must be a dotted name, got {name!r:.40}")
     package, _, attribute = name.rpartition(".")
     if kind == "_target_":
-        own = _exported(package, attribute)
-        own = own if _makes_module(own) else None
+        trusted = _public_stage(package, attribute)
     elif kind == "_module_":
-        own = vars(nn).get(attribute) or vars(nn.modules.linear).get(attribute)
-        own = own if package.startswith("torch.nn.modules.") and _is_module(own) else None
-        own = own if getattr(own, "__module__", None) == package else None
+        trusted = _torch_layer(package, attribute)
     else:
-        own = _FUNCTIONS.get(name)
-    named = [item for item in allow if getattr(item, "__name__", None) == attribute]
-    named.sort(key=lambda item: getattr(item, "__module__", None) != package)
-    for candidate in filter(None, [own, *named]):
-        if kind != "_module_" or _is_module(candidate):
+        trusted = _FUNCTIONS.get(name)
+    if trusted is not None:
+        return trusted
+    candidates = [item for item in allow if getattr(item, "__name__", None) == attribute]
+    if kind == "_module_":
+        candidates = [item for item in candidates if _is_module_class(item)]
+    for candidate in candidates:
+        if getattr(candidate, "__module__", None) == package:
             return candidate
+    if candidates:  # it has moved since, as from a script into a module
+        return candidates[0]
     raise ValueError(
         f"the checkpoint builds {name:.200}, which is not a stage of torchicc; "
         f"if you trust it, pass allow=[{attribute:.60}] to torchicc.load"
     )
 
 
-def _exported(package: str, name: str) -> Any:
+def _public_stage(package: str, name: str) -> Maker | None:
+    """An exported module class or `maker`. A function that reads a file is neither."""
+    item = _exported(package, name)
+    if _is_module_class(item) or getattr(item, "makes_stage", False):
+        return item
+    return None
+
+
+def _torch_layer(package: str, name: str) -> Maker | None:
+    """A layer of `torch.nn`, if `package` is the module that defines it."""
+    if not package.startswith("torch.nn.modules."):
+        return None
+    layer = vars(nn).get(name) or vars(nn.modules.linear).get(name)
+    if _is_module_class(layer) and layer.__module__ == package:
+        return layer
+    return None
+
+
+def _exported(package: str, name: str) -> Maker | None:
     """What one of the packages of stages lists under `name` in its `__all__`, or None."""
     root, *parts = package.split(".")
     if root != "torchicc" or not parts or parts[0] not in _PACKAGES.split():
@@ -242,13 +349,10 @@ def _exported(package: str, name: str) -> Any:
         module = importlib.import_module(package)
     except ImportError:
         return None
-    return getattr(module, name) if name in getattr(module, "__all__", ()) else None
+    if name not in getattr(module, "__all__", ()):
+        return None
+    return getattr(module, name)
 
 
-def _is_module(item: Any) -> bool:
+def _is_module_class(item: object) -> TypeGuard[type[nn.Module]]:
     return isinstance(item, type) and issubclass(item, nn.Module)
-
-
-def _makes_module(item: Any) -> bool:
-    """Whether `item` is a module class, or a `maker`. A function that reads a file is neither."""
-    return _is_module(item) or getattr(item, "makes_stage", False)

@@ -28,7 +28,7 @@ from torchicc.coding.tanner import SCHEDULES, TannerGraph
 from torchicc.execution import Accelerated
 from torchicc.limits import TooLargeError, check_memory
 from torchicc.parameters import Bounded
-from torchicc.stage import Stage
+from torchicc.stage import Arguments, Stage
 from torchicc.streams import stream
 
 Columns = Tensor | Sequence[int]
@@ -121,7 +121,7 @@ class LDPC(Accelerated):
         self.register_buffer("sent", sent, persistent=False)
         self.num_sent, self.rate = len(sent), self.k / len(sent)
 
-    def _saved_arguments(self, arguments: dict[str, Any]) -> dict[str, Any]:
+    def _saved_arguments(self, arguments: Arguments) -> Arguments:
         """In whichever form H came, the code is saved as its non-zero entries."""
         matrix = arguments.get("parity_check")
         # A subclass's constructor may have changed the matrix on its way to ours.
