@@ -5,11 +5,14 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from torchicc.limits import TooLargeError, check_memory
+
+if TYPE_CHECKING:
+    import h5py
 
 RESIDENT_BYTES = 2**28  # a larger array stays on the disk where its format allows
 SPARSE = "sparse; save it as a full array"
@@ -23,12 +26,14 @@ class Variable:
 
     shape: tuple[int, ...]
     dtype: np.dtype
-    open: Callable[[], Any]
+    open: Callable[[], "np.ndarray | Chunked"]
     """Gives a NumPy array, which may be mapped from the disk, or a `Chunked`."""
     obstacle: str = ""
     """What the variable is instead, if it cannot be read as numbers."""
     matlab: bool = False
+    """Whether MATLAB or Octave wrote it, which drop trailing axes of size 1."""
     in_cell: bool = False
+    """Whether it is made of the entries of a cell array or a list."""
 
     @property
     def complex(self) -> bool:
@@ -39,8 +44,15 @@ class Variable:
         return not self.obstacle and (self.complex or self.dtype.kind in "fiu")
 
     def __str__(self) -> str:
-        kind = "complex" if self.complex else "real" if self.numeric else "not numeric"
-        return f"({self.obstacle})" if self.obstacle else f"{list(self.shape)} {kind}"
+        if self.obstacle:
+            return f"({self.obstacle})"
+        if self.complex:
+            kind = "complex"
+        elif self.numeric:
+            kind = "real"
+        else:
+            kind = "not numeric"
+        return f"{list(self.shape)} {kind}"
 
 
 Tree = dict[str, Variable]
@@ -50,67 +62,101 @@ Tree = dict[str, Variable]
 class Chunked:
     """A large HDF5 dataset that cannot be mapped. It is read in boxes, best chunk by chunk."""
 
-    def __init__(self, dataset: Any, reverse: bool) -> None:
-        self.dataset, self.order = dataset, slice(None, None, -1 if reverse else 1)
-        self.shape: tuple[int, ...] = dataset.shape[self.order]
-        self.chunks: tuple[int, ...] = (dataset.chunks or (1,) * dataset.ndim)[self.order]
+    def __init__(self, dataset: "h5py.Dataset", reverse: bool) -> None:
+        self.dataset = dataset
+        self.reverse = reverse
+        self.shape: tuple[int, ...] = dataset.shape
+        self.chunks: tuple[int, ...] = dataset.chunks or (1,) * dataset.ndim
+        if reverse:
+            self.shape = self.shape[::-1]
+            self.chunks = self.chunks[::-1]
 
     def __getitem__(self, box: tuple[slice, ...]) -> np.ndarray:
         with reading(self.dataset.file.filename):
-            return self.dataset[box[self.order]].transpose(range(len(box))[self.order])
+            if self.reverse:
+                return self.dataset[box[::-1]].T
+            return self.dataset[box]
+
+
+def read_whole(array: np.ndarray | Chunked) -> np.ndarray:
+    """All entries of an opened variable."""
+    return array[(slice(None),) * len(array.shape)]
 
 
 def unreadable(obstacle: str) -> Variable:
     """A variable that is listed, with what it is, but cannot be chosen."""
-    return Variable((), np.dtype(object), list, obstacle)
+    return Variable((), np.dtype(object), lambda: np.empty(0), obstacle)
 
 
 def complex_fields(dtype: np.dtype) -> tuple[str, str] | None:
     """The fields of a record type that hold the real and the imaginary part, if it has them."""
-    names = {name.lower(): name for name in dtype.names or () if dtype[name].kind in "fiu"}
-    pairs = ((names[a], names[b]) for a, b in _FIELDS if names.keys() == {a, b})
-    return next(pairs, None)
+    if dtype.names is None:
+        return None
+    numeric = {name.lower(): name for name in dtype.names if dtype[name].kind in "fiu"}
+    for real, imag in _FIELDS:
+        if numeric.keys() == {real, imag}:
+            return numeric[real], numeric[imag]
+    return None
 
 
-def struct(members: Mapping[Any, Tree]) -> Tree:
+def struct(members: Mapping[str, Tree]) -> Tree:
     """Named items as one, as a struct, a group or a dict holds them."""
-    return {f"/{name}{rest}": v for name, tree in members.items() for rest, v in tree.items()}
+    tree = {}
+    for name, member in members.items():
+        for rest, variable in member.items():
+            tree[f"/{name}{rest}"] = variable
+    return tree
+
+
+def without_root(tree: Tree) -> Tree:
+    """The variables of a whole file, whose names do not start with a slash."""
+    return {name.removeprefix("/"): variable for name, variable in tree.items()}
 
 
 def cell(items: Sequence[Tree], shape: Sequence[int]) -> Tree:
     """Items in row-major order as one. The axes of `shape` that exceed 1 come before their own."""
     if len(items) != math.prod(shape):
         raise ValueError(f"a cell array {list(shape)} has {len(items)} entries")
-    if len(items) < 2:
-        joined = items[0] if items else {"": unreadable("empty")}
+    if not items:
+        tree = {"": unreadable("empty")}
+    elif len(items) == 1:
+        tree = items[0]
     else:
-        lead, missing = tuple(n for n in shape if n > 1), unreadable("missing in some entries")
+        leading_shape = tuple(size for size in shape if size > 1)
+        missing = unreadable("missing in some entries")
         names = dict.fromkeys(name for item in items for name in item)
-        joined = {name: stack([item.get(name, missing) for item in items], lead) for name in names}
-    return {name: replace(variable, in_cell=True) for name, variable in joined.items()}
+        tree = {}
+        for name in names:
+            entries = [item.get(name, missing) for item in items]
+            tree[name] = stack(entries, leading_shape)
+    return {name: replace(variable, in_cell=True) for name, variable in tree.items()}
 
 
-def stack(parts: Sequence[Variable], lead: tuple[int, ...]) -> Variable:
-    """Arrays of one shape as one array, with the further axes `lead` in front."""
+def stack(parts: Sequence[Variable], leading_shape: tuple[int, ...]) -> Variable:
+    """Arrays of one shape as one array, with the axes of `leading_shape` in front."""
+    shape = parts[0].shape
     for part in parts:
         if not part.numeric:
             return unreadable(part.obstacle or "entries that are not numbers")
-        if part.shape != parts[0].shape:
-            shapes = f"{list(parts[0].shape)} and {list(part.shape)}"
+        if part.shape != shape:
+            shapes = f"{list(shape)} and {list(part.shape)}"
             return unreadable(f"entries of unequal shapes, {shapes}; keep those of one shape")
-    shape = parts[0].shape
-    dtype = np.dtype(np.complex128 if any(part.complex for part in parts) else np.float64)
+    is_complex = any(part.complex for part in parts)
+    dtype = np.dtype(np.complex128 if is_complex else np.float64)
 
     def read() -> np.ndarray:
         check_resident(f"{len(parts)} arrays", len(parts) * math.prod(shape) * dtype.itemsize)
-        joined = np.empty((len(parts), *shape), dtype)
+        stacked = np.empty((len(parts), *shape), dtype)
         for index, part in enumerate(parts):
-            array = part.open()[(slice(None),) * len(shape)]
+            array = read_whole(part.open())
             fields = complex_fields(array.dtype)
-            joined[index] = array[fields[0]] + 1j * array[fields[1]] if fields else array
-        return joined.reshape((*lead, *shape))
+            if fields:
+                real, imag = fields
+                array = array[real] + 1j * array[imag]
+            stacked[index] = array
+        return stacked.reshape((*leading_shape, *shape))
 
-    return Variable((*lead, *shape), dtype, read)
+    return Variable((*leading_shape, *shape), dtype, read)
 
 
 def check_resident(what: object, size: float) -> None:

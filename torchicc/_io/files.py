@@ -23,7 +23,8 @@ def closed(but: Collection[str] = ()) -> Iterator[None]:
 
 def check_open(path: str | os.PathLike[str]) -> None:
     """A constructor calls this before it reads `path`."""
-    if (readable := _READABLE.get()) is not None and os.fspath(path) not in readable:
+    readable = _READABLE.get()
+    if readable is not None and os.fspath(path) not in readable:
         raise ValueError(f"a checkpoint may not read another file, but names {path}")
 
 

@@ -7,7 +7,7 @@ import zipfile
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from struct import unpack
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 import torch
@@ -23,9 +23,13 @@ _REFUSED = {
     b"# Created by Octave": "is in Octave's text format; write it with save -v7 or save -hdf5",
     b"Octave-1-": "is in Octave's binary format; write it with save -v7 or save -hdf5",
     b"version https://git-lfs": "is a Git LFS pointer; fetch the file with git lfs pull",
-    b"": "is empty, truncated or in another format than .npy, .npz, torch.save's, MATLAB's .mat "
-    "(-v6, -v7 or -v7.3) or HDF5",
 }
+_UNKNOWN = (
+    "is empty, truncated or in another format than .npy, .npz, torch.save's, MATLAB's .mat "
+    "(-v6, -v7 or -v7.3) or HDF5"
+)
+_MAT5_VERSIONS = (b"\x00\x01IM", b"\x01\x00MI")  # bytes 124 to 127, in either byte order
+_ZIP_HEADER = 30  # bytes, which end in the lengths of the two fields that follow
 
 
 @contextlib.contextmanager
@@ -42,14 +46,23 @@ def open_variables(path: Path, wanted: Sequence[str] = ()) -> Iterator[dict[str,
         start = file.read(128)
     with contextlib.ExitStack() as stack:
         with arrays.reading(path):
-            found = _contents(path, start, wanted, stack)
-        if found is None:
-            cause = next(text for magic, text in _REFUSED.items() if start.startswith(magic))
-            raise ValueError(f"{path} {cause}")
-        yield found | {n: found[_plain(n)] for n in wanted if n not in found and _plain(n) in found}
+            variables = _contents(path, start, wanted, stack)
+        if variables is None:
+            raise ValueError(f"{path} {_reason_to_refuse(start)}")
+        for name in wanted:
+            if name not in variables and _canonical(name) in variables:
+                variables[name] = variables[_canonical(name)]
+        yield variables
 
 
-def _plain(name: str) -> str:
+def _reason_to_refuse(start: bytes) -> str:
+    for magic, reason in _REFUSED.items():
+        if start.startswith(magic):
+            return reason
+    return _UNKNOWN
+
+
+def _canonical(name: str) -> str:
     """A name without the slashes and dots that HDF5 ignores."""
     return "/".join(part for part in name.split("/") if part not in ("", "."))
 
@@ -57,6 +70,7 @@ def _plain(name: str) -> str:
 def _contents(
     path: Path, start: bytes, wanted: Sequence[str], stack: contextlib.ExitStack
 ) -> Tree | None:
+    """The variables of a file whose first bytes are `start`, or None for an unknown format."""
     if start.startswith(b"\x93NUMPY"):
         with path.open("rb") as file:
             return {path.stem: _npy(path, file, 0, path.stat().st_size)}
@@ -64,10 +78,10 @@ def _contents(
         return _zip(path)
     if start.startswith(_OLD_TORCH):
         return _torch(path, path.stat().st_size, mappable=False)
-    if start[124:] in (b"\x00\x01IM", b"\x01\x00MI"):
+    if start[124:] in _MAT5_VERSIONS:
         from torchicc._io import mat5
 
-        return mat5.load_variables(path, [_plain(name) for name in wanted])
+        return mat5.load_variables(path, [_canonical(name) for name in wanted])
     import h5py
 
     from torchicc._io import hdf5
@@ -82,12 +96,13 @@ def _npy(
     path: Path, file: IO[bytes], offset: int | None, size: int, member: str | None = None
 ) -> Variable:
     """The .npy data in `file`, whose `size` bytes lie at `offset` unless they are compressed."""
-    npy = np.lib.format
-    header = (
-        npy.read_array_header_1_0 if npy.read_magic(file)[0] == 1 else npy.read_array_header_2_0
-    )
-    shape, fortran, dtype = header(file)
-    start, length = file.tell(), math.prod(shape) * dtype.itemsize
+    major_version, _ = np.lib.format.read_magic(file)
+    if major_version == 1:
+        shape, fortran, dtype = np.lib.format.read_array_header_1_0(file)
+    else:
+        shape, fortran, dtype = np.lib.format.read_array_header_2_0(file)
+    start = file.tell()
+    length = math.prod(shape) * dtype.itemsize
     if not dtype.hasobject and size < start + length:
         raise ValueError(f"an array {list(shape)} needs {start + length} bytes, but has {size}")
 
@@ -103,36 +118,47 @@ def _npy(
 
 
 def _zip(path: Path) -> Tree:
-    found = {}
+    """A .npz file, or one of `torch.save`."""
+    variables = {}
     with zipfile.ZipFile(path) as archive, path.open("rb") as raw:
         entries = archive.infolist()
         if any(info.filename.endswith("/data.pkl") for info in entries):
             stored = all(info.compress_type == zipfile.ZIP_STORED for info in entries)
             return _torch(path, sum(info.file_size for info in entries), mappable=stored)
         for info in entries:
-            name, offset = info.filename.removesuffix(".npy"), None
-            if name == info.filename:
+            if not info.filename.endswith(".npy"):
                 continue
-            if info.compress_type == zipfile.ZIP_STORED:
-                raw.seek(info.header_offset + 26)  # a ZIP header ends in two fields' lengths
-                offset = info.header_offset + 30 + sum(unpack("<HH", raw.read(4)))
+            name = info.filename.removesuffix(".npy")
+            offset = _data_offset(raw, info)
             with archive.open(info) as file:
-                found[name] = _npy(path, file, offset, info.file_size, name)
-    return found
+                variables[name] = _npy(path, file, offset, info.file_size, name)
+    return variables
+
+
+def _data_offset(archive: IO[bytes], member: zipfile.ZipInfo) -> int | None:
+    """Where the bytes of a member lie in a ZIP file, unless they are compressed."""
+    if member.compress_type != zipfile.ZIP_STORED:
+        return None
+    header_end = member.header_offset + _ZIP_HEADER
+    archive.seek(header_end - 4)
+    name_length, extra_length = unpack("<HH", archive.read(4))
+    return header_end + name_length + extra_length
 
 
 def _torch(path: Path, size: int, *, mappable: bool) -> Tree:
     mmap = mappable and size > arrays.RESIDENT_BYTES
-    arrays.check_resident(path, 0 if mmap else size)
+    if not mmap:
+        arrays.check_resident(path, size)
     try:
         with path.open("rb") as file:  # given a name, torch would go by its suffix
             content = torch.load(path if mmap else file, "cpu", weights_only=True, mmap=mmap)
     except pickle.UnpicklingError:
         return {path.stem: unreadable(f"damaged data or {_PICKLED}")}
-    return {name[1:] or path.stem: variable for name, variable in _torch_tree(content).items()}
+    variables = arrays.without_root(_torch_tree(content))
+    return {name or path.stem: variable for name, variable in variables.items()}
 
 
-def _torch_tree(value: Any) -> Tree:
+def _torch_tree(value: object) -> Tree:
     if isinstance(value, Mapping):
         return struct({name: _torch_tree(member) for name, member in value.items()})
     if isinstance(value, list | tuple):
@@ -141,7 +167,8 @@ def _torch_tree(value: Any) -> Tree:
         return {"": unreadable(f"{type(value).__name__}, not a tensor")}
     if value.layout != torch.strided:
         return {"": unreadable(SPARSE)}
-    if (size := value.numel() * value.element_size()) > value.untyped_storage().nbytes():
+    size = value.numel() * value.element_size()
+    if size > value.untyped_storage().nbytes():
         arrays.check_resident(f"an expanded tensor {list(value.shape)}", size)
     if value.dtype in (torch.bfloat16, torch.complex32):  # NumPy has neither
         value = value.to(torch.promote_types(value.dtype, torch.float32))
