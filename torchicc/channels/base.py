@@ -3,7 +3,6 @@
 import logging
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -34,21 +33,24 @@ class Channel(Stage):
     """
 
     like: Tensor
+    """An empty tensor with the dtype and device for the gains, as in `torch.zeros_like`."""
     zero_mean = True
     gaussian = False
     varies = False
     _recorded = False  # whether it replays a file
 
-    def __init_subclass__(cls, **options: Any) -> None:
+    def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
-        if {"draw", "forward"} & vars(cls).keys():  # its parent's law need not be its own
-            for name in {"gaussian", "_evolve"} - vars(cls).keys():
-                setattr(cls, name, getattr(Channel, name))
+        # A class that draws its own gains need not have its parent's distribution.
+        if "draw" in vars(cls) or "forward" in vars(cls):
+            for name in ("gaussian", "_evolve"):
+                if name not in vars(cls):
+                    setattr(cls, name, getattr(Channel, name))
 
     def __init__(self) -> None:
         super().__init__()
         self.register_buffer("like", torch.empty(0), persistent=False)  # follows .to()
-        self._meters: dict[tuple[int | str, ...], GainMeter] = {}
+        self._meters: dict[tuple[int, int, str], GainMeter] = {}
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Channel":
         super()._apply(fn, recurse)
@@ -75,11 +77,19 @@ class Channel(Stage):
         return h
 
     def _measure(self, h: Tensor, split: str) -> None:
-        if h.numel() and has_values(h):
-            key = *h.shape[-2:], split
-            if not (meter := self._meters.setdefault(key, GainMeter(type(self).__name__))).done:
-                blocks = h.flatten(-3, -2) if self.varies and h.ndim > 2 else h  # slots are alike
-                meter.add(blocks, self.mean_gain(h.shape[-1]))
+        """Hold the gains of a user's model against the `mean_gain` that it states."""
+        if h.numel() == 0 or not has_values(h):
+            return
+        num_antennas, num_users = h.shape[-2:]
+        key = num_antennas, num_users, split
+        if key not in self._meters:
+            self._meters[key] = GainMeter(type(self).__name__)
+        meter = self._meters[key]
+        if meter.done:
+            return
+        if self.varies and h.ndim > 2:
+            h = h.flatten(-3, -2)  # the slots of a block are no independent samples
+        meter.add(h, self.mean_gain(num_users))
 
     def mean_gain(self, num_users: int) -> Tensor:
         """The mean |h|² that the model gives each user, `[K]`."""
@@ -106,11 +116,12 @@ class Channel(Stage):
         return self
 
     def _check_zero_mean(self) -> None:
-        if not self.zero_mean:
-            raise ValueError(
-                f"correlation must be 0 for {type(self).__name__}, whose mean would add up"
-                + "; RecordedSequence keeps a file's order" * self._without_loss()._recorded
-            )
+        if self.zero_mean:
+            return
+        message = f"correlation must be 0 for {type(self).__name__}, whose mean would add up"
+        if self._without_loss()._recorded:
+            message += "; RecordedSequence keeps a file's order"
+        raise ValueError(message)
 
     def _static_power_share(self) -> float:
         """|E h|²/E|h|², the correlation that is left between independent draws."""
@@ -143,8 +154,9 @@ class Channel(Stage):
             "are zero-mean Gaussian, set gaussian = True in its class to let them drift instead.",
         )
         renewed = uniform(shape[:-2], self.like, generator=generator) >= correlation
-        latest = (renewed * torch.arange(shape[-3], device=renewed.device)).cummax(-1).values
-        return fresh.take_along_dim(latest[..., None, None], -3)
+        slot = torch.arange(shape[-3], device=renewed.device)
+        last_renewal = torch.where(renewed, slot, 0).cummax(-1).values
+        return fresh.take_along_dim(last_renewal[..., None, None], -3)
 
 
 def check_slots(shape: tuple[int, ...]) -> int:

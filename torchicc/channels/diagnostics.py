@@ -16,7 +16,13 @@ def log_once(level: int, message: str) -> None:
     log.log(level, "%s", message)
 
 
-_FEWEST, _MOST = 256, 2**16  # blocks before a verdict, and after which nothing is measured
+def decibels(power: float) -> float:
+    """A ratio of powers in dB, which is −inf for zero."""
+    return 10 * math.log10(power) if power else -math.inf
+
+
+_FEWEST = 256  # blocks before a warning
+_MOST = 2**16  # blocks after which nothing is measured
 _STANDARD_ERRORS = 6.0
 _TOLERANCE = 0.05
 
@@ -25,7 +31,9 @@ class GainMeter:
     """Each user's mean |h|² over the blocks that a channel has given. It draws none itself."""
 
     def __init__(self, name: str) -> None:
-        self.name, self.count, self.done = name, 0, False
+        self.name = name
+        self.count = 0
+        self.done = False
         self.moments = torch.zeros(2, 1, dtype=torch.float64, device="cpu")
 
     def add(self, h: Tensor, stated: Tensor) -> None:
@@ -40,11 +48,12 @@ class GainMeter:
         stated = stated.detach().cpu().expand_as(mean)
         # Under shadowing, a sample that lacks the rare strong gains has too low a spread as well.
         error = error * (stated / mean.clamp_min(1e-300)).clamp_min(1)
-        off = (mean - stated).abs() > torch.maximum(_STANDARD_ERRORS * error, _TOLERANCE * stated)
-        self.done = self.count >= _MOST or bool(off.any())
-        if off.any():
-            user = int(off.nonzero()[0])
-            shift = 10 * math.log10(ratio) if (ratio := mean[user] / stated[user]) else -math.inf
+        allowed = torch.maximum(_STANDARD_ERRORS * error, _TOLERANCE * stated)
+        deviates = (mean - stated).abs() > allowed
+        self.done = self.count >= _MOST or bool(deviates.any())
+        if deviates.any():
+            user = int(deviates.nonzero()[0])
+            shift = decibels(float(mean[user] / stated[user]))
             log_once(
                 logging.WARNING,
                 f"{self.name} gives user {user} a mean |h|² of {mean[user]:.2g}, but the SNR axis "

@@ -39,8 +39,11 @@ class AWGN(Channel):
         return 1.0
 
     def draw(self, shape: tuple[int, ...], generator: torch.Generator | None, split: str) -> Tensor:
-        n, k = (torch.arange(size, device=self.like.device) for size in shape[-2:])
-        turns = (n[:, None] * k % shape[-2]).to(self.like.real.dtype) / shape[-2]
+        num_antennas, num_users = shape[-2:]
+        antenna = torch.arange(num_antennas, device=self.like.device)
+        user = torch.arange(num_users, device=self.like.device)
+        steps = antenna[:, None] * user % num_antennas
+        turns = steps.to(self.like.real.dtype) / num_antennas
         return torch.exp(2j * math.pi * turns).expand(shape)
 
 
@@ -74,8 +77,9 @@ class Kronecker(Channel):
 
     def draw(self, shape: tuple[int, ...], generator: torch.Generator | None, split: str) -> Tensor:
         white = normal(shape, self.like, generator=generator)
-        left = exponential_factor(self.receive, shape[-2], white)
-        return left @ white @ exponential_factor(self.transmit, shape[-1], white).T
+        receive = exponential_factor(self.receive, shape[-2], white)
+        transmit = exponential_factor(self.transmit, shape[-1], white)
+        return receive @ white @ transmit.T
 
 
 class Rician(Channel):
@@ -94,6 +98,7 @@ class Rician(Channel):
         return self._mix(self._sight(shape, generator), scatter)
 
     def _sight(self, shape: tuple[int, ...], generator: torch.Generator | None) -> Tensor:
+        """The line-of-sight component, with gains of modulus 1."""
         angle, phase = uniform((2, *shape[:-2], 1, shape[-1]), self.like, generator=generator)
         sight = _steering(torch.sin(math.pi * (angle - 0.5)) / 2, shape[-2])
         return sight * torch.exp(2j * math.pi * phase)
@@ -216,7 +221,7 @@ class TimeVarying(Channel):
             return self.channel.slot_correlation(num_slots)
         slot = torch.arange(num_slots, dtype=torch.float64, device="cpu")
         lag = (slot[:, None] - slot).abs()
-        if self.correlation == 0:
+        if self.correlation == 0:  # 1 on the diagonal, and the mean's share elsewhere
             return self.channel._static_power_share() ** lag.sign()
         return self.correlation**lag
 

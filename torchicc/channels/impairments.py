@@ -1,5 +1,6 @@
 """Noise and channel-estimate error."""
 
+from collections.abc import Sequence
 from numbers import Real
 from typing import overload
 
@@ -14,8 +15,18 @@ from torchicc.streams import normal
 def _signal(name: str, value: object) -> Tensor:
     """`value` in at least single precision, since integers and halves would round noise away."""
     x = as_tensor(name, value)
-    exact = not (x.is_floating_point() or x.is_complex())
-    return x.to(torch.promote_types(torch.get_default_dtype() if exact else x.dtype, torch.float32))
+    if x.is_floating_point() or x.is_complex():
+        dtype = x.dtype
+    else:
+        dtype = torch.get_default_dtype()
+    return x.to(torch.promote_types(dtype, torch.float32))
+
+
+def _expands_to(shape: Sequence[int], target: Sequence[int]) -> bool:
+    """Whether `shape` broadcasts to `target`, with their first axes aligned."""
+    if len(shape) > len(target):
+        return False
+    return all(size in (1, wanted) for size, wanted in zip(shape, target, strict=False))
 
 
 @overload
@@ -31,10 +42,11 @@ def noise_variance(snr_db: Tensor | float) -> Tensor | float:
     if snr.is_complex():
         raise TypeError(f"snr_db must be real, got {snr.dtype}")
     variance = 10 ** (-snr / 10)
-    if has_values(variance) and (bad := ~variance.isfinite()).any():
+    if has_values(variance) and not variance.isfinite().all():
+        invalid = snr[~variance.isfinite()]
         raise ValueError(
             f"snr_db must be a number whose noise variance is finite in {snr.dtype}, "
-            f"got {snr[bad][0].item():g}"
+            f"got {invalid[0].item():g}"
         )
     return variance
 
@@ -52,14 +64,15 @@ def add_noise(
     if isinstance(noise_var, list | tuple):
         noise_var = as_tensor("noise_var", noise_var)
     variance = check_variance("noise_var", noise_var, x)
-    leading = zip(variance.shape, x.shape, strict=False)
-    if variance.ndim > x.ndim or any(own not in (1, size) for own, size in leading):
+    if not _expands_to(variance.shape, x.shape):
         raise ValueError(
             f"noise_var {list(variance.shape)} must match the leading dimensions of "
             f"x {list(x.shape)}"
         )
-    variance = variance.reshape(*variance.shape, *[1] * (x.ndim - variance.ndim), 1)[..., 0]
-    deviation = variance.clamp_min(torch.finfo(variance.dtype).tiny).sqrt() * (variance > 0)
+    variance = variance.reshape(variance.shape + (1,) * (x.ndim - variance.ndim))
+    # The clamp keeps the root's gradient finite at a variance of 0.
+    root = variance.clamp_min(torch.finfo(variance.dtype).tiny).sqrt()
+    deviation = torch.where(variance > 0, root, 0)
     return x + deviation * normal(x.shape, x, generator=generator, real=not x.is_complex())
 
 
@@ -71,21 +84,24 @@ def estimate_channel(
     gain: Tensor | float = 1.0,
     generator: torch.Generator | None = None,
 ) -> Tensor:
-    """An MMSE estimate, such as pilots give, of `h` with the mean power `gain` (float or `[K]`).
+    """Simulate imperfect CSI: degrade the true `h` to what an MMSE estimator would give.
 
+    It estimates nothing from a signal. `gain` is the mean power of `h`, a float or `[K]`.
     ĥ = (1 − ε)·h + sqrt(ε(1 − ε))·e with e ~ CN(0, gain) and ε = `error_var`, so that the error
     h − ĥ has the variance ε·gain and is uncorrelated with ĥ. A real `h` has a real estimate.
     """
     h = _signal("h", h)
     if check_number("error_var", error_var, 0.0, 1.0) == 0:
         return h
-    given = as_tensor("gain", gain) if isinstance(gain, list | tuple) else gain
-    power = check_variance("gain", given, h)
-    trailing = zip(power.shape[::-1], h.shape[::-1], strict=False)
-    if power.ndim > h.ndim or any(own not in (1, size) for own, size in trailing):
+    if isinstance(gain, list | tuple):
+        gain = as_tensor("gain", gain)
+    power = check_variance("gain", gain, h)
+    if not _expands_to(power.shape[::-1], h.shape[::-1]):
         raise ValueError(
             f"gain {list(power.shape)} must be one number, or one per user of h {list(h.shape)}"
         )
-    spread = (error_var * (1 - error_var) * (power if isinstance(given, Tensor) else given)) ** 0.5
+    if isinstance(gain, Tensor):  # a float keeps its double precision
+        gain = power
+    deviation = (error_var * (1 - error_var) * gain) ** 0.5
     error = normal(h.shape, h, generator=generator, real=not h.is_complex())
-    return (1 - error_var) * h + spread * error
+    return (1 - error_var) * h + deviation * error

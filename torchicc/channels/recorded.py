@@ -7,7 +7,7 @@ import math
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,14 +16,22 @@ from torch import Tensor
 from torchicc._core.checks import check_count, check_number, check_option
 from torchicc.channels.base import Channel, gain_range_db
 from torchicc.channels.dataset import AXES, ChannelDataset, FileLayout
-from torchicc.channels.diagnostics import log_once
+from torchicc.channels.diagnostics import decibels, log_once
 from torchicc.limits import check_memory
 from torchicc.streams import integers, stream
 
 USERS = ("all", "first", "random", "positions")
 _SHARED_BYTES = 2**23  # the links of an experiment share one copy of a larger file
 _TOLERATED_DB = 1.0
-HOST = torch.empty(0, device="cpu")  # the file is indexed there, whatever the default device
+_HOST = torch.empty(0, device="cpu")
+
+
+class _OpenFile(NamedTuple):
+    """A dataset, with the settings under which it was opened."""
+
+    path: Path
+    layout: FileLayout
+    dataset: ChannelDataset
 
 
 class Recorded(Channel):
@@ -54,6 +62,7 @@ class Recorded(Channel):
 
     zero_mean = False  # it may hold a line of sight
     _recorded = True
+    _opened: _OpenFile | None = None
 
     def __init__(
         self,
@@ -71,7 +80,9 @@ class Recorded(Channel):
         super().__init__()
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"path must be the name of a file, got {path!r}")
-        self.path, self.variable, self.axes = os.fspath(path), variable, _check_axes(axes)
+        self.path = os.fspath(path)
+        self.variable = variable
+        self.axes = _check_axes(axes)
         self.test_fraction = check_number("test_fraction", test_fraction, 0.0, 1.0)
         self.normalize = check_option("normalize", normalize, ("none", "mean", "matrix"))
         self.users = check_option("users", users, USERS)
@@ -79,19 +90,21 @@ class Recorded(Channel):
         self.variable_axis = check_option("variable_axis", variable_axis, AXES[:4])
         self.real_form = real_form
         _check_variable(variable, variable_axis)
-        if variable_axis == "count" and "count" in (self.axes or ()):
+        named = self.axes or ()
+        has_count = "count" in named or variable_axis == "count"
+        if variable_axis == "count" and "count" in named:
             raise ValueError("with variable_axis=count, name further matrices extra in axes")
-        if "extra" in (self.axes or ()) and "count" not in (*(self.axes or ()), variable_axis):
+        if "extra" in named and not has_count:
             raise ValueError(f"axes needs count beside extra; got {axes}")
-        if "slot" in (self.axes or ()) and not self.varies:
+        if "slot" in named and not self.varies:
             raise ValueError(
                 "the axis slot needs RecordedSequence (channel=recorded_sequence); name it extra "
                 "to draw its matrices one by one"
             )
-        if "slot" in (self.axes or ()) and "count" not in (*(self.axes or ()), variable_axis):
+        if "slot" in named and not has_count:
             raise ValueError("axes needs count beside slot; name the axis of one sequence count")
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {key: value for key, value in super().__getstate__().items() if key != "_opened"}
 
     def _open(self) -> ChannelDataset:
@@ -100,30 +113,28 @@ class Recorded(Channel):
         names = _check_variable(self.variable, self.variable_axis)
         axes = _check_axes(self.axes)
         layout = FileLayout(names, axes, self.variable_axis, self.real_form, self.antennas)
-        key, dataset = vars(self).get("_opened", (None, None))
-        if key != (path, layout):
-            if path.is_file() and (status := path.stat()).st_size > _SHARED_BYTES:
-                version = status.st_ino, status.st_size, status.st_mtime_ns
-                dataset = _shared(path.absolute(), layout, version)
-            else:
-                dataset = ChannelDataset(path, layout)
-            self._opened = (path, layout), dataset
-        return dataset
+        opened = self._opened
+        if opened is None or opened.path != path or opened.layout != layout:
+            opened = _OpenFile(path, layout, _open_dataset(path, layout))
+            self._opened = opened
+        return opened.dataset
 
     def mean_gain(self, num_users: int) -> Tensor:
         """The mean |h|² of each user, `[K]`, as measured on the file and then normalised."""
         dataset = self._open()
-        self._check_size(dataset, (None, num_users))
+        self._check_size(dataset, None, num_users)
         power = self._power(dataset, range(len(dataset)), num_users)
         gain = power / power.mean() if self.normalize == "mean" else power
         return torch.from_numpy(gain.copy()).to(self.like.real.dtype).to(self.like.device)
 
     def draw(self, shape: tuple[int, ...], generator: torch.Generator | None, split: str) -> Tensor:
-        dataset, users = self._open(), shape[-1]
-        self._check_size(dataset, (shape[-2], users))
+        dataset = self._open()
+        antennas, users = shape[-2:]
+        self._check_size(dataset, antennas, users)
         power = float(self._power(dataset, range(len(dataset)), users).mean())
         numbers = self._split(dataset)[split]
-        self._check_power(power, float(self._power(dataset, numbers, users).mean()), split)
+        split_power = float(self._power(dataset, numbers, users).mean())
+        self._check_power(power, split_power, split)
         gains = self._pick(dataset, numbers, shape, generator)
         if self.normalize == "mean":
             gains = gains / math.sqrt(power)
@@ -141,24 +152,27 @@ class Recorded(Channel):
         generator: torch.Generator | None,
     ) -> np.ndarray:
         """The matrices `[B, N, K]` that fill `shape`, from the entries with these `numbers`."""
-        size, users = math.prod(shape[:-2]), shape[-1]
+        size = math.prod(shape[:-2])
+        users = shape[-1]
+        file_antennas, file_users = dataset.matrix_size
         if self.users == "positions":
-            extras = dataset.stride  # the users of a matrix have the same subcarrier
-            picks = extras * distinct(
-                self._positions(dataset, numbers, users), size, users, generator
+            positions = distinct(
+                self._num_positions(dataset, numbers, users), size, users, generator
             )
-            picks += integers(extras, [size, 1], HOST, generator=generator).numpy()
-            vectors = dataset[numbers.start + picks.ravel()]
-            return vectors.reshape(size, users, dataset.matrix_size[0]).swapaxes(1, 2)
-        picks = integers(len(numbers), [size], HOST, generator=generator).numpy()
-        gains = dataset[numbers.start + picks]
+            # The users of a matrix share their extra indices, such as the subcarrier.
+            extra = host_integers(dataset.stride, [size, 1], generator)
+            picks = numbers.start + dataset.stride * positions + extra
+            vectors = dataset[picks.ravel()]
+            return vectors.reshape(size, users, file_antennas).swapaxes(1, 2)
+        gains = dataset[numbers.start + host_integers(len(numbers), [size], generator)]
         if self.users == "random":
-            columns = distinct(dataset.matrix_size[1], size, users, generator)
+            columns = distinct(file_users, size, users, generator)
             return np.take_along_axis(gains, columns[:, None], 2)
         return gains[..., :users]
 
-    def _positions(self, dataset: ChannelDataset, numbers: range, users: int) -> int:
-        if (positions := len(numbers) // dataset.stride) < users:
+    def _num_positions(self, dataset: ChannelDataset, numbers: range, users: int) -> int:
+        positions = len(numbers) // dataset.stride
+        if positions < users:
             raise ValueError(
                 f"users=positions needs {users} positions in each split, but one has "
                 f"{positions}; change test_fraction, or name their axis count: {dataset.listing}"
@@ -169,69 +183,94 @@ class Recorded(Channel):
         dataset = self._open()
         numbers = self._split(dataset)["train"]
         size = max(2, 2**18 // math.prod(dataset.stored_size))
-        picks = integers(len(numbers), [size], HOST, generator=stream(0, "mean")).numpy()
-        gains = dataset[numbers.start + picks]
-        gains = unit_power(gains, (1, 2)) if self.normalize == "matrix" else gains
-        mixed = self.users == "random"
-        gains = unit_power(gains, (0, 1, 2) if mixed else (0, 1))
-        return float((abs(gains.mean((0, 2) if mixed else 0)) ** 2).mean())
+        gains = dataset[numbers.start + host_integers(len(numbers), [size], stream(0, "mean"))]
+        if self.normalize == "matrix":
+            gains = unit_power(gains, (1, 2))
+        if self.users == "random":  # a user of the link may be any of the file
+            mean = unit_power(gains, (0, 1, 2)).mean((0, 2))
+        else:
+            mean = unit_power(gains, (0, 1)).mean(0)
+        return float((abs(mean) ** 2).mean())
 
     def _power(self, dataset: ChannelDataset, numbers: range, users: int) -> np.ndarray:
         """Each user's mean |h|² over these `numbers`, before `normalize=mean` divides it."""
-        mixed = self.users in ("random", "positions")
-        power = dataset.power(
-            numbers,
-            dataset.matrix_size[1] if mixed else users,
-            exact=self.normalize == "mean",
-            scaled=min(users, dataset.matrix_size[1]) if self.normalize == "matrix" else 0,
-        )
+        file_users = dataset.matrix_size[1]
+        exact = self.normalize == "mean"
+        scaled = min(users, file_users) if self.normalize == "matrix" else 0
+        if self.users in ("all", "first"):
+            return dataset.power(numbers, users, exact=exact, scaled=scaled)
+        power = dataset.power(numbers, file_users, exact=exact, scaled=scaled)
         if self.users == "positions" and self.normalize == "matrix":
             power = 1 - (1 - power) ** users  # only a matrix of silent positions stays below 1
-        return np.full(users, power.mean()) if mixed else power
+        return np.full(users, power.mean())
 
     def _split(self, dataset: ChannelDataset) -> dict[str, range]:
         """The numbers of the matrices that each split draws from."""
-        count, total = dataset.count, len(dataset)
+        count = dataset.count
+        total = len(dataset)
         if count == 1 or self.test_fraction in (0, 1):
-            single = "there is only one" if total == 1 else "the axis count has size 1"
-            reason = single if count == 1 else f"test_fraction is {self.test_fraction:g}"
-            log_once(
-                logging.WARNING,
-                f"Training and test share the matrices of {self.path}, since {reason}. "
-                "A trained or tuned system is tested on channels that it has seen."
-                + " If each user is a position, name that axis count and set users=positions."
-                * (self.users == "random" and total == 1),
-            )
+            self._warn_of_shared_split(dataset)
             return {"train": range(total), "test": range(total)}
-        border = min(max(round(count * (1 - self.test_fraction)), 1), count - 1) * dataset.stride
+        train_count = round(count * (1 - self.test_fraction))
+        train_count = min(max(train_count, 1), count - 1)  # neither split is empty
+        border = train_count * dataset.stride
+        antennas, users = dataset.matrix_size
         log_once(
             logging.INFO,
             f"{self.path}: {border} matrices to train on, {total - border} to test, read by "
-            f"axes=[{','.join(dataset.axes)}] as {dataset.matrix_size[0]} antennas and "
-            f"{dataset.matrix_size[1]} users",
+            f"axes=[{','.join(dataset.axes)}] as {antennas} antennas and {users} users",
         )
         return {"train": range(border), "test": range(border, total)}
 
-    def _check_size(self, dataset: ChannelDataset, size: tuple[int | None, int]) -> None:
-        """Refuse a link of another size than the file's. Its antennas are None if unknown."""
-        (antennas, users), (rows, columns) = size, dataset.matrix_size
-        fits = {"all": users == columns, "positions": columns == 1}.get(
-            self.users, users <= columns
+    def _warn_of_shared_split(self, dataset: ChannelDataset) -> None:
+        if len(dataset) == 1:
+            reason = "there is only one"
+        elif dataset.count == 1:
+            reason = "the axis count has size 1"
+        else:
+            reason = f"test_fraction is {self.test_fraction:g}"
+        message = (
+            f"Training and test share the matrices of {self.path}, since {reason}. "
+            "A trained or tuned system is tested on channels that it has seen."
         )
-        if not fits or antennas not in (None, rows):
-            link = f"num_antennas={antennas} and " * (antennas is not None) + f"num_users={users}"
-            raise ValueError(
+        if self.users == "random" and len(dataset) == 1:
+            message += " If each user is a position, name that axis count and set users=positions."
+        log_once(logging.WARNING, message)
+
+    def _check_size(self, dataset: ChannelDataset, antennas: int | None, users: int) -> None:
+        """Refuse a link of another size than the file's. Its `antennas` are None if unknown."""
+        rows, columns = dataset.matrix_size
+        if self.users == "all":
+            users_fit = users == columns
+        elif self.users == "positions":
+            users_fit = columns == 1
+        else:
+            users_fit = users <= columns
+        if not users_fit or antennas not in (None, rows):
+            link = f"num_users={users}"
+            if antennas is not None:
+                link = f"num_antennas={antennas} and {link}"
+            problem = (
                 f"the link has {link}, but {dataset.listing}, which "
                 f"axes=[{','.join(dataset.axes)}] reads as {rows} antennas and {columns} users"
-                + "".join(f"; {hint}" for hint in self._hints(dataset, antennas, users))
             )
-        open_order = self.axes is None and dataset.matlab and len(dataset.shape) == 3
-        subset = self.users != "all" or self.antennas is not None  # then the sizes prove nothing
-        if open_order and (subset or dataset.shape[:2] == dataset.stored_size):
-            raise ValueError(
-                "set axes=[count,antenna,user] or axes=[antenna,user,count], since both "
-                f"{'may ' * subset}fit: {dataset.listing}"
-            )
+            raise ValueError("; ".join([problem, *self._hints(dataset, antennas, users)]))
+        self._check_axis_order(dataset)
+
+    def _check_axis_order(self, dataset: ChannelDataset) -> None:
+        """Refuse to guess whether a MATLAB array has `count` first or last."""
+        if self.axes is not None or not dataset.matlab or len(dataset.shape) != 3:
+            return
+        if self.users != "all" or self.antennas is not None:  # then the sizes prove nothing
+            reason = "both may fit"
+        elif dataset.shape[:2] == dataset.stored_size:
+            reason = "both fit"
+        else:
+            return
+        raise ValueError(
+            f"set axes=[count,antenna,user] or axes=[antenna,user,count], since {reason}: "
+            f"{dataset.listing}"
+        )
 
     def _hints(self, dataset: ChannelDataset, antennas: int | None, users: int) -> Iterator[str]:
         """The options under which the file would serve such a link."""
@@ -244,34 +283,36 @@ class Recorded(Channel):
         if self.users == "positions":
             if columns > 1:
                 yield "users=positions needs one vector per position, as in axes=[count,antenna]"
-        elif columns == 1 < users or (len(dataset) == 1 and columns != users):
+        elif (columns == 1 and users > 1) or (len(dataset) == 1 and columns != users):
             yield "users=positions draws the users from one vector per entry of the axis count"
         if self.users == "all" and users < columns:
             yield f"users=random or users=first takes {users} of the users"
         if antennas is not None and antennas < rows:
             yield f"antennas={antennas} keeps the first of the antennas"
 
-    def _check_power(self, power: float, of_split: float, split: str) -> None:
+    def _check_power(self, power: float, split_power: float, split: str) -> None:
         """Say so if the mean |h|² of the file, or of the split that is drawn from, is not 1."""
-        kept = self.normalize == "none"
-        if kept and power and abs(_decibels(power)) > gain_range_db(self.like.dtype):
+        unscaled = self.normalize == "none"
+        shift = decibels(power)
+        if unscaled and power and abs(shift) > gain_range_db(self.like.dtype):
             raise ValueError(
                 f"the gains in {self.path} have a mean power of {power:.3g}, which does not fit "
                 f"{self.like.dtype}; set normalize=mean"
             )
-        if kept and abs(shift := _decibels(power)) > _TOLERATED_DB:
+        if unscaled and abs(shift) > _TOLERATED_DB:
             log_once(
                 logging.WARNING,
                 f"The gains in {self.path} have a mean power of {power:.3g}, but an SNR axis of "
                 f"transmit power assumes 1: the received SNR is {shift:+.1f} dB off. "
                 "Set normalize=mean unless that is intended.",
             )
-        if power and abs(shift := _decibels(of_split / power)) > _TOLERATED_DB:
+        split_shift = decibels(split_power / power) if power else 0.0
+        if abs(split_shift) > _TOLERATED_DB:
             log_once(
                 logging.WARNING,
-                f"The {split} matrices of {self.path} have {shift:+.1f} dB of the whole file's "
-                "mean power, on which the SNR axis and estimate_error rest. Shuffle the file "
-                "along count, or set normalize=matrix.",
+                f"The {split} matrices of {self.path} have {split_shift:+.1f} dB of the whole "
+                "file's mean power, on which the SNR axis and estimate_error rest. Shuffle the "
+                "file along count, or set normalize=matrix.",
             )
 
 
@@ -281,8 +322,9 @@ def unit_power(gains: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
     return gains / np.sqrt(np.where(level > 0, level, 1))
 
 
-def _decibels(power: float) -> float:
-    return 10 * math.log10(power) if power else -math.inf
+def host_integers(high: int, shape: Sequence[int], generator: torch.Generator | None) -> np.ndarray:
+    """Integers in [0, high) on the CPU, where a file is indexed whatever the default device."""
+    return integers(high, shape, _HOST, generator=generator).numpy()
 
 
 def distinct(high: int, rows: int, size: int, generator: torch.Generator | None) -> np.ndarray:
@@ -291,16 +333,29 @@ def distinct(high: int, rows: int, size: int, generator: torch.Generator | None)
         check_memory(
             f"Choosing among {high} users {rows} times", 16 * rows * high, "lower batch_size"
         )
-        return integers(2**62, [rows, high], HOST, generator=generator).numpy().argsort()[:, :size]
-    picks, again = np.empty((rows, size), np.int64), np.arange(rows)
-    while len(again):  # more than half of the rows succeed in each round
-        picks[again] = integers(high, [len(again), size], HOST, generator=generator).numpy()
-        again = again[(np.diff(np.sort(picks[again])) == 0).any(1)]
+        permutations = host_integers(2**62, [rows, high], generator).argsort()
+        return permutations[:, :size]
+    picks = np.empty((rows, size), np.int64)
+    pending = np.arange(rows)
+    while len(pending):  # more than half of the rows succeed in each round
+        picks[pending] = host_integers(high, [len(pending), size], generator)
+        repeats = (np.diff(np.sort(picks[pending])) == 0).any(1)
+        pending = pending[repeats]
     return picks
+
+
+def _open_dataset(path: Path, layout: FileLayout) -> ChannelDataset:
+    if path.is_file():
+        status = path.stat()
+        if status.st_size > _SHARED_BYTES:
+            version = status.st_ino, status.st_size, status.st_mtime_ns
+            return _shared(path.absolute(), layout, version)
+    return ChannelDataset(path, layout)
 
 
 @functools.lru_cache(maxsize=1)
 def _shared(path: Path, layout: FileLayout, version: tuple[int, ...]) -> ChannelDataset:
+    """One dataset for all who ask, until the file has another `version`."""
     return ChannelDataset(path, layout)
 
 
@@ -319,13 +374,19 @@ def _matching_axes(
 
 
 def _check_variable(variable: object, axis: str) -> tuple[str, ...]:
-    names = () if variable is None else [variable] if isinstance(variable, str) else variable
+    """The names that `variable` lists."""
+    names = variable
+    if variable is None:
+        names = ()
+    elif isinstance(variable, str):
+        names = [variable]
     if not (isinstance(names, Sequence) and all(isinstance(name, str) for name in names)):
         raise TypeError(
             f"variable must be a name or a list of names, got {variable!r}; on a command line, "
             """quote a name that looks like a number, as in "channel.variable='1'\""""
         )
-    if len(set(names)) < len(names) or (not names and (variable is not None or axis != "part")):
+    needs_names = variable is not None or axis != "part"
+    if len(set(names)) < len(names) or (needs_names and not names):
         raise ValueError(f"variable must list different names, at least one, got {variable!r}")
     if axis == "part" and len(names) > 2:
         raise ValueError(

@@ -36,14 +36,17 @@ def jakes_factor(doppler: float, steps: int) -> Tensor:
     J₀(x) is the mean of cos(x·cos α) over the angle of arrival α. On M midpoints of a quarter
     turn that mean is off by 2·J_4M(x), which vanishes soon after 4M passes x.
     """
-    reach = 2 * math.pi * doppler * max(steps - 1, 0)
-    angles = math.ceil((reach + 12 * reach ** (1 / 3) + 4) / 4)
-    check_memory(f"Jakes fading over {steps} slots", 64 * steps * angles, "lower num_slots")
-    index = torch.arange(max(angles, steps), dtype=torch.float64, device="cpu")
-    shift = doppler * torch.cos(math.pi / 2 * (index[:angles] + 0.5) / angles)
-    phase = 2 * math.pi * index[:steps, None] * shift
-    waves = (phase.cos(), phase.sin()) if reach else (phase.cos(),)
-    return torch.cat(waves, 1) / math.sqrt(angles)
+    largest_phase = 2 * math.pi * doppler * max(steps - 1, 0)
+    num_angles = math.ceil((largest_phase + 12 * largest_phase ** (1 / 3) + 4) / 4)
+    check_memory(f"Jakes fading over {steps} slots", 64 * steps * num_angles, "lower num_slots")
+    midpoints = torch.arange(num_angles, dtype=torch.float64, device="cpu") + 0.5
+    shift = doppler * torch.cos(math.pi / 2 * midpoints / num_angles)
+    time = torch.arange(steps, dtype=torch.float64, device="cpu")
+    phase = 2 * math.pi * time[:, None] * shift
+    waves = [phase.cos()]
+    if largest_phase > 0:
+        waves.append(phase.sin())
+    return torch.cat(waves, 1) / math.sqrt(num_angles)
 
 
 def delay_factor(delays: Tensor, powers: Tensor, subcarrier: Tensor) -> Tensor:
@@ -73,6 +76,7 @@ class _Superposition(Channel):
             )
 
     def _factor(self, num_slots: int) -> Tensor:
+        """F, `[T, waves]`."""
         raise NotImplementedError
 
     def mean_gain(self, num_users: int) -> Tensor:
@@ -154,9 +158,9 @@ class TappedDelayLine(_Superposition):
                 f"powers_db must have one entry for each of the {len(self.delays)} delays, "
                 f"got {len(self.powers_db)}"
             )
-        self.num_subcarriers = (
-            None if num_subcarriers is None else check_count("num_subcarriers", num_subcarriers)
-        )
+        if num_subcarriers is not None:
+            num_subcarriers = check_count("num_subcarriers", num_subcarriers)
+        self.num_subcarriers = num_subcarriers
         self.doppler = _check_doppler(doppler)
 
     def _factor(self, num_slots: int) -> Tensor:
@@ -166,8 +170,8 @@ class TappedDelayLine(_Superposition):
         in_time = jakes_factor(self.doppler, math.ceil(num_slots / width))
         size = 32 * num_slots * in_time.shape[1] * len(self.delays)
         check_memory(f"{len(self.delays)} taps over {num_slots} slots", size, "lower num_slots")
-        levels = in_time.new_tensor(self.powers_db or [0] * len(self.delays))
-        powers = (levels * math.log(10) / 10).softmax(0)
+        powers_db = in_time.new_tensor(self.powers_db or [0] * len(self.delays))
+        powers = (powers_db * math.log(10) / 10).softmax(0)
         in_frequency = delay_factor(in_time.new_tensor(self.delays), powers, subcarrier)
         return (in_time[symbol, :, None] * in_frequency[:, None]).flatten(1)
 

@@ -6,7 +6,8 @@ import importlib
 import math
 import threading
 from collections.abc import Iterator
-from typing import Any
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,16 +19,18 @@ from torchicc.channels.selective import check_motion, delay_factor, jakes_factor
 from torchicc.limits import check_memory
 from torchicc.streams import seed_from, stream
 
-_LIGHT = 299_792_458.0
+_SPEED_OF_LIGHT = 299_792_458.0
 _SYMBOL_RATE = 14 / 15  # OFDM symbols per second and Hz of spacing, with the normal cyclic prefix
-_PATHS, _RAYS = 24, 20  # at most, for one gain
+_PATHS = 24  # at most, for one gain
+_RAYS = 20  # of each path
 _CHUNK = 2**21  # rays that Sionna holds at once
+_SIGHT_DOPPLER = 0.7  # a TDL's line of sight, as a share of the largest Doppler shift
 _SURVEY = 4096  # users on which a correlation is measured
 _LOCK = threading.RLock()  # Sionna has one generator for the whole process
 
 
 @functools.cache
-def _sionna() -> Any:
+def _sionna() -> ModuleType:
     """`sionna.phy`, whose first import would otherwise reseed PyTorch."""
     try:
         with torch.random.fork_rng(range(torch.cuda.device_count())), torch.device("cpu"):
@@ -39,18 +42,27 @@ def _sionna() -> Any:
 
 
 @contextlib.contextmanager
-def _seeded(seed: int) -> Iterator[Any]:
+def _seeded(seed: int) -> Iterator[ModuleType]:
     """Sionna, drawing on the CPU from a stream of `seed`. Its own generator is then put back."""
     with _LOCK:
         phy = _sionna()
-        theirs = phy.config.torch_rng("cpu")
-        before = theirs.get_state()
+        generator = phy.config.torch_rng("cpu")
+        before = generator.get_state()
         try:
-            theirs.set_state(stream(seed, "sionna").get_state())
+            generator.set_state(stream(seed, "sionna").get_state())
             with torch.device("cpu"):
                 yield phy
         finally:
-            theirs.set_state(before)
+            generator.set_state(before)
+
+
+class _Paths(NamedTuple):
+    """A channel impulse response, in Sionna's order of axes."""
+
+    gains: Tensor
+    """`[B, 1, N, K, 1, paths, symbols]`, of unit mean power."""
+    delays: Tensor
+    """`[B, 1, K, paths]`, in seconds."""
 
 
 class _Standard(Channel):
@@ -72,15 +84,16 @@ class _Standard(Channel):
         self.speed = check_number("speed", speed, 0.0, 1e3)
 
     def _paths(
-        self, phy: Any, count: int, symbols: int, antennas: int, users: int, **where: str
-    ) -> tuple[Tensor, Tensor]:
-        """Gains `[B, 1, N, K, 1, paths, symbols]` of unit mean power, and `[B, 1, K, paths]` s."""
+        self, phy: ModuleType, count: int, symbols: int, antennas: int, users: int, **options: str
+    ) -> _Paths:
+        """The paths of `count` blocks. `options` are Sionna's `precision` and `device`."""
         raise NotImplementedError
 
     def _respond(self, seed: int, shape: tuple[int, int, int, int], precision: str) -> Tensor:
         """Gains `[B, T, N, K]` on the CPU, drawn in chunks that bound Sionna's memory."""
         count, slots, antennas, users = shape
-        width, where = min(self.num_subcarriers, slots), {"precision": precision, "device": "cpu"}
+        options = {"precision": precision, "device": "cpu"}
+        width = min(self.num_subcarriers, slots)
         symbols = math.ceil(slots / width)
         entries = users * (_PATHS * max(antennas * symbols * _RAYS, width) + 8 * users)
         check_memory(
@@ -88,28 +101,31 @@ class _Standard(Channel):
             64 * entries,
             "lower num_slots, num_antennas or num_users",
         )
-        step, parts = max(1, _CHUNK // entries), []
+        step = max(1, _CHUNK // entries)
+        parts = []
         with _seeded(seed) as phy:
             frequencies = phy.channel.subcarrier_frequencies(
-                width, self.subcarrier_spacing, **where
+                width, self.subcarrier_spacing, **options
             )
             for start in range(0, count, step):
                 size = min(step, count - start)
-                paths = self._paths(phy, size, symbols, antennas, users, **where)
-                grid = phy.channel.cir_to_ofdm_channel(frequencies, *paths)
+                paths = self._paths(phy, size, symbols, antennas, users, **options)
+                grid = phy.channel.cir_to_ofdm_channel(frequencies, paths.gains, paths.delays)
                 parts.append(grid.reshape(size, antennas, users, -1)[..., :slots].movedim(3, 1))
         return torch.cat(parts).contiguous()
 
     def draw(self, shape: tuple[int, ...], generator: torch.Generator | None, split: str) -> Tensor:
         if torch.compiler.is_compiling():  # in a graph, Sionna draws from the global generator
             return torch.compiler.disable(self.draw)(shape, generator, split)
-        slots, dtype = check_slots(shape), torch.promote_types(self.like.dtype, torch.complex64)
+        slots = check_slots(shape)
+        dtype = torch.promote_types(self.like.dtype, torch.complex64)
         if 0 in shape or self.like.is_meta:
             return self.like.new_empty(shape, dtype=dtype)
         check_motion("speed", self.speed, slots, self.num_subcarriers)
         flat = math.prod(shape[:-3]), slots, shape[-2], shape[-1]
         precision = "double" if dtype == torch.complex128 else "single"
-        return self._respond(seed_from(generator), flat, precision).to(self.like.device).view(shape)
+        h = self._respond(seed_from(generator), flat, precision)
+        return h.to(self.like.device).view(shape)
 
 
 class TDL(_Standard):
@@ -139,38 +155,39 @@ class TDL(_Standard):
         self.profile = check_option("profile", profile, tuple("ABCDE"))
         self.delay_spread = check_number("delay_spread", delay_spread, 0.0, 1e-4)
 
-    def _model(self, phy: Any, antennas: int, **where: str) -> Any:
+    def _model(self, phy: ModuleType, antennas: int, **options: str) -> Any:
         return phy.channel.tr38901.TDL(
             self.profile,
             self.delay_spread,
             self.carrier_frequency,
-            los_angle_of_arrival=math.acos(0.7),
+            los_angle_of_arrival=math.acos(_SIGHT_DOPPLER),
             min_speed=self.speed,
             num_rx_ant=antennas,
-            **where,
+            **options,
         )
 
     def _paths(
-        self, phy: Any, count: int, symbols: int, antennas: int, users: int, **where: str
-    ) -> tuple[Tensor, Tensor]:
+        self, phy: ModuleType, count: int, symbols: int, antennas: int, users: int, **options: str
+    ) -> _Paths:
         rate = _SYMBOL_RATE * self.subcarrier_spacing
-        gains, delays = self._model(phy, antennas, **where)(count * users, symbols, rate)
+        gains, delays = self._model(phy, antennas, **options)(count * users, symbols, rate)
         gains = gains.reshape(count, users, antennas, -1, symbols).transpose(1, 2)
-        return gains[:, None, :, :, None], delays.reshape(count, 1, users, -1)
+        return _Paths(gains[:, None, :, :, None], delays.reshape(count, 1, users, -1))
 
     def correlate(self, num_slots: int) -> Tensor:
         """Jakes fading on each tap, and a line of sight at 0.7 of the largest Doppler shift."""
         with _seeded(0) as phy:
             model = self._model(phy, 1, precision="double", device="cpu")
         symbol, subcarrier = ofdm_grid(num_slots, self.num_subcarriers)
-        shift = self.speed * self.carrier_frequency / _LIGHT
+        shift = self.speed * self.carrier_frequency / _SPEED_OF_LIGHT
         doppler = shift / (_SYMBOL_RATE * self.subcarrier_spacing)
-        powers, sight = model.mean_powers.clone(), float(model.mean_power_los) if model.los else 0
-        powers[0] -= sight
+        sight_power = float(model.mean_power_los) if model.los else 0
+        powers = model.mean_powers.clone()
+        powers[0] -= sight_power
         taps = delay_factor(model.delays * self.subcarrier_spacing, powers, subcarrier)
         waves = jakes_factor(doppler, int(symbol[-1]) + 1)[symbol]
-        ray = torch.exp(2j * math.pi * 0.7 * doppler * symbol.double())[:, None]
-        return (taps @ taps.mH) * (waves @ waves.T) + sight * ray @ ray.mH
+        ray = torch.exp(2j * math.pi * _SIGHT_DOPPLER * doppler * symbol.double())[:, None]
+        return (taps @ taps.mH) * (waves @ waves.T) + sight_power * ray @ ray.mH
 
 
 class UMi(_Standard):
@@ -201,15 +218,14 @@ class UMi(_Standard):
         self.indoor_probability = check_number("indoor_probability", indoor_probability, 0.0, 1.0)
 
     def _paths(
-        self, phy: Any, count: int, symbols: int, antennas: int, users: int, **where: str
-    ) -> tuple[Tensor, Tensor]:
-        models, carrier = phy.channel.tr38901, self.carrier_frequency
-        user, station = (
-            models.AntennaArray(1, size, "single", "V", "omni", carrier, **where)
-            for size in (1, antennas)
-        )
+        self, phy: ModuleType, count: int, symbols: int, antennas: int, users: int, **options: str
+    ) -> _Paths:
+        models = phy.channel.tr38901
+        carrier = self.carrier_frequency
+        user = models.AntennaArray(1, 1, "single", "V", "omni", carrier, **options)
+        station = models.AntennaArray(1, antennas, "single", "V", "omni", carrier, **options)
         losses = {"enable_pathloss": False, "enable_shadow_fading": False}
-        model = models.UMi(carrier, "low", user, station, "uplink", **losses, **where)
+        model = models.UMi(carrier, "low", user, station, "uplink", **losses, **options)
         drop = phy.channel.gen_single_sector_topology(
             count,
             users,
@@ -217,12 +233,12 @@ class UMi(_Standard):
             indoor_probability=self.indoor_probability,
             min_ut_velocity=self.speed,
             max_ut_velocity=self.speed,
-            **where,
+            **options,
         )
         model.set_topology(*drop)
         gains, delays = model(symbols, _SYMBOL_RATE * self.subcarrier_spacing)
         power = gains.abs().square().sum(5, keepdim=True).mean((2, 6), keepdim=True)
-        return gains * power.rsqrt(), delays
+        return _Paths(gains * power.rsqrt(), delays)
 
     def correlate(self, num_slots: int) -> Tensor:
         """Measured on a fixed drop of users, which no link sees."""
