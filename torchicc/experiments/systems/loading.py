@@ -42,7 +42,7 @@ def with_checkpoints(systems: dict[str, System], config: Config) -> dict[str, Sy
     return systems
 
 
-def _check_link(path: str, content: Config, config: Config) -> None:
+def _check_link(path: str, content: checkpoints.Content, config: Config) -> None:
     held = str(content["config"].get("_target_") or content["config"].get("_module_"))
     if held.rpartition(".")[2] != config["link"]["_target_"].rpartition(".")[2]:
         source = content["notes"].get("experiment")
@@ -53,7 +53,7 @@ def _check_link(path: str, content: Config, config: Config) -> None:
         )
 
 
-def _trained(path: str, content: Config, config: Config) -> System:
+def _trained(path: str, content: checkpoints.Content, config: Config) -> System:
     """The system that a training run saved, if it was trained for this signal."""
     notes = content["notes"]
     for field, kind in _NOTES.items():
@@ -65,7 +65,7 @@ def _trained(path: str, content: Config, config: Config) -> System:
     return System(notes["system"], notes["own"], [{}], state=content["state_dict"])
 
 
-def _saved(path: str, content: Config, config: Config) -> System:
+def _saved(path: str, content: checkpoints.Content, config: Config) -> System:
     """A link from `torchicc.save`, named after its file, with the run's sizes and channel."""
     name = Path(path).stem
     if config["systems"].get(name) is not None or name.startswith("."):
@@ -81,7 +81,7 @@ def _grew(old: object, new: object) -> bool:
 
 
 def _name_differences(
-    system: System, replaced: System | None, content: Config, config: Config
+    system: System, replaced: System | None, content: checkpoints.Content, config: Config
 ) -> None:
     """Say where the run overrules the file, and where the file overrules the run."""
     name, saved = system.name, canonical(content["config"])
