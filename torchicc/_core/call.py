@@ -41,7 +41,7 @@ class _Call:
 
     def find(self, subjects: tuple[object, ...]) -> _Entry | None:
         for entry in self.entries[::-1]:
-            if _identical(entry.subjects, subjects):
+            if entry.subjects[0] is subjects[0] and _identical(entry.subjects, subjects):
                 return entry if entry.versions == _versions(*subjects, entry.value) else None
         return None
 

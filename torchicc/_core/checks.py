@@ -143,9 +143,24 @@ def as_tensor(name: str, value: object) -> Tensor:
 def check_bits(name: str, bits: object) -> Tensor:
     """Return zeros and ones of any dtype as int64."""
     entries = as_tensor(name, bits).detach()
+    requirement = f"{name} must hold only 0 and 1"
+    if entries.dtype == torch.int64:
+        return _clamp_checked(entries, 2, requirement)
     ones = entries != 0
-    check_entries(entries, entries == ones, f"{name} must hold only 0 and 1")
+    check_entries(entries, entries == ones, requirement)
     return ones.long()
+
+
+def _clamp_checked(integers: Tensor, size: int, requirement: str) -> Tensor:
+    """Refuse integers outside [0, size). The result is safe to index with while that waits."""
+
+    def judge(least: float, largest: float) -> None:
+        if least < 0 or largest >= size:
+            raise ValueError(f"{requirement}, got {int(least if least < 0 else largest)}")
+
+    if integers.numel() and has_values(integers):
+        check_on_host(judge, *integers.aminmax())
+    return integers.clamp(0, size - 1)
 
 
 def check_entries(values: Tensor, valid: Tensor, requirement: str) -> None:
@@ -237,10 +252,8 @@ def check_indices(name: str, indices: object, size: int) -> Tensor:
     """`check_integers` for indices that only tensor operations use, so that the check can wait."""
     if size == 2 and as_tensor(name, indices).is_floating_point():
         return check_bits(name, indices)
-    checked = check_integers(name, indices)
-    valid = checked.clamp(0, size - 1)
-    check_entries(checked, checked == valid, f"{name} must be from 0 to {size - 1}")
-    return valid
+    requirement = f"{name} must be from 0 to {size - 1}"
+    return _clamp_checked(check_integers(name, indices), size, requirement)
 
 
 def check_variance(name: str, value: float | Tensor, like: Tensor) -> Tensor:

@@ -117,8 +117,10 @@ def symbols_to_bits(symbols: Tensor, bits_per_symbol: int) -> Tensor:
 
 def bits_to_symbols(bits: Tensor, bits_per_symbol: int) -> Tensor:
     """From labels `[..., T·b]` to indices `[..., T]`."""
-    weights = 2 ** torch.arange(bits_per_symbol - 1, -1, -1, device=bits.device)
-    return (bits.unflatten(-1, (-1, bits_per_symbol)) * weights).sum(-1)
+    symbols, *lower_bits = bits.unflatten(-1, (-1, bits_per_symbol)).unbind(-1)
+    for bit in lower_bits:
+        symbols = bit.add(symbols, alpha=2)
+    return symbols
 
 
 def refuse_without_pilots(**is_given: bool) -> None:

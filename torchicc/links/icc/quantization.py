@@ -19,10 +19,11 @@ _LLOYD_STEPS = 12
 def nearest(values: Tensor, levels: Tensor) -> Tensor:
     """The index `[...]` of the entry of `levels [M]` that is nearest to each of `values [...]`."""
     largest = levels.detach().abs().amax().clamp_min(torch.finfo(levels.dtype).tiny)
-    unit = largest.log2().floor().exp2()  # a power of two, so that close levels stay apart
-    flat, levels = values.detach().reshape(-1, 1) / unit, levels.detach() / unit
+    scale = largest.log2().neg().floor().exp2()  # a power of two, so that close levels stay apart
+    flat, levels = values.detach().reshape(-1, 1) * scale, levels.detach() * scale
     parts = chunks(len(flat), len(levels), flat.device)
-    return torch.cat([energy(flat[part] - levels).argmin(-1) for part in parts]).view(values.shape)
+    indices = [energy(flat[part] - levels).min(-1).indices for part in parts]
+    return torch.cat(indices).view(values.shape)
 
 
 def soft_rounding(values: Tensor, levels: Tensor) -> Tensor:

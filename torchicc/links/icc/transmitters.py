@@ -61,6 +61,7 @@ class Transmitter(Stage):
         return torch.view_as_complex(self.grid) / (2 * math.sqrt(self.order))
 
     @property
+    @cached_per_call
     def alphabet(self) -> Tensor:
         """The computing symbols `[M]`: the data points at Δ = 2, turned by 45°."""
         return PAPER_SCALE * cmath.exp(0.25j * math.pi) * self.cell
@@ -99,14 +100,14 @@ class Transmitter(Stage):
 
     def gain(self) -> Tensor:
         """The factor c, `[K or 1]`, that gives each user unit true power."""
-        return energy(self.unscaled(None)).mean((1, 2, 3)).clamp_min(1e-12).rsqrt()
+        return _unit_power_gain(self.unscaled(None))
 
     def points(self, dither: Tensor | None = None) -> Tensor:
         """What is sent for each pair of symbols, `[..., K or 1, T or 1, S, V]`."""
         check_count("order of a table of pairs", self.order, 2, MOST_SYMBOLS)
         if self.dithered != (dither is not None):
             raise ValueError("dither must be given exactly when the transmitter has dither=True")
-        return self.unscaled(dither) * self.gain().view(-1, 1, 1, 1)
+        return _scaled(self.unscaled(dither), self.gain())
 
     def symbol_power(self) -> Tensor:
         """The mean power `[K or 1, S]` with which each computing symbol is sent."""
@@ -131,6 +132,17 @@ class Transmitter(Stage):
             table = torch.arange(tables, device=index.device).view(points.shape[:-2])
             index = index.add(table, alpha=math.prod(points.shape[-2:]))
         return points.flatten().gather(0, index.flatten()).view(index.shape)
+
+
+# Both ends of a link ask for the points. A user's own methods run each time, and ours once.
+@cached_per_call
+def _unit_power_gain(unscaled: Tensor) -> Tensor:
+    return energy(unscaled).mean((1, 2, 3)).clamp_min(1e-12).rsqrt()
+
+
+@cached_per_call
+def _scaled(unscaled: Tensor, gain: Tensor) -> Tensor:
+    return unscaled * gain.view(-1, 1, 1, 1)
 
 
 def given_data(points: Tensor, data: Tensor) -> Tensor:
