@@ -116,3 +116,14 @@ def test_redraw_shares_a_run_and_keeps_rough_images_apart(tmp_path, monkeypatch)
     redraw["redraw"](["b"], short=True)
     assert [path.read_text() for path in tmp_path.glob("docs/figures/*")] == ["drawn[]"] * 2
     assert [path.read_text() for path in tmp_path.glob("scratch/*/b.png")] == ["drawn['--short']"]
+
+
+@pytest.mark.parametrize("page", sorted(ROOT.glob("docs/*.md")), ids=lambda page: page.name)
+def test_the_source_files_and_names_in_a_page_exist(page):
+    sources = [p for folder in ROOT.glob("[a-z]*/") for p in folder.rglob("*.py")]
+    cited = re.findall(r"`([\w/]+/\w+\.py|\w+\.py(?=`:))`(: [^|\n]*)?", page.read_text("utf-8"))
+    for file, rest in cited:
+        texts = [p.read_text("utf-8") for p in sources if p.as_posix().endswith(f"/{file}")]
+        assert texts, file
+        for name in re.findall(r"`([\w.]+)`", rest.partition(".py`")[0]):
+            assert all(any(part in text for text in texts) for part in name.split(".")), name
