@@ -3,7 +3,6 @@
 import math
 from typing import NamedTuple
 
-import torch
 from torch import Tensor, nn
 
 from torchicc._core.checks import check_bits, check_call, check_stage
