@@ -81,7 +81,7 @@ def test_a_required_snr_beside_a_doubtful_point_is_doubtful():
             WeightedPoint("a", 1, "bler", 1e-5, 5e-6, 2e-5, 99, 999, None, effective),
         ]
 
-    found = sweep({1: curve(3), 2: curve(90)}).required({"bler": 1e-3}).found.values()
+    found = sweep({1: curve(3), 2: curve(90)}).required({"bler": 1e-3}).points.values()
     assert [(p.value, p.doubtful) for p in found] == [
         (pytest.approx(0.5), d) for d in (True, False)
     ]

@@ -12,7 +12,7 @@ from torchicc.results.points import WEIGHTED_COLUMNS, Point, any_weighted, curve
 
 FORMAT_VERSION = 2  # without weighted points a file has version 1
 _NUMBERS = ("snr_db", "value", "ci_low", "ci_high", "errors", "blocks")
-_SUFFIXES = {"": "value", "_low": "ci_low", "_high": "ci_high"}
+_FIELD_OF_SUFFIX = {"": "value", "_low": "ci_low", "_high": "ci_high"}
 
 
 def write_mat(path: str | os.PathLike[str], points: Iterable[Point]) -> None:
@@ -23,16 +23,24 @@ def write_mat(path: str | os.PathLike[str], points: Iterable[Point]) -> None:
     from scipy.io import savemat
 
     points = list(points)
+    columns: tuple[str, ...] = _NUMBERS
+    version = 1
+    if any_weighted(points):
+        columns += WEIGHTED_COLUMNS
+        version = FORMAT_VERSION
     keys = dict.fromkeys((point.system, point.metric) for point in points)
-    weighted = any_weighted(points)
-    numbers, version = _NUMBERS + WEIGHTED_COLUMNS * weighted, FORMAT_VERSION if weighted else 1
-    curves = np.empty(len(keys), [(field, object) for field in ("system", "metric", *numbers)])
-    for index, key in enumerate(keys):
-        own = curve(points, *key)
-        rows = (np.array([getattr(p, n, math.nan) for p in own], float) for n in numbers)
-        curves[index] = *key, *rows
+    curves = np.empty(len(keys), [(field, object) for field in ("system", "metric", *columns)])
+    for index, (system, metric) in enumerate(keys):
+        curve_points = curve(points, system, metric)
+        rows = [np.array(_column(curve_points, column), float) for column in columns]
+        curves[index] = system, metric, *rows
     with atomic(path) as partial, partial.open("wb") as file:
         savemat(file, {"curves": curves, "format_version": float(version)})
+
+
+def _column(points: Iterable[Point], name: str) -> list[float]:
+    """One field of each point. A plain point has NaN for what only weighted ones have."""
+    return [getattr(point, name, math.nan) for point in points]
 
 
 def write_pgfplots(path: str | os.PathLike[str], points: Iterable[Point], metric: str) -> None:
@@ -43,24 +51,36 @@ def write_pgfplots(path: str | os.PathLike[str], points: Iterable[Point], metric
     each system also has `NAME_doubtful`.
     """
     points = of_metric(points, metric)
-    suffixes = _SUFFIXES | ({"_doubtful": "doubtful"} if any_weighted(points) else {})
-    names = _column_names(dict.fromkeys(point.system for point in points), list(suffixes))
+    fields = dict(_FIELD_OF_SUFFIX)
+    if any_weighted(points):
+        fields["_doubtful"] = "doubtful"
+    names = _column_names(dict.fromkeys(point.system for point in points), list(fields))
     cells = {(point.system, point.snr_db): point for point in points}
-    rows = [["snr_db", *(name + suffix for name in names.values() for suffix in suffixes)]]
+
+    rows = [["snr_db", *(name + suffix for name in names.values() for suffix in fields)]]
     for snr in sorted({point.snr_db for point in points}):
-        own = (cells.get((system, snr)) for system in names)
-        numbers = (getattr(p, field) if p else math.nan for p in own for field in suffixes.values())
-        rows.append([f"{snr:.12g}", *(f"{number:.9g}" for number in numbers)])
-    rows += [["#", f"{name}:", *system.split()] for system, name in names.items() if name != system]
+        row = [f"{snr:.12g}"]
+        for system in names:
+            point = cells.get((system, snr))
+            if point is None:
+                row += ["nan"] * len(fields)
+            else:
+                row += [f"{getattr(point, field):.9g}" for field in fields.values()]
+        rows.append(row)
+    for system, name in names.items():
+        if name != system:
+            rows.append(["#", f"{name}:", *system.split()])
     with atomic(path) as partial:
         partial.write_text("".join(" ".join(row) + "\n" for row in rows), encoding="utf-8")
 
 
 def _column_names(systems: Iterable[str], suffixes: list[str]) -> dict[str, str]:
-    names, taken = {}, {"snr_db"}
+    """A name for each system, so that no two columns are equal with their suffixes."""
+    names = {}
+    taken = {"snr_db"}
     for system in systems:
-        plain = "_".join(re.findall(r"[A-Za-z0-9]+", re.sub(r"(?<==)-(?=\d)", "m", system)))
-        name = stem = plain if plain[:1].isalpha() else f"system_{plain}".rstrip("_")
+        stem = _tex_name(system)
+        name = stem
         copies = 1
         while any(name + suffix in taken for suffix in suffixes):
             copies += 1
@@ -68,3 +88,12 @@ def _column_names(systems: Iterable[str], suffixes: list[str]) -> dict[str, str]
         names[system] = name
         taken |= {name + suffix for suffix in suffixes}
     return names
+
+
+def _tex_name(system: str) -> str:
+    """Letters, digits and underscores, starting with a letter. A value's minus sign becomes m."""
+    signed = re.sub(r"(?<==)-(?=\d)", "m", system)
+    name = "_".join(re.findall(r"[A-Za-z0-9]+", signed))
+    if name[:1].isalpha():
+        return name
+    return f"system_{name}".rstrip("_")

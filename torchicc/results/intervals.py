@@ -40,21 +40,34 @@ class Tally:
     def of(cls, metric: str, values: Tensor, miss: float = 0.0) -> "Tally":
         """The tally of per-block `values [B]`."""
         error = block_errors(metric, values)
-        total, squares = float(error.sum()), float(error.square().sum())
-        return cls(len(error), int(error.count_nonzero()), total, squares, miss)
+        return cls(
+            blocks=len(error),
+            errors=int(error.count_nonzero()),
+            total=float(error.sum()),
+            squares=float(error.square().sum()),
+            miss=miss,
+        )
 
     @classmethod
     def of_weighted(
         cls, metric: str, values: Tensor, weights: Tensor, max_weight: float, miss: float = 0.0
     ) -> "Tally":
         """The tally of `values [B]` with `weights [B]`, which cannot pass `max_weight` > 1."""
-        error, weights = block_errors(metric, values), as_tensor("weights", weights).cpu()
+        error = block_errors(metric, values)
+        weights = as_tensor("weights", weights).cpu()
         inside = (weights >= 0) & (weights <= max_weight * (1 + _ROUNDING))
         if weights.shape != error.shape or not (max_weight > 1 and inside.all()):
             raise ValueError("weights must be one per block, from 0 to a max_weight above 1")
-        part = error * weights
-        total, squares, plain = (float(x.sum()) for x in (part, part.square(), part * error))
-        return cls(len(part), int(part.count_nonzero()), total, squares, miss, max_weight, plain)
+        weighted_error = error * weights
+        return cls(
+            blocks=len(weighted_error),
+            errors=int(weighted_error.count_nonzero()),
+            total=float(weighted_error.sum()),
+            squares=float(weighted_error.square().sum()),
+            miss=miss,
+            max_weight=max_weight,
+            plain_squares=float((weighted_error * error).sum()),
+        )
 
     @property
     def weighted(self) -> bool:
@@ -90,19 +103,26 @@ class Tally:
 
     def estimate(self, metric: str) -> tuple[float, float, float]:
         """The metric's value, and the lower and upper end of its 95% interval."""
-        mean, known = self.total / self.blocks, describe_metric(metric)
-        low, high = {
-            "rate": self._gamma_interval if self.weighted else self._beta_interval,
-            "squared_error": self._gamma_interval,
-            "mean": self._student_interval,
-        }[known.kind]()
-        if self.weighted and known.kind == "rate":
-            high = high if self.squares else -math.log(_TAIL) * self.max_weight / self.blocks
+        mean = self.total / self.blocks
+        description = describe_metric(metric)
+        if description.kind == "mean":
+            low, high = self._student_interval()
+        elif description.kind == "squared_error":
+            low, high = self._gamma_interval()
+        elif self.weighted:
+            low, high = self._gamma_interval()
+            if not self.squares:  # the errors that can go unseen, each with the largest weight
+                high = -math.log(_TAIL) * self.max_weight / self.blocks
             mean, low, high = min(mean, 1.0), min(low, 1.0), min(high, 1.0)
-        return (1 - mean, 1 - high, 1 - low) if known.higher_is_better else (mean, low, high)
+        else:
+            low, high = self._beta_interval()
+        if description.higher_is_better:
+            return 1 - mean, 1 - high, 1 - low
+        return mean, low, high
 
     @property
     def _spread(self) -> float:
+        """The sum of the squared deviations from the mean error."""
         return max(self.squares - self.total**2 / self.blocks, 0.0)
 
     def _beta_interval(self) -> tuple[float, float]:
@@ -112,10 +132,12 @@ class Tally:
         """
         from scipy.special import betaincinv
 
-        rate, trials = self.total / self.blocks, float(self.blocks)
+        rate = self.total / self.blocks
+        trials = float(self.blocks)
         if self._spread > 1e-12 * self.squares:
             trials = max(trials, rate * (1 - rate) * self.blocks**2 / self._spread)
-        wrong, right = rate * trials, (1 - rate) * trials
+        wrong = rate * trials
+        right = (1 - rate) * trials
         low = betaincinv(wrong, right + 1, _TAIL) if wrong > 0 else 0.0
         high = betaincinv(wrong + 1, right, 1 - _TAIL) if right > 0 else 1.0
         return float(low), float(high)
@@ -133,13 +155,15 @@ class Tally:
             return float(gammaincinv(total**2 / spread, level)) * spread / total / self.blocks
 
         typical = self.squares / self.total if self.total else 0.0
-        unseen = max(self.miss * self.max_weight, typical)
         if self.weighted and typical:
             unseen = _HEAVIER * typical
+        else:
+            unseen = max(self.miss * self.max_weight, typical)
         if unseen == 0:
             return 0.0, math.inf
+        low = quantile(self.total, self._spread, _TAIL)
         high = quantile(self.total + unseen, self._spread + unseen**2, 1 - _TAIL)
-        return quantile(self.total, self._spread, _TAIL), high
+        return low, high
 
     def _student_interval(self) -> tuple[float, float]:
         """Student's interval, widened where the spread that was seen may be far too small.
@@ -151,7 +175,8 @@ class Tally:
 
         if self.blocks < 2:
             return -math.inf, math.inf
-        mean, variance = self.total / self.blocks, self._spread / (self.blocks - 1)
+        mean = self.total / self.blocks
+        variance = self._spread / (self.blocks - 1)
         half = float(stdtrit(self.blocks - 1, 1 - _TAIL)) * math.sqrt(variance / self.blocks)
         if self.errors < self.blocks or self._spread <= 1e-12 * self.squares:
             size = math.sqrt(self.squares / self.errors) if self.errors else self.max_weight
@@ -162,7 +187,8 @@ class Tally:
 def block_errors(metric: str, values: Tensor) -> Tensor:
     """Each block's error `[B]`, in double precision on the CPU."""
     error = _check_values(metric, values)
-    error = 1 - error if describe_metric(metric).higher_is_better else error
+    if describe_metric(metric).higher_is_better:
+        error = 1 - error
     if not float(error.square().sum()) < 1e280:  # also too large for the intervals' arithmetic
         raise FloatingPointError(f"{metric} is {float(error.abs().max())} in some block")
     return error
@@ -176,9 +202,11 @@ def _check_values(metric: str, values: Tensor) -> Tensor:
             f"the metric {metric} must be real with one value per block, [B], got {values.dtype} "
             f"{list(values.shape)}; average over every axis but the first"
         )
-    values, (low, high) = values.cpu().double().flatten(), describe_metric(metric).bounds
+    values = values.cpu().double().flatten()
+    low, high = describe_metric(metric).bounds
     finite = values.isfinite()
-    if (outside := finite & ((values < low - _ROUNDING) | (values > high + _ROUNDING))).any():
+    outside = finite & ((values < low - _ROUNDING) | (values > high + _ROUNDING))
+    if outside.any():
         raise ValueError(
             f"the metric {metric} must be in [{low:g}, {high:g}], got {values[outside][0]:g}; "
             "scale it, or give it a name of your own, which can have any value"

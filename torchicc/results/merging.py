@@ -13,7 +13,7 @@ from torchicc.results.points import Point
 log = logging.getLogger(__name__)
 
 Settings = Mapping[str, Any]
-"""Values by dotted key."""
+"""Values by dotted key, of any type that JSON has."""
 
 
 @dataclass(frozen=True)
@@ -69,29 +69,29 @@ class Variant:
 
         Runs with one seed share their draws, so only one counts: a weighted one, or the longest.
         """
-        repeats: dict[tuple[float, str], dict[int | None, Point]] = {}
+        repeats: dict[tuple[float, str], dict[int | None, Point]] = {}  # by SNR, metric and seed
         for run in self.runs:
-            for point in (p for p in run.points if p.system == self.identity.name):
+            for point in run.points:
+                if point.system != self.identity.name:
+                    continue
                 by_seed = repeats.setdefault((point.snr_db, point.metric), {})
-                if _worth(point) >= _worth(by_seed.get(run.seed, point)):
+                if run.seed not in by_seed or _precedence(point) >= _precedence(by_seed[run.seed]):
                     by_seed[run.seed] = point
-        return [_add(label, list(repeats[key].values())) for key in sorted(repeats, key=_snr)]
+        merged = [_merge_points(label, list(by_seed.values())) for by_seed in repeats.values()]
+        return sorted(merged, key=lambda point: point.snr_db)
 
 
-def _snr(key: tuple[float, str]) -> float:
-    return key[0]
+def _precedence(point: Point) -> tuple[bool, int]:
+    weighted = point.tally is not None and point.tally.weighted
+    return weighted, point.blocks
 
 
-def _worth(point: Point) -> tuple[bool, int]:
-    return point.tally is not None and point.tally.weighted, point.blocks
-
-
-def _add(label: str, points: Sequence[Point]) -> Point:
-    p = points[0]
-    if p.tally is None:
-        return replace(p, system=label)
-    tally = merge_tallies(p.metric, (q.tally for q in points if q.tally))
-    return Point.of(label, p.snr_db, p.metric, tally)
+def _merge_points(label: str, points: Sequence[Point]) -> Point:
+    first = points[0]
+    if first.tally is None:
+        return replace(first, system=label)
+    tally = merge_tallies(first.metric, (point.tally for point in points if point.tally))
+    return Point.of(label, first.snr_db, first.metric, tally)
 
 
 def merge_tallies(metric: str, tallies: Iterable[Tally]) -> Tally:
@@ -100,36 +100,46 @@ def merge_tallies(metric: str, tallies: Iterable[Tally]) -> Tally:
     Plain runs add, and so do weighted ones, whatever their proposals. Between the two sums, a
     block counts by the inverse of its variance, both as the weighted blocks estimate it.
     """
-    tallies = list(tallies)
-    plain, weighted = (sum((t for t in tallies if t.weighted == w), Tally()) for w in (False, True))
+    plain, weighted = Tally(), Tally()
+    for tally in tallies:
+        if tally.weighted:
+            weighted += tally
+        else:
+            plain += tally
     if not (plain.blocks and weighted.blocks):
         return plain + weighted
-    (_, low, high), (_, least, most) = plain.estimate(metric), weighted.estimate(metric)
-    if low > most or high < least:
+
+    _, plain_low, plain_high = plain.estimate(metric)
+    _, weighted_low, weighted_high = weighted.estimate(metric)
+    if plain_low > weighted_high or plain_high < weighted_low:
         log.warning(
             "The plain and the weighted runs disagree on a point of %s, so all their blocks count "
             "alike. The proposal may miss a kind of error; look at the runs one by one.",
             metric,
         )
         return _blend(plain, weighted, 1.0)
-    shift = weighted.total**2 / weighted.blocks
-    spreads = weighted.squares - shift, weighted.plain_squares - shift
-    return _blend(plain, weighted, spreads[0] / spreads[1] if min(spreads) > 0 else 1.0)
+
+    squared_mean = weighted.total**2 / weighted.blocks  # summed over the blocks
+    weighted_spread = weighted.squares - squared_mean
+    plain_spread = weighted.plain_squares - squared_mean
+    if weighted_spread > 0 and plain_spread > 0:
+        return _blend(plain, weighted, weighted_spread / plain_spread)
+    return _blend(plain, weighted, 1.0)
 
 
 def _blend(plain: Tally, weighted: Tally, worth: float) -> Tally:
     """The tally of all blocks, if a plain one counts `worth` times as much as a weighted one."""
     blocks = plain.blocks + weighted.blocks
-    b = blocks / (worth * plain.blocks + weighted.blocks)
-    a = worth * b
+    weighted_scale = blocks / (worth * plain.blocks + weighted.blocks)
+    plain_scale = worth * weighted_scale
     return Tally(
-        blocks,
-        plain.errors + weighted.errors,
-        a * plain.total + b * weighted.total,
-        a**2 * plain.squares + b**2 * weighted.squares,
-        max(plain.miss, weighted.miss),
-        max(a, b, 1.0) * weighted.max_weight,
-        a * plain.squares + b * weighted.plain_squares,
+        blocks=blocks,
+        errors=plain.errors + weighted.errors,
+        total=plain_scale * plain.total + weighted_scale * weighted.total,
+        squares=plain_scale**2 * plain.squares + weighted_scale**2 * weighted.squares,
+        miss=max(plain.miss, weighted.miss),
+        max_weight=max(plain_scale, weighted_scale, 1.0) * weighted.max_weight,
+        plain_squares=plain_scale * plain.squares + weighted_scale * weighted.plain_squares,
     )
 
 
@@ -137,15 +147,17 @@ def variants(runs: Sequence[Run]) -> list[Variant]:
     """The distinct systems of `runs`, with those of one name side by side."""
     for first, second in itertools.combinations(runs, 2):
         _check_seeds(first, second)
-    found: dict[str, list[Variant]] = {}
+    families: dict[str, list[Variant]] = {}
     for run in runs:
         for name in dict.fromkeys(point.system for point in run.points):
-            known = found.setdefault(name, [])
-            if same := next((v for v in known if v.identity == run.systems[name]), None):
-                same.runs.append(run)
+            family = families.setdefault(name, [])
+            identity = run.systems[name]
+            same = next((variant for variant in family if variant.identity == identity), None)
+            if same is None:
+                family.append(Variant(identity, [run]))
             else:
-                known.append(Variant(run.systems[name], [run]))
-    return list(itertools.chain.from_iterable(found.values()))
+                same.runs.append(run)
+    return list(itertools.chain.from_iterable(families.values()))
 
 
 def _check_seeds(first: Run, second: Run) -> None:
@@ -162,13 +174,16 @@ def _check_seeds(first: Run, second: Run) -> None:
         return
     if first.sweep is not None and first.sweep == second.sweep and first.effort != second.effort:
         return
-    if repeated := sorted(_places(first.points) & _places(second.points)):
+    repeated = _simulated(first) & _simulated(second)
+    if repeated:
+        system, snr_db = min(repeated)
         raise ValueError(
-            f"{first.path} and {second.path} both simulate {repeated[0][0]} at "
-            f"{repeated[0][1]:g} dB with seed={first.seed}, so they share their draws; "
+            f"{first.path} and {second.path} both simulate {system} at "
+            f"{snr_db:g} dB with seed={first.seed}, so they share their draws; "
             "leave one out, or run it with another seed"
         )
 
 
-def _places(points: Iterable[Point]) -> set[tuple[str, float]]:
-    return {(point.system, point.snr_db) for point in points}
+def _simulated(run: Run) -> set[tuple[str, float]]:
+    """The systems and SNRs of a run's points."""
+    return {(point.system, point.snr_db) for point in run.points}

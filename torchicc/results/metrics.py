@@ -26,7 +26,11 @@ class Metric:
     @property
     def bounds(self) -> tuple[float, float]:
         """The least and the largest value that a block can have."""
-        return -math.inf if self.kind == "mean" else 0.0, 1.0 if self.kind == "rate" else math.inf
+        if self.kind == "rate":
+            return 0.0, 1.0
+        if self.kind == "squared_error":
+            return 0.0, math.inf
+        return -math.inf, math.inf
 
 
 _KNOWN = {
@@ -52,33 +56,42 @@ def describe_metric(name: str) -> Metric:
     if name.lower() in _KNOWN:
         return _KNOWN[name.lower()]
     ending = name.lower().rpartition("_")[2]
-    return dataclasses.replace(_KNOWN[ending], label=name) if ending in _ENDINGS else Metric(name)
+    if ending in _ENDINGS:
+        return dataclasses.replace(_KNOWN[ending], label=name)
+    return Metric(name)
 
 
 def check_metric(name: object) -> str:
     """Return a metric's name if it can name its plot's file. Known names go into lower case."""
     if not isinstance(name, str):
         raise TypeError(f"a metric's name must be text, got {name!r:.60}")
-    plain = name.isprintable() and name == name.strip(" .") and not re.search(r'[/\\:*?"<>|]', name)
-    if not (plain and 0 < len(name.encode()) <= _NAME_BYTES):
+    if not _can_name_a_file(name):
         raise ValueError(
             f"the metric {name!r:.100} needs a name that a file can have: 1 to {_NAME_BYTES} bytes "
             'of printable text, none of /\\:*?"<>|, and no space or dot at either end'
         )
     if re.fullmatch(_RESERVED, name, re.IGNORECASE):
         raise ValueError(f"the metric {name!r} needs another name, since another file has this one")
-    known = unicodedata.normalize("NFKC", name).lower()
-    return known if known in _KNOWN else name
+    lower_case = unicodedata.normalize("NFKC", name).lower()
+    return lower_case if lower_case in _KNOWN else name
+
+
+def _can_name_a_file(name: str) -> bool:
+    if not name.isprintable() or name != name.strip(" ."):
+        return False
+    if re.search(r'[/\\:*?"<>|]', name):
+        return False
+    return 0 < len(name.encode()) <= _NAME_BYTES
 
 
 def check_metrics(names: Iterable[object]) -> list[str]:
     """The distinct names, if their files are distinct too where a disk ignores case."""
-    found: dict[str, str] = {}
+    by_folded: dict[str, str] = {}
     for name in map(check_metric, dict.fromkeys(names)):
-        if name.casefold() in found:
+        if name.casefold() in by_folded:
             raise ValueError(
-                f"the metrics {found[name.casefold()]!r} and {name!r} differ only in case; "
+                f"the metrics {by_folded[name.casefold()]!r} and {name!r} differ only in case; "
                 "rename one of them"
             )
-        found[name.casefold()] = name
-    return list(found.values())
+        by_folded[name.casefold()] = name
+    return list(by_folded.values())

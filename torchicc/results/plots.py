@@ -7,7 +7,7 @@ import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from torch import Tensor
 
@@ -16,12 +16,12 @@ from torchicc._io.files import atomic
 from torchicc.results.metrics import describe_metric
 from torchicc.results.points import Point, curve, of_metric
 from torchicc.results.published import Published
-from torchicc.results.style import add_legend as add_legend
-from torchicc.results.style import finish, label_of, named, new_axes, wrapped
+from torchicc.results.style import Handles, Style, finish, label_of, named, new_axes, wrapped
 from torchicc.results.style import new_figure as new_figure
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.container import ErrorbarContainer
     from matplotlib.figure import Figure
 
 log = logging.getLogger(__name__)
@@ -42,33 +42,40 @@ _COLORS = (
 _MARKERS = "osD^P*Xhp<>"
 _LOOSE = 1000  # a value so many times below its upper bound says no more than the bound
 _DASHES = ("-", "--", "-.", ":")
-_PUBLISHED: dict[str, Any] = {"color": "0.25", "linewidth": 0.9, "markersize": 4.5, "zorder": 3}
-ERRORBAR: dict[str, Any] = {"markersize": 4, "linewidth": 1.2, "elinewidth": 0.7, "capsize": 2}
+_PUBLISHED_MARKERS = "x+1234"
+_MARGIN = 1.5  # the factor by which a logarithmic axis reaches past its values
+_PUBLISHED: Style = {"color": "0.25", "linewidth": 0.9, "markersize": 4.5, "zorder": 3}
+ERRORBAR: Style = {"markersize": 4, "linewidth": 1.2, "elinewidth": 0.7, "capsize": 2}
 
 
-def styles() -> Iterable[dict[str, Any]]:
+def styles() -> Iterable[Style]:
     """Colours that suit colour-blind readers, with markers that tell them apart in grey."""
     pairs = zip(itertools.cycle(_COLORS), itertools.cycle(_MARKERS))
     return ({"color": color, "marker": marker} for color, marker in pairs)
 
 
-def family_styles(families: Mapping[str, tuple[str, str]]) -> dict[str, dict[str, Any]]:
+def family_styles(families: Mapping[str, tuple[str, str]]) -> dict[str, Style]:
     """For curves that each have a family and a variant: a colour by the one, a shape by the other.
 
     A single family is left to the default styles, which tell its variants apart better.
     """
-    names, variants = ([*dict.fromkeys(part)] for part in zip(*families.values(), strict=True))
+    names = list(dict.fromkeys(name for name, _ in families.values()))
+    variants = list(dict.fromkeys(variant for _, variant in families.values()))
     if not 1 < len(names) <= len(_COLORS):
         return {}
-    looks = {}
+    by_label = {}
     for label, (name, variant) in families.items():
-        family, shape = names.index(name), variants.index(variant)
-        looks[label] = {
-            "color": _COLORS[family],
-            "marker": _MARKERS[(shape if variant else family) % len(_MARKERS)],
-            "linestyle": _DASHES[shape % len(_DASHES) if variant else 0],
+        color = names.index(name)
+        if variant:
+            marker = dash = variants.index(variant)
+        else:
+            marker, dash = color, 0
+        by_label[label] = {
+            "color": _COLORS[color],
+            "marker": _MARKERS[marker % len(_MARKERS)],
+            "linestyle": _DASHES[dash % len(_DASHES)],
         }
-    return looks
+    return by_label
 
 
 def plot_curves(
@@ -78,7 +85,7 @@ def plot_curves(
     snr_axis: str | Mapping[str, str] = "",
     title: str = "",
     marks: Mapping[str, float] | None = None,
-    looks: Mapping[str, Mapping[str, Any]] | None = None,
+    looks: Mapping[str, Mapping[str, object]] | None = None,
     labels: Mapping[str, str] | None = None,
     width: str | None = None,
     ebn0: Mapping[str, float] | None = None,
@@ -92,35 +99,45 @@ def plot_curves(
     Args:
         snr_axis: What the SNR is the ratio of: one text, or one for each system.
         marks: An SNR to mark by a dotted line for some systems, such as a capacity threshold.
-        looks: Matplotlib's `color`, `marker` or `linestyle` for some systems.
+        looks: The styles of some systems: Matplotlib's `color`, `marker` or `linestyle`.
         labels: What the legend calls some systems or published curves, with TeX between `$`.
         width: `column` or `page` for an IEEE paper, with the legend inside or below.
         ebn0: Each system's `ebn0_offset`, to draw against Eb/N0.
         published: Curves from `read_published`. Those of another metric are passed over.
     """
-    points, published = list(points), list(published)
+    points = list(points)
+    published = list(published)
     systems = dict.fromkeys(point.system for point in of_metric(points, metric))
-    for name in labels or ():
-        known = dict.fromkeys([*(p.system for p in points), *(c.name for c in published)])
-        check_option("a key of labels", name, known)
+    if labels:
+        names = [point.system for point in points] + [other.name for other in published]
+        for name in labels:
+            check_option("a key of labels", name, dict.fromkeys(names))
     published = [other for other in published if other.metric == metric]
     check_axes(published, ebn0 is not None)
+
     marks = {name: snr for name, snr in (marks or {}).items() if name in systems}
     if ebn0 is not None:
         points = shifted([point for point in points if point.system in systems], ebn0)
         marks = {name: snr + ebn0[name] for name, snr in marks.items()}
-    tags: Mapping[str, str] = {}
-    if not isinstance(snr_axis, str):
-        snr_axis, tags = numbered({} if ebn0 else {n: snr_axis.get(n, "") for n in systems})
-    shown = {name: label_of(name, labels) + tags.get(name, "") for name in systems}
+
+    axis_text = ""
+    axis_marks: dict[str, str] = {}
+    if isinstance(snr_axis, str):
+        axis_text = snr_axis
+    elif ebn0 is None:
+        axis_text, axis_marks = numbered({name: snr_axis.get(name, "") for name in systems})
+    system_labels = {name: label_of(name, labels) + axis_marks.get(name, "") for name in systems}
+
     with new_axes(width) as axes:
-        others = [
-            (other, label_of(other.name, labels) + " (published)" * (other.name in systems))
-            for other in published
-        ]
-        handles = draw_curves(axes, points, metric, shown, looks or {}, marks, others)
+        labelled = []
+        for other in published:
+            label = label_of(other.name, labels)
+            if other.name in systems:
+                label += " (published)"
+            labelled.append((other, label))
+        handles = draw_curves(axes, points, metric, system_labels, looks or {}, marks, labelled)
         if ebn0 is None:
-            text = f"SNR in dB ({snr_axis})" if snr_axis else "SNR in dB"
+            text = f"SNR in dB ({axis_text})" if axis_text else "SNR in dB"
             axes.set_xlabel(wrapped(text), parse_math=False)
         else:
             axes.set_xlabel(f"{EBN0} in dB")
@@ -131,7 +148,9 @@ def plot_curves(
 def numbered(snr_axes: Mapping[str, str]) -> tuple[str, dict[str, str]]:
     """One text for the systems' SNR axes, and the number of each system's if there are several."""
     axes = [axis for axis in dict.fromkeys(snr_axes.values()) if axis]
-    marks = {axis: f" [{n}]" for n, axis in enumerate(axes, 1) if len(axes) > 1}
+    marks = {}
+    if len(axes) > 1:
+        marks = {axis: f" [{number}]" for number, axis in enumerate(axes, 1)}
     text = ";\n".join(f"{marks.get(axis, '')} {axis}".strip() for axis in axes)
     return text, {name: marks.get(axis, "") for name, axis in snr_axes.items()}
 
@@ -149,10 +168,11 @@ def check_axes(published: Iterable[Published], ebn0: bool) -> None:
     """Refuse a published curve whose axis is not the plot's."""
     for other in published:
         if (other.axis == "ebn0") != ebn0:
-            axis, cure = ("SNR", "leave out") if ebn0 else ("Eb/N0", "add")
+            axis = "SNR" if ebn0 else "Eb/N0"
+            hint = "leave out" if ebn0 else "add"
             raise ValueError(
                 f"the published curve {other.name!r} is against {axis}, and the plot is not; "
-                f"{cure} --ebn0 (in Python, ebn0=)"
+                f"{hint} --ebn0 (in Python, ebn0=)"
             )
 
 
@@ -161,35 +181,39 @@ def draw_curves(
     points: Sequence[Point],
     metric: str,
     labels: Mapping[str, str],
-    looks: Mapping[str, Mapping[str, Any]],
+    system_styles: Mapping[str, Mapping[str, object]],
     marks: Mapping[str, float] | None = None,
     published: Sequence[tuple[Published, str]] = (),
-) -> dict[Any, Any]:
+) -> Handles:
     """Draw each system against its points' `snr_db`, and return what the legend is to show."""
-    shown, logarithmic = of_metric(points, metric), describe_metric(metric).logarithmic
-    handles: dict[Any, Any] = {}
-    for system, style in zip(dict.fromkeys(p.system for p in points), styles(), strict=False):
-        if own := curve(points, system, metric):
-            style = ERRORBAR | style | dict(looks.get(system, {}))
-            handles["system", system] = named(_draw(axes, own, style), labels[system])
-            if marks and system in marks:
-                axes.axvline(marks[system], color=style["color"], linestyle=":", linewidth=1)
-    theirs: list[float] = []
+    shown = of_metric(points, metric)
+    logarithmic = describe_metric(metric).logarithmic
+    handles: Handles = {}
+
+    # A system without this metric uses up its style, and so has the same one in every plot.
+    systems = dict.fromkeys(point.system for point in points)
+    for system, default_style in zip(systems, styles(), strict=False):
+        curve_points = curve(points, system, metric)
+        if not curve_points:
+            continue
+        style = ERRORBAR | default_style | dict(system_styles.get(system, {}))
+        handles["system", system] = named(_draw_curve(axes, curve_points, style), labels[system])
+        if marks and system in marks:
+            axes.axvline(marks[system], color=style["color"], linestyle=":", linewidth=1)
+
+    published_values: list[float] = []
     for index, (other, label) in enumerate(published):
-        pairs = [p for p in zip(other.db, other.values, strict=True) if p[1] > 0 or not logarithmic]
-        if len(pairs) < len(other.db):
-            log.warning("%s has zeros, which a logarithmic axis cannot show", other.name)
-        look: Any = _PUBLISHED | {
-            "marker": "x+1234"[index % 6],
-            "linestyle": _DASHES[1 + index % 3],
-        }
-        (line,) = axes.plot([db for db, _ in pairs], [value for _, value in pairs], **look)
+        db, values = _drawable(other, logarithmic)
+        (line,) = axes.plot(db, values, **_published_style(index))
         handles["published", index] = named(line, label)
-        theirs += [value for _, value in pairs]
-    ring_doubtful(axes, handles, [(p.snr_db, place(p)) for p in shown if p.doubtful])
+        published_values += values
+
+    ring_doubtful(axes, handles, [(p.snr_db, plotted_value(p)) for p in shown if p.doubtful])
     if logarithmic:
         axes.set_yscale("log")
-        ends = [*filter(None, log_limits(shown)), *(v * f for v in theirs for f in (1 / 1.5, 1.5))]
+        ends = [limit for limit in log_limits(shown) if limit]
+        for value in published_values:
+            ends += [value * (1 / _MARGIN), value * _MARGIN]
         axes.set_ylim(min(ends, default=None), max(ends, default=None))
         explain_bounds(axes, handles, shown)
     if marks:
@@ -198,14 +222,37 @@ def draw_curves(
     return handles
 
 
-def _draw(axes: "Axes", own: Sequence[Point], style: dict[str, Any]) -> Any:
-    seen, bounds = ([p for p in own if is_bound(p) == wanted] for wanted in (False, True))
-    bars = axes.errorbar(
-        [p.snr_db for p in seen], [p.value for p in seen], error_bars(seen), **style
-    )
-    places = [p.snr_db for p in bounds], [place(p) for p in bounds]
-    axes.plot(*places, "v", color=style["color"], markerfacecolor="none")
+def _draw_curve(axes: "Axes", points: Sequence[Point], style: Style) -> "ErrorbarContainer":
+    """A line with bars through the points, and a triangle for each that is only a bound."""
+    measured = [point for point in points if not is_bound(point)]
+    snrs = [point.snr_db for point in measured]
+    values = [point.value for point in measured]
+    bars = axes.errorbar(snrs, values, error_bars(measured), **style)
+
+    bounds = [point for point in points if is_bound(point)]
+    snrs = [point.snr_db for point in bounds]
+    values = [plotted_value(point) for point in bounds]
+    axes.plot(snrs, values, "v", color=style["color"], markerfacecolor="none")
     return bars
+
+
+def _drawable(published: Published, logarithmic: bool) -> tuple[list[float], list[float]]:
+    """The dB and the values of a published curve that the axis can show."""
+    pairs = list(zip(published.db, published.values, strict=True))
+    if logarithmic:
+        pairs = [(db, value) for db, value in pairs if value > 0]
+    if len(pairs) < len(published.db):
+        log.warning("%s has zeros, which a logarithmic axis cannot show", published.name)
+    return [db for db, _ in pairs], [value for _, value in pairs]
+
+
+def _published_style(index: int) -> Style:
+    """Grey, and never a solid line."""
+    broken_lines = _DASHES[1:]
+    return _PUBLISHED | {
+        "marker": _PUBLISHED_MARKERS[index % len(_PUBLISHED_MARKERS)],
+        "linestyle": broken_lines[index % len(broken_lines)],
+    }
 
 
 def is_bound(point: Point) -> bool:
@@ -214,41 +261,53 @@ def is_bound(point: Point) -> bool:
     return loose and describe_metric(point.metric).logarithmic
 
 
-def place(point: Point) -> float:
+def plotted_value(point: Point) -> float:
     """Where a point stands on its metric's axis, or NaN if nowhere."""
-    found = point.ci_high if is_bound(point) else point.value
-    return found if math.isfinite(found) else math.nan
+    value = point.ci_high if is_bound(point) else point.value
+    return value if math.isfinite(value) else math.nan
 
 
-def explain_bounds(axes: "Axes", handles: dict[str, Any], points: Iterable[Point]) -> None:
+def explain_bounds(axes: "Axes", handles: Handles, points: Iterable[Point]) -> None:
     """Explain the open triangle in the legend, if some point is drawn as one."""
-    if bounds := [point for point in points if is_bound(point)]:
+    bounds = [point for point in points if is_bound(point)]
+    if bounds:
         text = "upper bound" if any(point.value for point in bounds) else "no error: upper bound"
         (handles[text],) = axes.plot([], [], "kv", markerfacecolor="none")
 
 
-def ring_doubtful(
-    axes: "Axes", handles: dict[str, Any], places: Sequence[tuple[float, float]]
-) -> None:
-    """Draw a ring around each of these places, and explain it in the legend."""
-    if places:
-        look: dict[str, Any] = {"markersize": 10, "markerfacecolor": "none", "color": "0.3"}
-        (handles["few effective errors"],) = axes.plot(*zip(*places, strict=True), "o", **look)
+def ring_doubtful(axes: "Axes", handles: Handles, positions: Sequence[tuple[float, float]]) -> None:
+    """Draw a ring around each of these positions, and explain it in the legend."""
+    if positions:
+        x, y = zip(*positions, strict=True)
+        (rings,) = axes.plot(x, y, "o", markersize=10, markerfacecolor="none", color="0.3")
+        handles["few effective errors"] = rings
 
 
 def error_bars(points: Sequence[Point]) -> list[list[float]]:
     """How far each interval reaches below and above its value. An endless side has no bar."""
-    sides = [p.value - p.ci_low for p in points], [p.ci_high - p.value for p in points]
-    return [[reach if 0 < reach < math.inf else 0.0 for reach in side] for side in sides]
+    below = [_bar_length(point.value - point.ci_low) for point in points]
+    above = [_bar_length(point.ci_high - point.value) for point in points]
+    return [below, above]
+
+
+def _bar_length(reach: float) -> float:
+    return reach if 0 < reach < math.inf else 0.0
 
 
 def log_limits(points: Sequence[Point]) -> tuple[float | None, float | None]:
     """Limits that hold every point, and stop a little below the lowest, not at a far lower end."""
-    tops = [top for p in points for top in (p.value, p.ci_high) if 0 < top < math.inf]
+    tops: list[float] = []
+    bottoms: list[float] = []
+    for point in points:
+        tops += [top for top in (point.value, point.ci_high) if 0 < top < math.inf]
+        if is_bound(point):
+            bottoms.append(plotted_value(point))
+        else:
+            bottoms.append(max(point.ci_low, point.value / 3))
     if not tops:
         return None, None
-    lows = [place(p) if is_bound(p) else max(p.ci_low, p.value / 3) for p in points]
-    return min(low for low in lows if low > 0) / 1.5, max(tops) * 1.5
+    lowest = min(bottom for bottom in bottoms if bottom > 0)
+    return lowest / _MARGIN, max(tops) * _MARGIN
 
 
 def plot_constellations(tables: Mapping[str, Tensor]) -> "Figure":

@@ -12,8 +12,8 @@ from torchicc.results.metrics import check_metric, describe_metric
 
 COLUMNS = ("system", "snr_db", "metric", "value", "ci_low", "ci_high", "errors", "blocks")
 WEIGHTED_COLUMNS = ("effective_errors", "doubtful")
-_FORMULA = ("=", "+", "-", "@", "\t", "\r", "'")
-_REAL = ("snr_db", "value", "ci_low", "ci_high")
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
+_REAL_COLUMNS = ("snr_db", "value", "ci_low", "ci_high")
 _WIDE = 3  # an interval that reaches so many times the value is printed with it
 _ROUNDING = 0.01  # a spreadsheet may keep only three digits of some cells
 
@@ -39,7 +39,9 @@ class Point:
         """The point that `tally` gives."""
         value, low, high = tally.estimate(metric)
         row = system, snr_db, metric, value, low, high, tally.errors, tally.blocks, tally
-        return WeightedPoint(*row, tally.events(metric)) if tally.weighted else cls(*row)
+        if tally.weighted:
+            return WeightedPoint(*row, effective_errors=tally.events(metric))
+        return cls(*row)
 
     @property
     def doubtful(self) -> bool:
@@ -66,20 +68,39 @@ def any_weighted(points: Iterable[Point]) -> bool:
 
 def as_text(text: str) -> str:
     """Put an apostrophe before text that a spreadsheet would take for a formula, or trim."""
-    return "'" + text if text.startswith(_FORMULA) or text != text.strip() else text
+    if text.startswith(_FORMULA_STARTS) or text != text.strip():
+        return "'" + text
+    return text
+
+
+def interval_cells(point: Point) -> list[str]:
+    """A point's value and the two ends of its interval, as a CSV file holds them."""
+    return [f"{number:.9g}" for number in (point.value, point.ci_low, point.ci_high)]
+
+
+def interval_columns(quantity: str) -> list[str]:
+    """The header of `interval_cells` in a table with several quantities."""
+    return [as_text(quantity + suffix) for suffix in ("", "_low", "_high")]
 
 
 def write_results(path: str | os.PathLike[str], points: Iterable[Point]) -> None:
     """Write `points` as a UTF-8 CSV file, atomically."""
     points = list(points)
     weighted = any_weighted(points)
-    rows: list[Sequence[object]] = [COLUMNS + WEIGHTED_COLUMNS * weighted]
-    for p in points:
-        place = as_text(str(p.system)), f"{p.snr_db:.12g}", as_text(p.metric)
-        numbers = (f"{number:.9g}" for number in (p.value, p.ci_low, p.ci_high))
-        effective = f"{p.effective_errors:.9g}" if isinstance(p, WeightedPoint) else ""
-        marks = (effective, int(p.doubtful)) * weighted
-        rows.append((*place, *numbers, p.errors, p.blocks, *marks))
+    header = COLUMNS + WEIGHTED_COLUMNS if weighted else COLUMNS
+    rows: list[Sequence[object]] = [header]
+    for point in points:
+        row: list[object] = [
+            as_text(str(point.system)),
+            f"{point.snr_db:.12g}",
+            as_text(point.metric),
+        ]
+        row += [*interval_cells(point), point.errors, point.blocks]
+        if isinstance(point, WeightedPoint):
+            row += [f"{point.effective_errors:.9g}", int(point.doubtful)]
+        elif weighted:
+            row += ["", int(point.doubtful)]
+        rows.append(row)
     write_rows(path, rows)
 
 
@@ -89,13 +110,15 @@ def read_results(path: str | os.PathLike[str]) -> list[Point]:
     A row whose numbers contradict each other, as a spreadsheet can leave them, is refused.
     """
     rows = read_rows(path, COLUMNS, WEIGHTED_COLUMNS)
-    mark = decimal_mark(row[column] for row in rows.values() for column in _REAL)
+    mark = decimal_mark(row[column] for row in rows.values() for column in _REAL_COLUMNS)
     points: dict[tuple[str, float, str], Point] = {}
     for line, row in rows.items():
         try:
             point = _parse(row, mark)
-            if points.setdefault((point.system, point.snr_db, point.metric), point) is not point:
+            key = point.system, point.snr_db, point.metric
+            if key in points:
                 raise ValueError(f"{point.system} has a second {point.metric} at this SNR")
+            points[key] = point
         except ValueError as error:
             raise ValueError(f"{path}, line {line}: {error}") from None
     return list(points.values())
@@ -103,18 +126,15 @@ def read_results(path: str | os.PathLike[str]) -> list[Point]:
 
 def _parse(row: dict[str, str], mark: str) -> Point:
     metric = check_metric(row["metric"].removeprefix("'"))
-    snr_db, value, low, high = (parse_number(row[column], mark) for column in _REAL)
-    errors, blocks = (parse_number(row[c], mark, grouped=True) for c in ("errors", "blocks"))
+    snr_db, value, low, high = (parse_number(row[column], mark) for column in _REAL_COLUMNS)
+    errors = parse_number(row["errors"], mark, grouped=True)
+    blocks = parse_number(row["blocks"], mark, grouped=True)
     if not (errors.is_integer() and blocks.is_integer() and 0 <= errors <= blocks):
         raise ValueError(
             f"errors and blocks must be counts, errors at most blocks; "
             f"got {row['errors']!r} and {row['blocks']!r}"
         )
-    known, slack = describe_metric(metric), _ROUNDING * abs(value)
-    least, most = known.bounds
-    ordered = least <= low <= value + slack and value - slack <= high and least <= value <= most
-    lost = known.logarithmic and (high == 0 or (value == 0 and errors > 0))
-    if lost or not (ordered and math.isfinite(snr_db) and math.isfinite(value)):
+    if not (math.isfinite(snr_db) and _is_consistent(metric, value, low, high, errors)):
         raise ValueError(
             f"{metric} cannot be {value:g} in [{low:g}, {high:g}] with {errors:.0f} errors; "
             "a spreadsheet may have rounded the numbers or misread their decimal mark"
@@ -128,22 +148,36 @@ def _parse(row: dict[str, str], mark: str) -> Point:
     effective = parse_number(row["effective_errors"], mark, grouped=True)
     if not 0 <= effective <= errors * (1 + _ROUNDING):
         raise ValueError(f"effective_errors must be from 0 to errors, got {effective:g}")
-    return WeightedPoint(*cells, None, effective)
+    return WeightedPoint(*cells, effective_errors=effective)
+
+
+def _is_consistent(metric: str, value: float, low: float, high: float, errors: float) -> bool:
+    """Whether a value fits its metric's range, its interval and its count of errors."""
+    description = describe_metric(metric)
+    least, most = description.bounds
+    if not (math.isfinite(value) and least <= value <= most):
+        return False
+    slack = _ROUNDING * abs(value)
+    if not (least <= low <= value + slack and value - slack <= high):
+        return False
+    rounded_to_zero = high == 0 or (value == 0 and errors > 0)
+    return not (description.logarithmic and rounded_to_zero)
 
 
 def curve(points: Iterable[Point], system: str, metric: str) -> list[Point]:
     """The points of one system and metric, by rising SNR."""
-    own = (point for point in points if (point.system, point.metric) == (system, metric))
-    return sorted(own, key=lambda point: point.snr_db)
+    matching = (point for point in points if (point.system, point.metric) == (system, metric))
+    return sorted(matching, key=lambda point: point.snr_db)
 
 
 def of_metric(points: Iterable[Point], metric: str) -> list[Point]:
     """The points of one metric, which must have some."""
     points = list(points)
-    if own := [point for point in points if point.metric == metric]:
-        return own
-    found = ", ".join(dict.fromkeys(point.metric for point in points)) or "none"
-    raise ValueError(f"metric must be one that the points have ({found}), got {metric!r}")
+    matching = [point for point in points if point.metric == metric]
+    if not matching:
+        metrics = ", ".join(dict.fromkeys(point.metric for point in points)) or "none"
+        raise ValueError(f"metric must be one that the points have ({metrics}), got {metric!r}")
+    return matching
 
 
 def crossing(points: Iterable[Point], system: str, metric: str, level: float) -> float | None:
@@ -173,22 +207,27 @@ def format_table(points: Iterable[Point], *, columns: int = 5) -> str:
         snrs = [snrs[round(i * (len(snrs) - 1) / (columns - 1))] for i in range(columns)]
     systems = dict.fromkeys(point.system for point in points)
     metrics = dict.fromkeys(point.metric for point in points)
-    width = max([10, *map(len, systems), *map(len, metrics)])
     shown = [point for point in points if point.snr_db in snrs]
-    pitch = max([11, *(len(_cell(point)) + 2 for point in shown)])
+    name_width = max([10, *map(len, systems), *map(len, metrics)])
+    cell_width = max([11, *(len(_cell(point)) + 2 for point in shown)])
+
+    def row(name: str, cells: Iterable[str]) -> str:
+        return name.ljust(name_width) + "".join(cell.rjust(cell_width) for cell in cells)
+
     lines = []
     for metric in metrics:
-        lines.append(f"{metric:<{width}}" + "".join(f"{f'{snr:g} dB':>{pitch}}" for snr in snrs))
+        lines.append(row(metric, [f"{snr:g} dB" for snr in snrs]))
         for system in systems:
-            if cells := {p.snr_db: _cell(p) for p in curve(points, system, metric)}:
-                row = "".join(f"{cells.get(snr, '-'):>{pitch}}" for snr in snrs)
-                lines.append(f"{system:<{width}}{row}")
+            by_snr = {point.snr_db: _cell(point) for point in curve(points, system, metric)}
+            if by_snr:
+                lines.append(row(system, [by_snr.get(snr, "-") for snr in snrs]))
         lines.append("")
     if any(map(_is_wide, shown)):
         lines += [f"(<x) the 95% interval reaches x, more than {_WIDE} times the value", ""]
-    if doubtful := sum(point.doubtful for point in points):
-        few = f"fewer than {FEW_ERRORS} effective errors, so the interval may be too narrow"
-        lines += [f"? {few} ({doubtful} of all {len(points)} points); raise max_blocks", ""]
+    doubtful = sum(point.doubtful for point in points)
+    if doubtful:
+        reason = f"fewer than {FEW_ERRORS} effective errors, so the interval may be too narrow"
+        lines += [f"? {reason} ({doubtful} of all {len(points)} points); raise max_blocks", ""]
     return "\n".join(lines)
 
 
@@ -197,11 +236,20 @@ def _is_wide(point: Point) -> bool:
 
 
 def _cell(point: Point) -> str:
-    return "?" * point.doubtful + _number(point) + f" (<{point.ci_high:.1e})" * _is_wide(point)
+    text = _number(point)
+    if point.doubtful:
+        text = "?" + text
+    if _is_wide(point):
+        text += f" (<{point.ci_high:.1e})"
+    return text
 
 
 def _number(point: Point) -> str:
-    known = describe_metric(point.metric)
-    if not known.logarithmic:
-        return f"{point.value:.3f}" if known.kind == "rate" else f"{point.value:.4g}"
-    return f"{point.value:.2e}" if point.value else f"<{point.ci_high:.1e}"
+    description = describe_metric(point.metric)
+    if description.logarithmic:
+        if point.value == 0:
+            return f"<{point.ci_high:.1e}"
+        return f"{point.value:.2e}"
+    if description.kind == "rate":
+        return f"{point.value:.3f}"
+    return f"{point.value:.4g}"

@@ -18,6 +18,7 @@ _AXES = {"snr": "snr", "ebn0": "ebn0", "ebno": "ebn0"}
 _METRICS = {name: name for name in ("ber", "ser", "bler", "mse", "nmse", "accuracy", "throughput")}
 _METRICS |= dict.fromkeys(("fer", "wer", "frameerrorrate", "blockerrorrate"), "bler")
 _METRICS |= {"biterrorrate": "ber", "symbolerrorrate": "ser"}
+_DELIMITERS = ";\t|, "
 
 Rows = dict[int, list[str]]
 """Cells by line number."""
@@ -44,18 +45,29 @@ def read_published(
         axis: `snr` or `ebn0`, unless a header such as `SNR (dB)` or `Eb/N0` tells.
     """
     path = Path(path)
-    metric = None if metric is None else _METRICS.get(_word(metric)) or check_metric(metric)
-    axis = None if axis is None else check_option("axis", axis, AXES)
+    if metric is not None:
+        metric = _METRICS.get(_word(metric)) or check_metric(metric)
+    if axis is not None:
+        axis = check_option("axis", axis, AXES)
     if path.stat().st_size > _MOST_BYTES:
         raise ValueError(f"{path} has more than {_MOST_BYTES} bytes, too many for a curve")
-    texts = re.split(r"\r\n|\r|\n", decode(path))
-    lines = {n: text for n, line in enumerate(texts, 1) if (text := line.strip(" \xa0\ufeff"))}
+    lines = _read_lines(path)
     try:
-        if any({"fra", "ber", "fer"} <= {*map(_word, _bars(line))} for line in lines.values()):
-            return _aff3ct(path.stem, lines, metric, axis)
-        return [_two_columns(path.stem, lines, metric, axis)]
+        if any(_is_aff3ct_header(line) for line in lines.values()):
+            return _read_aff3ct(path.stem, lines, metric, axis)
+        return [_read_two_columns(path.stem, lines, metric, axis)]
     except (ValueError, csv.Error) as error:
         raise ValueError(f"{path}: {error}") from None
+
+
+def _read_lines(path: Path) -> dict[int, str]:
+    """The lines that are not blank, by number."""
+    lines = {}
+    for number, line in enumerate(re.split(r"\r\n|\r|\n", decode(path)), 1):
+        text = line.strip(" \xa0\ufeff")
+        if text:
+            lines[number] = text
+    return lines
 
 
 def _word(header: str) -> str:
@@ -63,81 +75,109 @@ def _word(header: str) -> str:
     return re.sub(r"(in)?db$", "", re.sub(r"[\W_]", "", header.lower()))
 
 
-def _bars(line: str) -> list[str]:
+def _aff3ct_cells(line: str) -> list[str]:
     return [cell.strip() for cell in re.split(r"\|+", line)]
 
 
-def _aff3ct(
+def _is_aff3ct_header(line: str) -> bool:
+    return {"fra", "ber", "fer"} <= {_word(cell) for cell in _aff3ct_cells(line)}
+
+
+def _read_aff3ct(
     name: str, lines: dict[int, str], metric: str | None, axis: str | None
 ) -> list[Published]:
     header: list[str] = []
     rows: Rows = {}
     for number, line in lines.items():
-        words = [_word(cell) for cell in _bars(line)]
+        words = [_word(cell) for cell in _aff3ct_cells(line)]
         if line.startswith("title=") and not header:
             name = line.removeprefix("title=").strip() or name
-        elif {"fra", "ber", "fer"} <= set(words):
+        elif _is_aff3ct_header(line):
             if rows and words != header:
                 raise ValueError(f"line {number} starts another table; keep one in a file")
             header = words
         elif header and "|" in line and not line.lstrip().startswith("#"):
             if len(words) != len(header):
                 raise ValueError(f"line {number} has {len(words)} cells, the header {len(header)}")
-            rows[number] = _bars(line)
+            rows[number] = _aff3ct_cells(line)
     if "ebn0" not in header or axis == "snr":
         raise ValueError("AFF3CT's table is read by its column Eb/N0, and on that axis alone")
     columns = {"ber": header.index("ber"), "bler": header.index("fer")}
-    kept = [check_option("the metric of AFF3CT's table", metric, columns)] if metric else columns
-    x = header.index("ebn0")
-    return [
-        _curve(name, m, "ebn0", {n: [row[x], row[columns[m]]] for n, row in rows.items()})
-        for m in kept
-    ]
+    metrics = list(columns)
+    if metric:
+        metrics = [check_option("the metric of AFF3CT's table", metric, columns)]
+    db_column = header.index("ebn0")
+    curves = []
+    for kept in metrics:
+        pairs = {number: [row[db_column], row[columns[kept]]] for number, row in rows.items()}
+        curves.append(_curve(name, kept, "ebn0", pairs))
+    return curves
 
 
-def _two_columns(
+def _read_two_columns(
     name: str, lines: dict[int, str], metric: str | None, axis: str | None
 ) -> Published:
-    splits = [{n: _cells(line, mark) for n, line in lines.items()} for mark in ";\t|, "]
-    rows = max(splits, key=lambda rows: sum(map(_is_point, rows.values())))
-    first = next((n for n, row in rows.items() if _is_point(row)), None)
+    table = _split_lines(lines)
+    first = next((number for number, row in table.items() if _is_point(row)), None)
     if first is None:
         raise ValueError(
             "a published curve must be AFF3CT's table, or two columns of numbers and no others"
         )
-    header = _header({n: row for n, row in rows.items() if n < first})
-    rows = {
-        n: row
-        for n, row in rows.items()
-        if n >= first and row and row != header and not _is_comment(row[0])
-    }
-    if _word(header[1]) in _AXES and _word(header[0]) not in _AXES:
-        header, rows = header[::-1], {n: row[::-1] for n, row in rows.items()}
-    if re.search(r"(?i)(?<![a-z])db(?![a-z])|db$", header[1]):
-        raise ValueError(f"the values must be linear, but their header is {header[1]!r}")
-    if axis == "ebn0" and _word(header[0]) in ("esn0", "esno"):
+    header = _header({number: row for number, row in table.items() if number < first})
+    rows: Rows = {}
+    for number, row in table.items():
+        if number >= first and row and row != header and not _is_comment(row[0]):
+            rows[number] = row
+
+    db_header, value_header = header
+    if _word(value_header) in _AXES and _word(db_header) not in _AXES:  # the values come first
+        db_header, value_header = value_header, db_header
+        rows = {number: row[::-1] for number, row in rows.items()}
+    if re.search(r"(?i)(?<![a-z])db(?![a-z])|db$", value_header):
+        raise ValueError(f"the values must be linear, but their header is {value_header!r}")
+    if axis == "ebn0" and _word(db_header) in ("esn0", "esno"):
         raise ValueError("its header says that the axis is Es/N0, not Eb/N0")
-    axis = _agreed("axis", axis, _AXES.get(_word(header[0])), "SNR or Eb/N0")
-    metric = _agreed("metric", metric, _METRICS.get(_word(header[1])), "such as BER or FER")
-    if "%" in header[1]:
-        rows = {n: [*row[:-1], row[-1].rstrip("%") + "%"] for n, row in rows.items()}
+    axis = _agreed("axis", axis, _AXES.get(_word(db_header)), "SNR or Eb/N0")
+    metric = _agreed("metric", metric, _METRICS.get(_word(value_header)), "such as BER or FER")
+    if "%" in value_header:
+        for row in rows.values():
+            row[-1] = row[-1].rstrip("%") + "%"
     return _curve(name, metric, axis, rows)
+
+
+def _split_lines(lines: dict[int, str]) -> Rows:
+    """The cells of each line, by the delimiter that gives the most pairs of numbers."""
+    tables = []
+    for delimiter in _DELIMITERS:
+        tables.append({number: _cells(line, delimiter) for number, line in lines.items()})
+    return max(tables, key=lambda table: sum(map(_is_point, table.values())))
 
 
 def _header(above: Rows) -> list[str]:
     """The two names over the numbers, each with the unit that a further row gives it."""
-    pairs = {n: row for n, row in above.items() if 0 < len(row) <= 2}
-    for line, row in pairs.items():
+    pairs = []
+    for number, row in above.items():
+        if not 0 < len(row) <= 2:
+            continue
         if any(map(_is_number, row)) and not _is_comment(row[0]):
-            raise ValueError(f"line {line}: a row must be two numbers, got {row!r:.60}")
-    *earlier, last = ["", ""], *(row for row in pairs.values() if len(row) == 2)
-    if earlier and not _word(last[0]):  # nothing but dB
-        return [earlier[-1][0], earlier[-1][1] + last[1] * bool(re.search("(?i)db|%", last[1]))]
-    return last
+            raise ValueError(f"line {number}: a row must be two numbers, got {row!r:.60}")
+        if len(row) == 2:
+            pairs.append(row)
+    if not pairs:
+        return ["", ""]
+    if _word(pairs[-1][0]):
+        return pairs[-1]
+    # The last row starts with nothing but dB, so it holds the units of the one before.
+    db_name, value_name = pairs[-2] if len(pairs) > 1 else ("", "")
+    unit = pairs[-1][1]
+    if re.search("(?i)db|%", unit):
+        value_name += unit
+    return [db_name, value_name]
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
-    line = re.sub(r"\s+", " ", line) if delimiter == " " else line
+    if delimiter == " ":
+        line = re.sub(r"\s+", " ", line)
     row = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     return [cell.strip() for cell in row if cell.strip()]
 
@@ -155,11 +195,14 @@ def _is_point(row: Sequence[str]) -> bool:
     return len(row) == 2 and all(map(_is_number, row))
 
 
-def _agreed(what: str, given: str | None, found: str | None, example: str) -> str:
-    if given and found and given != found:
-        raise ValueError(f"its header says that the {what} is {found}, not {given}")
-    if known := given or found:
-        return known
+def _agreed(what: str, argument: str | None, in_header: str | None, example: str) -> str:
+    """The axis or the metric, from the caller or the header, if the two do not disagree."""
+    if argument and in_header and argument != in_header:
+        raise ValueError(f"its header says that the {what} is {in_header}, not {argument}")
+    if argument:
+        return argument
+    if in_header:
+        return in_header
     raise ValueError(
         f"no header names its {what} ({example}); add one, or give --published-{what} "
         f"(in Python, {what}=)"
@@ -183,4 +226,5 @@ def _curve(name: str, metric: str, axis: str, rows: Rows) -> Published:
             raise ValueError(f"line {line}: {error}") from None
     if not any(points.values()):
         raise ValueError(f"it has no {metric} other than zero")
-    return Published(name, metric, axis, *zip(*sorted(points.items()), strict=True))
+    rising = tuple(sorted(points))
+    return Published(name, metric, axis, rising, tuple(points[db] for db in rising))

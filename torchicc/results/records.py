@@ -2,7 +2,9 @@
 
 import json
 import math
+from collections.abc import Mapping
 from pathlib import Path
+from types import UnionType
 from typing import Any
 
 from torchicc._core.checks import check_count, check_number
@@ -10,8 +12,12 @@ from torchicc.results.intervals import Tally
 from torchicc.results.metrics import check_metric, describe_metric
 from torchicc.results.points import Point
 
+Record = dict[str, Any]
+"""A JSON object of the file."""
+_Kinds = Mapping[str, type | UnionType]
+
 FORMAT_VERSION = 2
-_RECORD = {
+_RECORD: _Kinds = {
     "seed": int,
     "command": str,
     "versions": dict,
@@ -21,12 +27,18 @@ _RECORD = {
     "systems": dict,
     "points": list,
 }
-_SYSTEM = {"link": dict, "snr_axis": str, "weights": str, "threshold_db": int | float | None}
-_CHOICE = {"candidate": int, "settings": dict}
+_SYSTEM: _Kinds = {
+    "link": dict,
+    "snr_axis": str,
+    "weights": str,
+    "threshold_db": int | float | None,
+}
+_CHOICE: _Kinds = {"candidate": int, "settings": dict}
 _SLACK = 1 + 1e-5  # for sums of single-precision values
+_UNDERFLOW = 1e-140  # an error whose square may have been lost
 
 
-def read_record(folder: Path) -> dict[str, Any]:
+def read_record(folder: Path) -> Record:
     """The content of the `run.json` in `folder`, if it has every part and its counts agree."""
     path = folder / "run.json"
     try:
@@ -46,27 +58,28 @@ def read_record(folder: Path) -> dict[str, Any]:
     return record
 
 
-def recorded_points(record: dict[str, Any]) -> list[Point]:
+def recorded_points(record: Record) -> list[Point]:
     """The points of a record, with their raw counts."""
     return [_point(entry) for entry in record["points"]]
 
 
-def _check_record(record: dict[str, Any]) -> None:
+def _check_record(record: Record) -> None:
     _check_keys("the run", record, _RECORD)
     _check_keys("versions", record["versions"], {"torchicc": str})
     for part, kinds in (("systems", _SYSTEM), ("choices", _CHOICE)):
         for name, entry in record[part].items():
             _check_keys(f"{part}.{name}", entry, kinds)
-    places = set()
+    keys = set()
     for point in recorded_points(record):
         if point.system not in record["systems"]:
             raise ValueError(f"a point's system, {point.system!r:.60}, is not among systems")
-        if (place := (point.system, point.snr_db, point.metric)) in places:
+        key = point.system, point.snr_db, point.metric
+        if key in keys:
             raise ValueError(f"{point.system} has a second {point.metric} at {point.snr_db:g} dB")
-        places.add(place)
+        keys.add(key)
 
 
-def _check_keys(name: str, entry: Any, kinds: dict[str, Any]) -> None:
+def _check_keys(name: str, entry: object, kinds: _Kinds) -> None:
     for key, kind in kinds.items():
         if not isinstance(entry, dict) or key not in entry:
             raise ValueError(f"{name} has no {key}")
@@ -74,20 +87,29 @@ def _check_keys(name: str, entry: Any, kinds: dict[str, Any]) -> None:
             raise ValueError(f"{key} of {name} cannot be {entry[key]!r:.60}")
 
 
-def _point(entry: Any) -> Point:
+def _point(entry: Record) -> Point:
     _check_keys("a point", entry, {"system": str, "metric": str})
-    metric, snr_db = check_metric(entry["metric"]), check_number("snr_db", entry.get("snr_db"))
+    metric = check_metric(entry["metric"])
+    snr_db = check_number("snr_db", entry.get("snr_db"))
     blocks = check_count("blocks", entry.get("blocks"), 1, 2**63)
     errors = check_count("errors", entry.get("errors"), 0, 2**63)
     least, most = describe_metric(metric).bounds
-    weight = check_number("max_weight", entry.get("max_weight", 1.0), 1.0, 1e12)
-    plain = check_number("plain_squares", entry.get("plain_squares", 0.0), 0.0)
-    total = check_number("total", entry.get("total"), least, most * weight * blocks * _SLACK)
-    squares, miss = (check_number(key, entry.get(key), 0.0) for key in ("squares", "miss"))
-    # By Cauchy and Schwarz, with room for squares that underflow.
-    largest = math.sqrt(errors) * math.sqrt(squares) * _SLACK + 1e-140
-    too_spread = least == 0 and math.sqrt(squares) > total * _SLACK + 1e-140
-    if errors > blocks or abs(total) > largest or too_spread or (squares > 0 and errors == 0):
+    max_weight = check_number("max_weight", entry.get("max_weight", 1.0), 1.0, 1e12)
+    plain_squares = check_number("plain_squares", entry.get("plain_squares", 0.0), 0.0)
+    total = check_number("total", entry.get("total"), least, most * max_weight * blocks * _SLACK)
+    squares = check_number("squares", entry.get("squares"), 0.0)
+    miss = check_number("miss", entry.get("miss"), 0.0)
+    tally = Tally(blocks, errors, total, squares, miss, max_weight, plain_squares)
+    if not _is_possible(tally, signed=least < 0):
         raise ValueError(f"the counts of {entry['system']}'s {metric} at {snr_db:g} dB disagree")
-    tally = Tally(blocks, errors, total, squares, miss, weight, plain)
     return Point.of(entry["system"], snr_db, metric, tally)
+
+
+def _is_possible(tally: Tally, *, signed: bool) -> bool:
+    """Whether some blocks have these sums. Their errors may be negative if `signed`."""
+    if tally.errors > tally.blocks or (tally.squares > 0 and tally.errors == 0):
+        return False
+    norm = math.sqrt(tally.squares)
+    if abs(tally.total) > math.sqrt(tally.errors) * norm * _SLACK + _UNDERFLOW:  # Cauchy-Schwarz
+        return False
+    return signed or norm <= tally.total * _SLACK + _UNDERFLOW

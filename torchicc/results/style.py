@@ -8,9 +8,38 @@ import logging
 import re
 import textwrap
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 from torchicc._core.checks import check_option
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.container import ErrorbarContainer
+    from matplotlib.figure import Figure
+    from matplotlib.layout_engine import ConstrainedLayoutEngine
+    from matplotlib.legend import Legend
+    from matplotlib.lines import Line2D
+
+log = logging.getLogger(__name__)
+
+Style = dict[str, Any]
+"""Keyword arguments for Matplotlib, such as `color` and `marker`."""
+Handle: TypeAlias = "Line2D | ErrorbarContainer"
+Handles = dict[str | tuple[str, str | int], Handle]
+"""What a legend is to show. A handle without a label of its own has that text as its key."""
+
+WIDTHS = {"column": (3.5, 2.8), "page": (7.16, 3.4)}
+"""The width and height in inches of a figure over one IEEE column, and over both."""
+_PRINT_FONTS: Any = {
+    "font.family": ["STIXGeneral", "DejaVu Sans"],  # like Times, and a part of Matplotlib
+    "mathtext.fontset": "stix",
+    "font.size": 8,
+    "axes.linewidth": 0.6,
+}
+_LETTERS = 58  # of an axis label, on one line
+_TITLE_LETTERS = {None: 72, "column": 58, "page": 130}
+_LEGEND_LETTERS = 15  # of a legend, on one line, for each inch of the figure
+_LEGEND_STEPS = 8  # in which an axis grows, to twice its length, to make room for the legend
 
 _SYSTEMS = {
     "analog": "Analog",
@@ -124,7 +153,8 @@ def label_of(name: str, labels: Mapping[str, str] | None = None) -> str:
     if labels and name in labels:
         return check_label(name, labels[name])
     for pattern, words in _FAMILIES.items():
-        if match := re.fullmatch(pattern, name):
+        match = re.fullmatch(pattern, name)
+        if match:
             return match.expand(words)
     return _SYSTEMS.get(name, plain(name))
 
@@ -139,7 +169,11 @@ def settings_in_words(settings: str) -> str:
 
 
 def _counted(match: re.Match[str]) -> str:
-    return f"{match[2]} {re.sub('[._]', ' ', match[1])}" + "s" * (match[2] != "1")
+    noun = re.sub("[._]", " ", match[1])
+    count = match[2]
+    if count == "1":
+        return f"1 {noun}"
+    return f"{count} {noun}s"
 
 
 def setting_label(key: str) -> str:
@@ -150,26 +184,8 @@ def setting_label(key: str) -> str:
     """
     name = key.removesuffix("._target_").rpartition(".")[2]
     words = re.sub("^num_", "number of ", name).replace("_", " ")
-    return plain(re.sub(" db$", " in dB", words[:1].upper() + words[1:]))
-
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
-log = logging.getLogger(__name__)
-
-WIDTHS = {"column": (3.5, 2.8), "page": (7.16, 3.4)}
-"""The width and height in inches of a figure over one IEEE column, and over both."""
-_PRINT: Any = {
-    "font.family": ["STIXGeneral", "DejaVu Sans"],  # like Times, and a part of Matplotlib
-    "mathtext.fontset": "stix",
-    "font.size": 8,
-    "axes.linewidth": 0.6,
-}
-_LETTERS = 58  # of an axis label, on one line
-_TITLE_LETTERS = {None: 72, "column": 58, "page": 130}
-_LEGEND_LETTERS = 15  # of a legend, on one line, for each inch of the figure
+    words = words[:1].upper() + words[1:]
+    return plain(re.sub(" db$", " in dB", words))
 
 
 def new_figure(width: float = 6.6, height: float = 4.0) -> "Figure":
@@ -184,9 +200,13 @@ def new_axes(width: str | None) -> Iterator["Axes"]:
     """The axes of a new figure. What is drawn within the block has the fonts of its `width`."""
     import matplotlib
 
-    size = () if width is None else WIDTHS[check_option("width", width, WIDTHS)]
-    with matplotlib.rc_context(_PRINT if width else {}):
-        yield new_figure(*size).subplots()
+    if width is None:
+        with matplotlib.rc_context():
+            yield new_figure().subplots()
+    else:
+        size = WIDTHS[check_option("width", width, WIDTHS)]
+        with matplotlib.rc_context(_PRINT_FONTS):
+            yield new_figure(*size).subplots()
 
 
 def wrapped(label: str, letters: int = _LETTERS) -> str:
@@ -195,96 +215,130 @@ def wrapped(label: str, letters: int = _LETTERS) -> str:
     return "\n".join(line for part in parts for line in textwrap.wrap(part, letters))
 
 
-def named(artist: Any, label: str) -> Any:
-    """`artist` with its label. Matplotlib would hide one that starts with an underscore."""
-    artist.set_label(" " * label.startswith("_") + label)
-    return artist
+def named(handle: Handle, label: str) -> Handle:
+    """`handle` with its label. Matplotlib would hide one that starts with an underscore."""
+    if label.startswith("_"):
+        label = " " + label
+    handle.set_label(label)
+    return handle
 
 
-def finish(axes: "Axes", handles: Mapping[Any, Any], title: str, width: str | None) -> "Figure":
+def _figure_of(axes: "Axes") -> "Figure":
+    return cast("Figure", axes.figure)  # ours are never in a subfigure
+
+
+def finish(axes: "Axes", handles: Handles, title: str, width: str | None) -> "Figure":
     """Add the title and the legend. At a fixed `width` that is inside the axes, or else below."""
     title = _filled(title, _TITLE_LETTERS[width])
     axes.set_title(title, fontsize=8 if width else 10, parse_math=False)
     if width is None:
         add_legend(axes, handles)
-    elif not _make_room(axes, _printed_legend(axes, handles, loc="best")):
-        _put_below(axes, handles)
-    figure: Any = axes.figure
-    return figure
+    else:
+        legend = _printed_legend(axes, handles, {"loc": "best"})
+        if not _make_room(axes, legend):
+            _put_below(axes, handles)
+    return _figure_of(axes)
 
 
 def _filled(text: str, letters: int) -> str:
     return "\n".join(textwrap.fill(line, letters) for line in text.split("\n"))
 
 
-def _printed_legend(axes: "Axes", handles: Mapping[Any, Any], **place: Any) -> Any:
-    look = {"fontsize": 7, "labelspacing": 0.25, "handlelength": 2.6, "fancybox": False}
-    legend = _legend(axes, handles, edgecolor="0.7", framealpha=0.9, **look, **place)
-    figure: Any = axes.figure
+def _printed_legend(axes: "Axes", handles: Handles, placement: Style) -> "Legend":
+    """A legend in the fonts of a paper, whose plain texts are wrapped to the figure's width."""
+    style: Style = {
+        "fontsize": 7,
+        "labelspacing": 0.25,
+        "handlelength": 2.6,
+        "fancybox": False,
+        "edgecolor": "0.7",
+        "framealpha": 0.9,
+    }
+    legend = _legend(axes, handles, style | placement)
+    letters = round(_LEGEND_LETTERS * _figure_of(axes).get_figwidth())
     for text in legend.get_texts():
         if not text.get_parse_math():
-            text.set_text(_filled(text.get_text(), round(_LEGEND_LETTERS * figure.get_figwidth())))
+            text.set_text(_filled(text.get_text(), letters))
     legend.get_frame().set_linewidth(0.5)
     legend.set_in_layout(False)
     return legend
 
 
-def add_legend(axes: "Axes", handles: Mapping[Any, Any]) -> None:
+def add_legend(axes: "Axes", handles: Handles) -> None:
     """A legend beside `axes`. The figure grows to hold it."""
-    look = {"fontsize": 8, "frameon": False, "handlelength": 3}
-    legend = _legend(axes, handles, loc="upper left", bbox_to_anchor=(1, 1), **look)
-    figure: Any = axes.figure
+    style: Style = {"fontsize": 8, "frameon": False, "handlelength": 3}
+    legend = _legend(axes, handles, style | {"loc": "upper left", "bbox_to_anchor": (1, 1)})
+    figure = _figure_of(axes)
     width, height = figure.get_size_inches()
     box = legend.get_window_extent().transformed(figure.dpi_scale_trans.inverted())
     figure.set_size_inches(width + max(box.width - 2.0, 0), max(height, box.height + 0.9))
 
 
-def _legend(axes: "Axes", handles: Mapping[Any, Any], **look: Any) -> Any:
+def _legend(axes: "Axes", handles: Handles, style: Style) -> "Legend":
     """A handle without a label of its own gets its key, as plain text."""
-    legend = axes.legend(list(handles.values()), [" "] * len(handles), **look)
+    legend = axes.legend(list(handles.values()), [" "] * len(handles), **style)
     for text, (key, handle) in zip(legend.get_texts(), handles.items(), strict=True):
-        if (handle.get_label() or "_").startswith("_"):
-            named(handle, plain(key))
-        label = re.sub("^ _", "_", handle.get_label())
-        mathematics = has_mathematics(label)
-        text.set(text=label if mathematics else label.replace(r"\$", "$"), parse_math=mathematics)
+        label = str(handle.get_label() or "")
+        if not label or label.startswith("_"):  # as Matplotlib's own labels do
+            label = str(named(handle, plain(str(key))).get_label())
+        label = re.sub("^ _", "_", label)
+        if has_mathematics(label):
+            text.set(text=label, parse_math=True)
+        else:
+            text.set(text=label.replace(r"\$", "$"), parse_math=False)
     return legend
 
 
-def _make_room(axes: "Axes", legend: Any) -> bool:
+def _make_room(axes: "Axes", legend: "Legend") -> bool:
     """Lengthen the vertical axis downwards until the legend covers no curve, if that can be."""
-    figure: Any = axes.figure
-    figure.draw_without_rendering()
-    limits, scale = axes.get_ylim(), axes.yaxis.get_transform()
+    _figure_of(axes).draw_without_rendering()
+    limits = axes.get_ylim()
+    scale = axes.yaxis.get_transform()
     low, high = scale.transform(limits)
-    curves = [line for line in axes.lines if line.get_transform() is axes.transData]
-    shares = axes.get_yscale() == "linear" and 0 <= axes.dataLim.y0 <= axes.dataLim.y1 <= 1
-    for step in range(9):
-        bottom = low - step * (high - low) / 8
-        if step and shares and bottom < 0:  # a throughput's axis has no negative part
+    is_fraction = axes.get_yscale() == "linear" and 0 <= axes.dataLim.y0 <= axes.dataLim.y1 <= 1
+    for step in range(_LEGEND_STEPS + 1):
+        bottom = low - step * (high - low) / _LEGEND_STEPS
+        if step > 0 and is_fraction and bottom < 0:  # a throughput's axis has no negative part
             break
         axes.set_ylim(scale.inverted().transform([bottom, high]).tolist())
-        box = legend.get_window_extent()
-        paths = (axes.transData.transform_path(line.get_path()) for line in curves)
-        covered = any(len(p) and p.intersects_bbox(box.padded(3), filled=False) for p in paths)
-        if not covered and box.width < axes.bbox.width and box.height < axes.bbox.height:
+        if _is_clear(axes, legend):
             return True
     axes.set_ylim(limits)
     return False
 
 
-def _put_below(axes: "Axes", handles: Mapping[Any, Any]) -> None:
+def _is_clear(axes: "Axes", legend: "Legend") -> bool:
+    """Whether the legend fits into the axes and covers no curve."""
+    box = legend.get_window_extent()
+    for line in axes.lines:
+        if line.get_transform() is not axes.transData:  # a threshold, and no curve
+            continue
+        path = axes.transData.transform_path(line.get_path())
+        if len(path) and path.intersects_bbox(box.padded(3), filled=False):
+            return False
+    return box.width < axes.bbox.width and box.height < axes.bbox.height
+
+
+def _put_below(axes: "Axes", handles: Handles) -> None:
     """The legend under the axes, in as many columns as fit. Only the figure's height grows."""
-    figure: Any = axes.figure
-    place = {"loc": "lower center", "bbox_to_anchor": (0.5, 0), "frameon": False}
-    place["bbox_transform"] = figure.transFigure
+    figure = _figure_of(axes)
+    placement: Style = {
+        "loc": "lower center",
+        "bbox_to_anchor": (0.5, 0),
+        "bbox_transform": figure.transFigure,
+        "frameon": False,
+        "columnspacing": 1,
+    }
     for columns in range(min(len(handles), 4), 0, -1):
-        legend = _printed_legend(axes, handles, ncols=columns, columnspacing=1, **place)
-        if (box := legend.get_window_extent()).width <= figure.bbox.width:
+        legend = _printed_legend(axes, handles, placement | {"ncols": columns})
+        box = legend.get_window_extent()
+        if box.width <= figure.bbox.width:
             break
-    else:
+    if box.width > figure.bbox.width:
         log.warning("The legend is wider than the figure; shorten the labels, or take more width.")
-    height, extra = figure.get_figheight(), box.y1 / figure.dpi
-    figure.set_figheight(height + extra)
-    share = extra / (height + extra)
-    figure.get_layout_engine().set(rect=(0, share, 1, 1 - share))
+    legend_height = box.y1 / figure.dpi
+    height = figure.get_figheight() + legend_height
+    figure.set_figheight(height)
+    share = legend_height / height
+    layout = cast("ConstrainedLayoutEngine", figure.get_layout_engine())
+    layout.set(rect=(0, share, 1, 1 - share))

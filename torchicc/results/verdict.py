@@ -1,5 +1,6 @@
-"""The SNR at which a system meets all of its targets, and its gain over another system."""
+"""The required SNR, at which a system meets all its targets, and the SNR gain over another."""
 
+import enum
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
@@ -17,6 +18,22 @@ class Decibels(NamedTuple):
     value: float
     low: float
     high: float
+
+
+class ErrorInterval(NamedTuple):
+    """A point on a scale where lower is better and zero is perfect."""
+
+    value: float
+    low: float
+    high: float
+
+
+class End(enum.IntEnum):
+    """Which figure of a point counts: its value, or an end of its `ErrorInterval`."""
+
+    VALUE = 0
+    LOW = 1
+    HIGH = 2
 
 
 def check_targets(targets: Mapping[str, float]) -> dict[str, float]:
@@ -40,23 +57,24 @@ def as_error(metric: str, value: float) -> float:
     return 1 - value if describe_metric(metric).higher_is_better else value
 
 
-def errors(point: Point) -> tuple[float, float, float]:
+def errors(point: Point) -> ErrorInterval:
     """A point's error, and the lower and upper end of its interval."""
     low, high = sorted(as_error(point.metric, end) for end in (point.ci_low, point.ci_high))
-    return as_error(point.metric, point.value), low, high
+    return ErrorInterval(as_error(point.metric, point.value), low, high)
 
 
 def gaps_to_targets(
-    points: Iterable[Point], targets: Mapping[str, float], end: int = 0
+    points: Iterable[Point], targets: Mapping[str, float], end: int = End.VALUE
 ) -> list[float]:
     """log10(error / target) of each target, from the points of one system at one SNR.
 
-    `end` is 0 for the value, 1 for the interval's lower end and 2 for its upper end.
+    `end` is an `End`. A target is met where its gap is zero or less.
     """
-    found = {point.metric: errors(point)[end] for point in points}
-    if missing := [metric for metric in targets if metric not in found]:
-        raise ValueError(f"targets has {missing[0]}, but the points have {', '.join(found)}")
-    ratios = (found[metric] / as_error(metric, level) for metric, level in targets.items())
+    by_metric = {point.metric: errors(point)[end] for point in points}
+    for metric in targets:
+        if metric not in by_metric:
+            raise ValueError(f"targets has {metric}, but the points have {', '.join(by_metric)}")
+    ratios = [by_metric[metric] / as_error(metric, level) for metric, level in targets.items()]
     return [math.log10(ratio) if ratio > 0 else -math.inf for ratio in ratios]
 
 
@@ -72,26 +90,36 @@ def required_snr(points: Iterable[Point], system: str, targets: Mapping[str, flo
     Decibels(value=5.0, low=4, high=inf)
     """
     targets = check_targets(targets)
+    of_system = [point for point in points if point.system == system]
     by_snr: dict[float, list[Point]] = {}
-    for point in sorted((p for p in points if p.system == system), key=lambda p: p.snr_db):
+    for point in sorted(of_system, key=lambda point: point.snr_db):
         by_snr.setdefault(point.snr_db, []).append(point)
     if not (by_snr and targets):
         raise ValueError(f"required_snr needs a target, and points of the system {system!r}")
-    curves = ([gaps_to_targets(own, targets, end) for own in by_snr.values()] for end in range(3))
-    return Decibels(*(_first_met(list(by_snr), rows, end == 1) for end, rows in enumerate(curves)))
+
+    def first_met(end: End) -> float:
+        gaps = [gaps_to_targets(at_snr, targets, end) for at_snr in by_snr.values()]
+        return _zero_crossing(list(by_snr), gaps, early=end == End.LOW)
+
+    return Decibels(first_met(End.VALUE), first_met(End.LOW), first_met(End.HIGH))
 
 
-def _first_met(snrs: Sequence[float], rows: Sequence[Sequence[float]], early: bool) -> float:
-    """Where all gaps_to_targets reach zero. An endless step is taken `early`, or else late."""
-    first = next((index for index, row in enumerate(rows) if max(row) <= 0), None)
-    if not first:
-        return math.inf if first is None else -math.inf
-    share = max(
-        before / (before - after) if math.isfinite(before - after) else int(not early)
-        for before, after in zip(rows[first - 1], rows[first], strict=True)
-        if before > 0
-    )
-    return snrs[first - 1] + share * (snrs[first] - snrs[first - 1])
+def _zero_crossing(snrs: Sequence[float], gaps: Sequence[Sequence[float]], *, early: bool) -> float:
+    """The SNR at which all gaps have reached zero. An endless step is taken `early`, or late."""
+    first = next((index for index, at_snr in enumerate(gaps) if max(at_snr) <= 0), None)
+    if first is None:
+        return math.inf
+    if first == 0:
+        return -math.inf
+    shares: list[float] = []  # of the step before `first`, for each target that is met in it
+    for before, after in zip(gaps[first - 1], gaps[first], strict=True):
+        if before <= 0:
+            continue
+        if math.isfinite(before - after):
+            shares.append(before / (before - after))
+        else:
+            shares.append(0 if early else 1)
+    return snrs[first - 1] + max(shares) * (snrs[first] - snrs[first - 1])
 
 
 def gain(system: Decibels, baseline: Decibels) -> Decibels | None:
@@ -103,7 +131,8 @@ def gain(system: Decibels, baseline: Decibels) -> Decibels | None:
     >>> gain(Decibels(7.0, 6.5, 7.75), Decibels(9.0, 8.0, 9.0))
     Decibels(value=2.0, low=0.75, high=2.5)
     """
-    if not math.isfinite(value := baseline.value - system.value):
+    value = baseline.value - system.value
+    if not math.isfinite(value):
         return None
     below = math.hypot(baseline.value - baseline.low, system.high - system.value)
     above = math.hypot(baseline.high - baseline.value, system.value - system.low)

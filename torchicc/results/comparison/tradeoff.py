@@ -1,17 +1,18 @@
 """One metric against another at one SNR: the trade between data and function."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from torchicc.results import plots, style
 from torchicc.results.metrics import describe_metric
-from torchicc.results.plots import is_bound, place
+from torchicc.results.plots import is_bound, plotted_value
 from torchicc.results.points import Point
-from torchicc.results.style import label_of
+from torchicc.results.style import Handles, Style, label_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from matplotlib.lines import Line2D
 
 
 class TradeoffPoint(NamedTuple):
@@ -22,6 +23,16 @@ class TradeoffPoint(NamedTuple):
     note: str = ""
     """What is written beside the point."""
 
+    @property
+    def position(self) -> tuple[float, float]:
+        """Where it is drawn."""
+        return plotted_value(self.x), plotted_value(self.y)
+
+    @property
+    def doubtful(self) -> bool:
+        """Whether one of its metrics has too few effective errors."""
+        return self.x.doubtful or self.y.doubtful
+
 
 Trade = TradeoffPoint  # released programs import this name from `simulation.fronts`
 
@@ -30,7 +41,7 @@ def plot_front(
     lines: Mapping[str, Sequence[TradeoffPoint]],
     *,
     title: str = "",
-    looks: Mapping[str, Mapping[str, Any]] | None = None,
+    looks: Mapping[str, Mapping[str, object]] | None = None,
     labels: Mapping[str, str] | None = None,
     width: str | None = None,
 ) -> "Figure":
@@ -42,46 +53,72 @@ def plot_front(
     if not any(lines.values()):
         raise ValueError("lines must hold at least one point, got none")
     with style.new_axes(width) as axes:
-        return style.finish(axes, _draw(axes, lines, looks or {}, labels or {}), title, width)
+        handles = _draw_lines(axes, lines, looks or {}, labels or {})
+        return style.finish(axes, handles, title, width)
 
 
-def _draw(
+def _draw_lines(
     axes: "Axes",
     lines: Mapping[str, Sequence[TradeoffPoint]],
-    looks: Mapping[str, Mapping[str, Any]],
+    line_styles: Mapping[str, Mapping[str, object]],
     labels: Mapping[str, str],
-) -> dict[str, Any]:
-    trades = [trade for line in lines.values() for trade in line]
-    handles: dict[str, Any] = {}
-    for (name, line), look in zip(lines.items(), plots.styles(), strict=False):
-        xs, ys = [place(t.x) for t in line], [place(t.y) for t in line]
-        seen = [i for i, t in enumerate(line) if not (is_bound(t.x) or is_bound(t.y))]
-        look |= {"markersize": 5, **looks.get(name, {})}
-        if len(line) == 1:
-            look["linestyle"] = "none"
-        (handles[name],) = axes.plot(xs, ys, markevery=seen, linewidth=1.2, **look)
-        style.named(handles[name], label_of(name, labels))
-        bars: dict[str, Any] = plots.ERRORBAR | {"fmt": "none", "color": look["color"]}
-        for x, y, trade in zip(xs, ys, line, strict=True):
-            yerr, xerr = (_bars(point) for point in (trade.y, trade.x))
-            axes.errorbar([x], [y], yerr, xerr, **bars)
-            for point, marker in ((trade.x, "<"), (trade.y, "v")):
-                if is_bound(point):
-                    axes.plot(x, y, marker, color=look["color"], markerfacecolor="none")
-            text = axes.annotate(trade.note, (x, y), (4, 4), textcoords="offset points")
-            text.set(fontsize=7, color=look["color"], parse_math=False)
-    plots.explain_bounds(axes, handles, (point for t in trades for point in (t.x, t.y)))
-    doubtful = [(place(t.x), place(t.y)) for t in trades if t.x.doubtful or t.y.doubtful]
-    plots.ring_doubtful(axes, handles, doubtful)
-    for side in "xy":
-        points = [getattr(trade, side) for trade in trades]
-        known = describe_metric(points[0].metric)
-        getattr(axes, f"set_{side}label")(known.label, parse_math=False)
-        if known.logarithmic:
-            axes.set(**{f"{side}scale": "log"})
-            axes.set(**{f"{side}lim": plots.log_limits(points)})
+) -> Handles:
+    handles: Handles = {}
+    for (name, line), default_style in zip(lines.items(), plots.styles(), strict=False):
+        line_style: Style = default_style | {"markersize": 5, **line_styles.get(name, {})}
+        handles[name] = style.named(_draw_line(axes, line, line_style), label_of(name, labels))
+        for point in line:
+            _draw_details(axes, point, line_style["color"])
+
+    points = [point for line in lines.values() for point in line]
+    x_points = [point.x for point in points]
+    y_points = [point.y for point in points]
+    plots.explain_bounds(axes, handles, x_points + y_points)
+    plots.ring_doubtful(axes, handles, [point.position for point in points if point.doubtful])
+
+    x_metric = describe_metric(x_points[0].metric)
+    axes.set_xlabel(x_metric.label, parse_math=False)
+    if x_metric.logarithmic:
+        axes.set_xscale("log")
+        axes.set_xlim(*plots.log_limits(x_points))
+    y_metric = describe_metric(y_points[0].metric)
+    axes.set_ylabel(y_metric.label, parse_math=False)
+    if y_metric.logarithmic:
+        axes.set_yscale("log")
+        axes.set_ylim(*plots.log_limits(y_points))
     axes.grid(which="both", linewidth=0.4, alpha=0.4)
     return handles
+
+
+def _draw_line(axes: "Axes", line: Sequence[TradeoffPoint], line_style: Style) -> "Line2D":
+    """The line through the points, with a marker on those that are no bound."""
+    if len(line) == 1:
+        line_style = line_style | {"linestyle": "none"}
+    x = [plotted_value(point.x) for point in line]
+    y = [plotted_value(point.y) for point in line]
+    marked = [i for i, point in enumerate(line) if not (is_bound(point.x) or is_bound(point.y))]
+    (handle,) = axes.plot(x, y, markevery=marked, linewidth=1.2, **line_style)
+    return handle
+
+
+def _draw_details(axes: "Axes", point: TradeoffPoint, color: str) -> None:
+    """A point's bars, the triangles of its bounds, and its note."""
+    x, y = point.position
+    axes.errorbar(
+        [x],
+        [y],
+        yerr=_bars(point.y),
+        xerr=_bars(point.x),
+        fmt="none",
+        color=color,
+        **plots.ERRORBAR,
+    )
+    if is_bound(point.x):
+        axes.plot(x, y, "<", color=color, markerfacecolor="none")
+    if is_bound(point.y):
+        axes.plot(x, y, "v", color=color, markerfacecolor="none")
+    text = axes.annotate(point.note, (x, y), (4, 4), textcoords="offset points")
+    text.set(fontsize=7, color=color, parse_math=False)
 
 
 def _bars(point: Point) -> list[list[float]] | None:
