@@ -137,6 +137,27 @@ def test_a_given_rate_agrees_with_the_link_s_own_offset():
     assert offset_at_rate(recorded, 2) == pytest.approx(ebn0_offset(MIMOLink(3, 4)))
 
 
+@pytest.mark.parametrize(
+    ("target", "carries_bits"),
+    [
+        ("torchicc.links.ICCLink", True),
+        ("torchicc.links.compute_forward.TimeSharingLink", True),
+        ("torchicc.links.aircomp.votes.NonCoherentVote", False),
+        ("torchicc.links.digital_aircomp.AnalogAirComp", False),
+        ("torchicc.links.aircomp.gone.Link", False),
+        ("mine.Link", True),
+        ("my_aircomp.Link", False),
+    ],
+)
+def test_a_rate_serves_only_a_recorded_link_that_carries_bits(target, carries_bits):
+    recorded = Identity("a", {"link._target_": target}, snr_axis=TRUE_POWER)
+    if carries_bits:
+        assert offset_at_rate(recorded, 10) == pytest.approx(-10)
+    else:
+        with pytest.raises(ValueError, match="users' bits"):
+            offset_at_rate(recorded, 10)
+
+
 def test_a_rate_serves_the_curves_that_record_none(caplog):
     def run(order, channel="torchicc.channels.Rayleigh", **more):
         link = {"link.transmitter.order": order, "link.channel._target_": channel}
@@ -232,7 +253,7 @@ def test_the_required_snr_is_drawn_along_a_setting_whatever_was_tuned(caplog):
     np.testing.assert_allclose(drawn[2], [[1, 2.5], [2, 3], [3, 3.5]], atol=1e-3)
     assert "needs lower SNRs" in caplog.text and "not only" not in caplog.text
     per_bit = SweepPlot(Comparison(runs, ["b"], ebn0=True), "num_users").required({"bler": 1e-2})
-    assert [p.value for p in per_bit.found.values()] == pytest.approx([0.5, 1.5, 1], abs=1e-3)
+    assert [p.value for p in per_bit.points.values()] == pytest.approx([0.5, 1.5, 1], abs=1e-3)
 
 
 def test_a_metric_is_written_along_a_setting_and_its_companion_is_named(tmp_path, caplog):

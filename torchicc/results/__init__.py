@@ -1,6 +1,7 @@
 """Points with their intervals: reading, writing, merging and drawing them."""
 
-from torchicc.results.energy import ebn0_offset
+from typing import TYPE_CHECKING
+
 from torchicc.results.exports import write_mat, write_pgfplots
 from torchicc.results.intervals import Tally
 from torchicc.results.merging import merge_tallies
@@ -8,6 +9,9 @@ from torchicc.results.metrics import Metric, describe_metric
 from torchicc.results.plots import plot_curves
 from torchicc.results.points import Point, WeightedPoint, crossing, read_results, write_results
 from torchicc.results.published import Published, read_published
+
+if TYPE_CHECKING:
+    from torchicc.results.energy import ebn0_offset
 
 __all__ = [
     "Metric",
@@ -26,3 +30,12 @@ __all__ = [
     "write_pgfplots",
     "write_results",
 ]
+
+
+def __getattr__(name: str) -> object:
+    """Import `ebn0_offset` at first use, since it alone needs the links, which are slow to load."""
+    if name == "ebn0_offset":
+        from torchicc.results.energy import ebn0_offset
+
+        return ebn0_offset
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
