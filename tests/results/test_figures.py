@@ -1,3 +1,5 @@
+"""Labels, sizes and axes of the figures of curves and sweeps."""
+
 import json
 import math
 import re
@@ -5,41 +7,24 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import torch
 
-from torchicc.channels import PathLoss, RealGaussian
 from torchicc.experiments.compare import compare_command
-from torchicc.links import ICCLink, MIMOLink, Superposition
-from torchicc.links.aircomp.votes import NonCoherentVote
-from torchicc.links.compute_forward import ComputeForwardLink, TimeSharingLink
-from torchicc.links.digital_aircomp import AnalogAirComp
+from torchicc.links import MIMOLink
 from torchicc.links.interface import TRUE_POWER
-from torchicc.modulation import pam, qam
 from torchicc.results import (
     Point,
     Published,
     Tally,
-    ebn0_offset,
     plot_curves,
-    read_published,
 )
 from torchicc.results.comparison.curves import Comparison, DescribedRun
 from torchicc.results.comparison.sweeps import SweepPlot
-from torchicc.results.energy import offset_at_rate
 from torchicc.results.merging import Identity
 from torchicc.results.plots import save_figure
 from torchicc.results.points import format_table
 
 V1 = Path(__file__).parents[1] / "released" / "v1"
-AFF3CT = """[metadata]
-title=A code
-[trace]
-#  Es/N0 | Eb/N0 ||  FRA |  BE |  FE |      BER |      FER ||  ET/RT
-#   (dB) |  (dB) ||      |     |     |          |          || (hhmmss)
-   -2.01 |  1.00 ||  200 | 400 | 100 | 2.00e-02 | 5.00e-01 || 00h00'00
-   -1.01 |  2.00 || 1000 | 100 | 100 | 1.00e-03 | 1.00e-01 || 00h00'01  x
-# End of the simulation.
-"""
+AFF3CT = Path(__file__).with_name("aff3ct.txt").read_text(encoding="utf-8")
 
 
 def falling(name, lag=0.0):
@@ -97,67 +82,6 @@ def test_a_column_has_its_size_and_holds_everything(tmp_path):
     assert [text[-3:] for text in texts(axes.get_legend())] == ["[1]", "[2]", "[2]", "[2]"]
 
 
-@pytest.mark.parametrize(
-    "make",
-    [
-        lambda: MIMOLink(3, 4, constellation=qam(16)),
-        lambda: MIMOLink(2, 2, 324, num_pilots=108, code=648),
-        lambda: MIMOLink(2, 2, constellation=pam(2), channel=RealGaussian()),
-        lambda: MIMOLink(2, 2, constellation=pam(2)),
-        lambda: MIMOLink(2, 2, channel=PathLoss(loss_db=[3, 10])),
-        lambda: ICCLink(2, 4, channel=PathLoss(loss_db=[3, 10])),
-    ],
-)
-def test_ebn0_is_the_measured_energy_per_bit_over_the_noise(make):
-    link, generator = make(), torch.Generator().manual_seed(0)
-    draw = link.draw(torch.full((20000 // link.num_slots + 1500,), 7.0), generator=generator)
-    h, _, noise, noise_var = draw.propagation
-    slots = noise.shape[1]  # every link here sends at unit power
-    eb = h.abs().square().mean() * slots / link.bits_of(draw).shape[-1]
-    n0 = 2 * noise_var[0] * noise.real.square().mean()
-    assert 7 + ebn0_offset(link) == pytest.approx(10 * math.log10(eb / n0), abs=0.2)
-
-
-def test_ebn0_counts_the_users_who_send_data():
-    transmitter = Superposition(roles=["both", "computing"])
-    link = ICCLink(2, 4, transmitter=transmitter, channel=PathLoss(loss_db=[20, 0]))
-    assert ebn0_offset(link) == pytest.approx(-20 - 10 * math.log10(2))
-
-
-def test_ebn0_of_relays_counts_the_tail_and_the_silent_slots():
-    for link in (ComputeForwardLink(), TimeSharingLink()):
-        draw = link.draw(torch.zeros(40), generator=torch.Generator().manual_seed(0))
-        energy = link.transmit(draw.messages).abs().square().sum(-1).mean()
-        bits = draw.messages.shape[-1] * math.log2(link.code.space.order)
-        assert ebn0_offset(link) == pytest.approx(10 * math.log10(energy / bits), abs=0.15)
-
-
-def test_a_given_rate_agrees_with_the_link_s_own_offset():
-    recorded = Identity("a", {"link.num_users": 3}, snr_axis=MIMOLink.snr_axis)
-    assert offset_at_rate(recorded, 2) == pytest.approx(ebn0_offset(MIMOLink(3, 4)))
-
-
-@pytest.mark.parametrize(
-    ("target", "carries_bits"),
-    [
-        ("torchicc.links.ICCLink", True),
-        ("torchicc.links.compute_forward.TimeSharingLink", True),
-        ("torchicc.links.aircomp.votes.NonCoherentVote", False),
-        ("torchicc.links.digital_aircomp.AnalogAirComp", False),
-        ("torchicc.links.aircomp.gone.Link", False),
-        ("mine.Link", True),
-        ("my_aircomp.Link", False),
-    ],
-)
-def test_a_rate_serves_only_a_recorded_link_that_carries_bits(target, carries_bits):
-    recorded = Identity("a", {"link._target_": target}, snr_axis=TRUE_POWER)
-    if carries_bits:
-        assert offset_at_rate(recorded, 10) == pytest.approx(-10)
-    else:
-        with pytest.raises(ValueError, match="users' bits"):
-            offset_at_rate(recorded, 10)
-
-
 def test_a_rate_serves_the_curves_that_record_none(caplog):
     def run(order, channel="torchicc.channels.Rayleigh", **more):
         link = {"link.transmitter.order": order, "link.channel._target_": channel}
@@ -175,15 +99,6 @@ def test_a_rate_serves_the_curves_that_record_none(caplog):
         offsets(run(4, "mine.Rayleigh"))
 
 
-def test_ebn0_is_refused_where_the_axis_does_not_tell_it():
-    class Limited(MIMOLink):
-        snr_axis = "power limit per user / noise variance"
-
-    for link in (AnalogAirComp(2), NonCoherentVote(2), Limited(2, 2)):
-        with pytest.raises(ValueError, match="Eb/N0"):
-            ebn0_offset(link)
-
-
 def test_ebn0_moves_our_curves_and_marks_but_not_a_published_one():
     theirs = [Published("x", "bler", "ebn0", (1, 2), (0.5, 1e-9))]
     options = {"published": theirs, "marks": {"a": 5}}
@@ -193,52 +108,6 @@ def test_ebn0_moves_our_curves_and_marks_but_not_a_published_one():
     assert axes.get_ylim()[0] < 1e-9 and axes.get_ylim()[1] > 0.5
     with pytest.raises(ValueError, match="add --ebn0"):
         plot_curves(falling("a"), "bler", **options)
-
-
-@pytest.mark.parametrize(
-    "content",
-    [
-        b"Eb/N0 (dB),FER\n1,0.5\n2,1e-1\n",
-        "A title\r\nEbN0;BLER\r\n\r\n2,0;0,1\r\n1,0;5,0E-01\r\n".encode("utf-16"),
-        b"# Eb/N0\tFER (%)\n1\t50\n# a note\n2\t10\n",
-        b"FER   Eb/N0\n0.5   1\n0.1   2",
-        b"Eb/N0,FER\n[dB],[%]\n1,50\n2,10",
-        AFF3CT.encode(),
-    ],
-)
-def test_published_curves_are_read(content, tmp_path):
-    (tmp_path / "a.txt").write_bytes(content)
-    assert read_published(tmp_path / "a.txt")[-1][1:] == ("bler", "ebn0", (1, 2), (0.5, 0.1))
-
-
-def test_a_header_is_read_by_whole_words(tmp_path):
-    (tmp_path / "a.txt").write_text("Es/N0,BER with feedback\n1,0.5\n")
-    assert read_published(tmp_path / "a.txt", metric="ber", axis="snr")[0].values == (0.5,)
-    with pytest.raises(ValueError, match="Es/N0, not Eb/N0"):
-        read_published(tmp_path / "a.txt", metric="ber", axis="ebn0")
-
-
-@pytest.mark.parametrize(
-    ("content", "message"),
-    [
-        ("1,0.5\n", "--published-axis"),
-        ("Es/N0,BER\n1,0.5\n", "--published-axis"),
-        ("SNR,y\n1,0.5\n", "--published-metric"),
-        ("SNR,BER\n0.5,3\n", "line 2: ber cannot be 3"),
-        ("SNR,BER\n1,0.5\n1,0.4\n", "line 3: a second value"),
-        ("SNR,BER\n1,0.5\n2,\n", "line 3: a row must be two"),
-        ("SNR,BER\n1,\n2,0.5\n", "line 2"),
-        ("SNR,BER\nNaN,0.1\n2,0.5\n", "line 2"),
-        ("SNR,BER\n1,0.5\n#N/A,0.1\n", "line 3"),
-        ("SNR,MSE (dB)\n1,3\n", "linear"),
-        ("SNR,BER,FER\n1,0.1,0.5\n", "two columns"),
-        (AFF3CT.replace("Eb/N0", "EP"), "column Eb/N0"),
-    ],
-)
-def test_a_doubtful_published_curve_is_refused(content, message, tmp_path):
-    (tmp_path / "a.txt").write_text(content)
-    with pytest.raises(ValueError, match=message):
-        read_published(tmp_path / "a.txt")
 
 
 def test_the_required_snr_is_drawn_along_a_setting_whatever_was_tuned(caplog):
