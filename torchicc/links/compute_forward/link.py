@@ -15,6 +15,7 @@ from torchicc._core.checks import (
     check_option,
     check_variance,
 )
+from torchicc._core.overrides import is_overridden
 from torchicc._core.tensors import energy
 from torchicc.channels import Channel, Rayleigh, estimate_channel, noise_variance
 from torchicc.coding.signal import SignalCode
@@ -86,7 +87,8 @@ class ComputeForwardLink(Stage):
         estimate_error: The variance of the error in the relays' channel estimates, relative to
             the mean power gain.
         ideal: Skip the coding, and let a relay succeed exactly if its computation rate on the
-            true channel exceeds `rate`. This is the outage bound, for endless codes.
+            true channel exceeds `rate`. This is the outage bound, for endless codes. It has no
+            signals, so a subclass that overrides `transmit` or `receive` is refused.
         rank: With `ideal`, where the equations must be independent: over the code's `field`, or
             over the `complex` numbers, as for the large fields of Nazer and Gastpar.
         decision: `lattice` scales y and decodes the equation. For uncoded symbols, `nearest`
@@ -221,38 +223,58 @@ class ComputeForwardLink(Stage):
         draw = self.draw(packets.snr_db(snr_db), generator=generator, split=split)
         # The drawn messages scramble the data, so that it is sent at the stated power.
         scrambled = (packets.messages.to(draw.messages) + draw.messages) % space.order
-        decided, solved = self._solve(scrambled, self._propagate(scrambled, draw))
+        decided, solved = self.transceive(draw._replace(messages=scrambled))
         messages = (decided - draw.messages) % space.order * solved[:, None, None]
         return packets.join(messages, ~solved, self.length)
 
     def relay(self, draw: RelayDraw) -> Forwarded:
         """Run the users, the channel and the relays."""
-        return self._propagate(draw.messages, draw)
+        if self.ideal:
+            return self._outage(draw)
+        return self._run_relays(self._propagate(draw), draw.estimate, draw.noise_var, draw.dither)
 
     def transceive(self, draw: RelayDraw) -> Recovery:
-        """Run the whole network."""
-        return self._solve(draw.messages, self.relay(draw))
+        """Run the whole network: `transmit`, the channel and `receive`.
+
+        With `ideal`, or where a subclass overrides `relay`, the destination solves the equations
+        that `relay` gives. They leave no signal for `receive`.
+        """
+        if self.ideal or is_overridden(self, "relay"):
+            return self._solve_relayed(draw)
+        return self.receive(self._propagate(draw), draw.estimate, draw.noise_var, draw.dither)
 
     def forward(self, draw: RelayDraw) -> Outcome:
+        """Transmit, receive and score the rounds."""
         messages, solved = self.transceive(draw)
         wrong = (messages != draw.messages) | ~solved[:, None, None]
         return score_blocks(wrong, draw.noise_var.dtype, "throughput")
 
-    def _solve(self, messages: Tensor, forwarded: Forwarded) -> Recovery:
-        """What the destination recovers. Only `rank="complex"` reads `messages`."""
+    def _propagate(self, draw: RelayDraw) -> Tensor:
+        """What the relays hear, `[B, R, n]`, when the users transmit the draw's messages."""
+        x = self.transmit(draw.messages, draw.dither)
+        return draw.h @ x + draw.noise_var.sqrt()[:, None, None] * draw.noise
+
+    def _solve_relayed(self, draw: RelayDraw) -> Recovery:
+        """What the destination recovers from `relay`, which takes the place of `receive`."""
+        self._refuse_unused_overrides()
+        forwarded = Forwarded(*self.relay(draw))
         if self.rank == "field":
             return solve_equations(self.code.space, *forwarded)
         arrived = forwarded.coefficients * forwarded.noise.isfinite()[..., None]
         solved = torch.linalg.matrix_rank(arrived.to(torch.complex128)) == self.num_users
-        return Recovery(messages * solved[:, None, None], solved)
+        return Recovery(draw.messages * solved[:, None, None], solved)
 
-    def _propagate(self, messages: Tensor, draw: RelayDraw) -> Forwarded:
-        """What the relays forward when `messages` meet the draw's channel."""
-        if self.ideal:
-            return self._outage(messages, draw)
-        x = self.transmit(messages, draw.dither)
-        y = draw.h @ x + draw.noise_var.sqrt()[:, None, None] * draw.noise
-        return self._run_relays(y, draw.estimate, draw.noise_var, draw.dither)
+    def _refuse_unused_overrides(self) -> None:
+        if self.ideal and (is_overridden(self, "transmit") or is_overridden(self, "receive")):
+            raise ValueError(
+                "a link with ideal=True sends no signal, so its overridden transmit or receive "
+                "would have no effect; build it with ideal=False, or leave them as they are"
+            )
+        if is_overridden(self, "receive"):
+            raise ValueError(
+                "an overridden relay takes the place of receive, so the overridden receive would "
+                "have no effect; override only one of the two"
+            )
 
     def _run_relays(
         self, y: Tensor, h: Tensor, noise_var: float | Tensor, dither: Tensor | None
@@ -279,12 +301,12 @@ class ComputeForwardLink(Stage):
             dither = dither[..., None, :, :]
         return y, h, dither
 
-    def _outage(self, messages: Tensor, draw: RelayDraw) -> Forwarded:
+    def _outage(self, draw: RelayDraw) -> Forwarded:
         """A relay chooses a and α from its estimate, and their rate on the true channel decides."""
         a, assumed_var, risk = self._choose(draw.estimate, draw.noise_var, draw.h.dtype)
         alpha = mmse_scaling(draw.estimate, a, assumed_var)
         decodable = computation_rate(draw.h, a, draw.noise_var[:, None], alpha) > self.rate
-        equations = self.code.space.combine(a, messages[:, None])
+        equations = self.code.space.combine(a, draw.messages[:, None])
         return Forwarded(a, equations, risk.where(decodable, math.inf))
 
     def _choose(self, h: Tensor, noise_var: float | Tensor, dtype: torch.dtype) -> _Choice:

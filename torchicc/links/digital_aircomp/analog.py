@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchicc._core.call import one_call
 from torchicc._core.checks import check_count
 from torchicc.limits import check_memory
 from torchicc.links.digital_aircomp.alignment import AlignedChannel
@@ -89,7 +90,9 @@ class AnalogAirComp(AlignedSumLink):
         have. `send` measures the power instead.
         """
         values = self._check_blocks(values)
-        return self._signal(values.to(torch.promote_types(values.dtype, self._like.dtype)), True)
+        values = values.to(torch.promote_types(values.dtype, self._like.dtype))
+        x = (self._amplitude * values).tile(self._copies)
+        return nn.functional.pad(x, (0, self.block_length - x.shape[-1]))
 
     def receive(
         self, y: Tensor, noise_var: float | Tensor, *, active: Tensor | None = None
@@ -118,6 +121,7 @@ class AnalogAirComp(AlignedSumLink):
             valid=active.all(-1),
         )
 
+    @one_call
     def _run(self, draw: SumDraw) -> Outcome:
         values, alignment = draw
         x = self.transmit(values)
@@ -125,11 +129,10 @@ class AnalogAirComp(AlignedSumLink):
         out = self.receive(y, alignment.noise_var, active=alignment.active)
         return score_function(out.lmmse, values.sum(1), training=False)
 
-    def _signal(self, rounded: Tensor, real: bool) -> Tensor:
-        x = (self._amplitude * rounded).tile(self._copies)
-        return nn.functional.pad(x, (0, self.block_length - x.shape[-1]))
+    def _transmit_blocks(self, blocks: Tensor, generator: torch.Generator | None) -> Tensor:
+        return self.transmit(blocks)
 
-    def _add(
+    def _receive_blocks(
         self, y: Tensor, noise_var: Tensor, active: Tensor, real: bool
     ) -> tuple[Tensor, Tensor]:
         if self.channel.max_phase == math.pi:

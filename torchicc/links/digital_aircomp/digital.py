@@ -8,9 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchicc._core.checks import check_count, check_integers, check_option
+from torchicc._core.call import CallLocal, one_call
+from torchicc._core.checks import check_count, check_entries, check_integers, check_option
 from torchicc._core.tensors import has_values
-from torchicc.aircomp.digits import field_order, from_digits, to_digits
+from torchicc.aircomp.digits import FixedPoint, field_order, from_digits, to_digits
 from torchicc.coding import LDPC, BeliefPropagation
 from torchicc.execution import chunks
 from torchicc.limits import check_memory
@@ -32,9 +33,12 @@ from torchicc.links.digital_aircomp.encoding import (
 from torchicc.links.digital_aircomp.modem import LatticeModem
 from torchicc.links.digital_aircomp.sums import AlignedSumLink, SumDraw
 from torchicc.links.scoring import Outcome, is_learning, score_blocks, score_function
-from torchicc.streams import integers
+from torchicc.streams import integers, stream
 
 _GRAPH_BYTES = 200  # that the backward pass keeps of each belief in each iteration
+
+_IN_FORWARD = CallLocal[bool]()
+"""Whether `receive` serves the link's `forward`, whose loss in training is of all iterations."""
 
 
 class _LatticeSignal(NamedTuple):
@@ -151,7 +155,7 @@ class DigitalAirComp(AlignedSumLink):
         Args:
             real: Whether the values are reals in [−1, 1], and not integers in [0, p^digits).
                 `receive` must be told the same. By default they are reals if `metric` is `mse`.
-            generator: For `stochastic` rounding.
+            generator: For `stochastic` rounding. Nothing is drawn if no value needs rounding.
         """
         values = self._check_blocks(values)
         real = self._is_real(real)
@@ -160,12 +164,10 @@ class DigitalAirComp(AlignedSumLink):
                 f"values must be {'reals' if real else 'integers'}, got {values.dtype}; "
                 f"pass real={not real} to both transmit and receive"
             )
-        if real and has_values(values) and (values.abs() > 1).any():
-            raise ValueError(
-                f"real values must be in [−1, 1], got a magnitude of {values.abs().max():g}; "
-                "scale or clamp them, or use send"
-            )
-        return self._signal(self._round(values, generator), real)
+        if real:
+            requirement = "real values must be in [−1, 1] (send scales them itself)"
+            check_entries(values, values.abs() <= 1, requirement)
+        return self._signal(self._quantize(values, generator), real)
 
     def receive(
         self,
@@ -188,10 +190,11 @@ class DigitalAirComp(AlignedSumLink):
         real = self._is_real(real)
         length = self.code.n if self.coded else self.code.k
         y, noise_var, active = self._check_received(y, length, noise_var, active)
-        learns = any(x.requires_grad for x in (y, noise_var, *self.parameters()))
-        with torch.set_grad_enabled(learns and torch.is_grad_enabled()):  # lets words stop early
+        has_gradient = any(tensor.requires_grad for tensor in (y, noise_var, *self.parameters()))
+        learns = has_gradient or bool(_IN_FORWARD.get(self))
+        with torch.set_grad_enabled(learns and torch.is_grad_enabled()):  # else words stop early
             self._check_graph(noise_var.numel())
-            out = self._receive(y, noise_var, active, real)
+            out = self._decode_sums(y, noise_var, active, real)
         if real and self.num_users * self.p**self.digits * torch.finfo(y.dtype).eps < 1:
             return out._replace(function=out.function.to(y.dtype))
         return out
@@ -202,7 +205,8 @@ class DigitalAirComp(AlignedSumLink):
         """One block for each entry of `snr_db [B]`."""
         draw: SumDraw = super().draw(snr_db, generator=generator, split=split)
         if self.stochastic and self.metric == "mse":
-            return DitheredDraw(*draw, self._round(draw.values, generator))
+            rounded = self._quantizer(stochastic=True)(draw.values, generator=generator)
+            return DitheredDraw(draw.values, draw.alignment, rounded)
         if self.stochastic:
             warnings.warn("stochastic has no effect on integers; set metric=mse", stacklevel=2)
         return draw
@@ -220,31 +224,71 @@ class DigitalAirComp(AlignedSumLink):
             hint = "use torch.no_grad() or trainable=False, or train on fewer blocks"
             check_memory(f"the gradient of digit_scale through {blocks} blocks", size, hint)
 
+    @one_call
     def _run(self, draw: SumDraw | DitheredDraw) -> Outcome:
-        real, alignment = self.metric == "mse", draw.alignment
-        rounded = draw.rounded if isinstance(draw, DitheredDraw) else self._round(draw.values, None)
-        x = self._signal(rounded, real)
+        _IN_FORWARD.set(self, True)
+        real = self.metric == "mse"
+        alignment = draw.alignment
+        values = self._values_to_send(draw)
+        # The draw holds the rounding. This serves a subclass that moves values off their levels.
+        generator = stream(0, "rounding") if self.stochastic else None
+        x = self.transmit(values, real=real, generator=generator)
         power = block_power(x) if real else x.new_ones(len(x))
         y, _ = self.channel(x, power, alignment)
-        out = self._receive(y, power * alignment.noise_var, alignment.active, real)
-        return self._score(out, draw, to_digits(rounded, self.p, self.digits))
+        out = self.receive(y, power * alignment.noise_var, active=alignment.active, real=real)
+        outcome = self._score(out, draw.values)
+        if not is_learning(self):
+            return outcome
+        return outcome._replace(losses=self._losses(out, values, alignment.active))
 
-    def _score(self, out: DigitalSum, draw: SumDraw | DitheredDraw, digits: Tensor) -> Outcome:
-        """The metric against all users' sum, and the cross-entropy of the sums that were sent."""
-        losses, dtype = {}, out.logits.dtype
-        if is_learning(self):
-            sent = (digits * draw.alignment.active[..., None, None]).sum(1)
-            losses["data"] = -out.logits.gather(3, sent[..., None]).mean((1, 2, 3))
+    def _values_to_send(self, draw: SumDraw | DitheredDraw) -> Tensor:
+        """The draw's integers, or its reals after clipping and any random rounding."""
+        if isinstance(draw, DitheredDraw):
+            return self._levels(draw.rounded)
+        if draw.values.is_floating_point():
+            return self._dither(draw.values.clamp(-1, 1), None)
+        return draw.values
+
+    def _score(self, out: DigitalSum, values: Tensor) -> Outcome:
+        """The link's metric, against the sum of all users' `values [B, K, values_per_block]`."""
+        dtype = out.logits.dtype
         if self.metric == "bler":
-            return score_blocks(out.digits != digits.sum(1), dtype)._replace(losses=losses)
-        mse = score_function(out.function, draw.values.double().sum(1), False).metrics["mse"]
+            digit_sums = to_digits(values, self.p, self.digits).sum(1)
+            wrong = (out.digits != digit_sums).any(-1) | (out.function != values.sum(1))
+            return score_blocks(wrong, dtype)
+        mse = score_function(out.function, values.double().sum(1), False).metrics["mse"]
         miss = self.num_users / 20  # a little more than a block that just fails costs
-        return Outcome({"mse": mse.to(dtype)}, losses, miss)
+        return Outcome({"mse": mse.to(dtype)}, {}, miss)
 
-    def _round(self, values: Tensor, generator: torch.Generator | None) -> Tensor:
-        if values.is_floating_point():
-            values = quantizer(self.p, self.digits, self.stochastic)(values, generator=generator)
-        return values
+    def _losses(self, out: DigitalSum, values: Tensor, active: Tensor) -> dict[str, Tensor]:
+        """The cross-entropy `[B]` of the sums of digits that the active users sent."""
+        digits = to_digits(self._quantize(values, None), self.p, self.digits)
+        digit_sums = (digits * active[..., None, None]).sum(1)
+        return {"data": -out.logits.gather(3, digit_sums[..., None]).mean((1, 2, 3))}
+
+    def _quantizer(self, stochastic: bool = False) -> FixedPoint:
+        return quantizer(self.p, self.digits, stochastic)
+
+    def _levels(self, rounded: Tensor) -> Tensor:
+        """The reals in [−1, 1] that the quantiser's integers stand for."""
+        return self._quantizer().dequantize(rounded, dtype=torch.float64)
+
+    def _quantize(self, values: Tensor, generator: torch.Generator | None) -> Tensor:
+        """The integers that are sent for `values`. Reals that are all levels need no dither."""
+        if not values.is_floating_point():
+            return values
+        nearest: Tensor = self._quantizer()(values)
+        if not self.stochastic:
+            return nearest
+        if has_values(values) and (self._levels(nearest) == values).all():
+            return nearest
+        rounded: Tensor = self._quantizer(stochastic=True)(values, generator=generator)
+        return rounded
+
+    def _dither(self, values: Tensor, generator: torch.Generator | None) -> Tensor:
+        if not (self.stochastic and values.is_floating_point()):
+            return values
+        return self._levels(self._quantizer(stochastic=True)(values, generator=generator))
 
     def _points(self, numbers: Tensor) -> Tensor:
         """The lattice points `[..., K, n]` of integers `[..., K, values]`."""
@@ -319,7 +363,7 @@ class DigitalAirComp(AlignedSumLink):
         parity_var = noise_var + distortion * powers.parity
         return _LatticeSignal(y[:, :k] / scale, digit_var), _LatticeSignal(y[:, k:], parity_var)
 
-    def _receive(self, y: Tensor, noise_var: Tensor, active: Tensor, real: bool) -> DigitalSum:
+    def _decode_sums(self, y: Tensor, noise_var: Tensor, active: Tensor, real: bool) -> DigitalSum:
         """The sums in checked `y [..., n]`. Real ones are in double precision."""
         batch = y.shape[:-1]
         size = 2 * y.element_size() * batch.numel() * self.code.k * self.q
@@ -387,10 +431,13 @@ class DigitalAirComp(AlignedSumLink):
             footprint = max(2**15, footprint // 16)
         return chunks(blocks, footprint, device)
 
-    def _add(
+    def _transmit_blocks(self, blocks: Tensor, generator: torch.Generator | None) -> Tensor:
+        return self.transmit(blocks, real=blocks.is_floating_point(), generator=generator)
+
+    def _receive_blocks(
         self, y: Tensor, noise_var: Tensor, active: Tensor, real: bool
     ) -> tuple[Tensor, Tensor]:
-        out = self._receive(y, noise_var, active, real)
+        out = self.receive(y, noise_var, active=active, real=real)
         return out.function, out.failed
 
     @property

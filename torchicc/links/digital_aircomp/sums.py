@@ -55,6 +55,14 @@ class SumDraw(NamedTuple):
     alignment: Alignment
 
 
+class _BlockSums(NamedTuple):
+    """What arrives of the B blocks of one `send`."""
+
+    total: Tensor  # [B, values per block]
+    failed: Tensor  # [B]
+    active: Tensor  # [B, K]
+
+
 class AlignedSumLink(Stage):
     """K users who each send `values_per_block` values in `block_length` real symbols."""
 
@@ -133,19 +141,19 @@ class AlignedSumLink(Stage):
         flags = flags.to(y.device, torch.bool).expand(*batch, self.num_users)
         return y.expand(*batch, length), variance.expand(batch), flags
 
-    def _round(self, values: Tensor, generator: torch.Generator | None) -> Tensor:
-        """What is sent in place of `values`."""
+    def _dither(self, values: Tensor, generator: torch.Generator | None) -> Tensor:
+        """`values` after whatever is random in the transmitter, so that `transmit` can repeat."""
         return values
 
-    def _signal(self, rounded: Tensor, real: bool) -> Tensor:
-        """The signals `[..., K, n]` of what `_round` made of `real` values, or of integers."""
-        raise TypeError(f"{type(self).__name__} must implement _signal(rounded, real)")
+    def _transmit_blocks(self, blocks: Tensor, generator: torch.Generator | None) -> Tensor:
+        """Call `transmit` for `send`, on `blocks [B, K, values_per_block]` of reals or integers."""
+        raise TypeError(f"{type(self).__name__} must implement _transmit_blocks")
 
-    def _add(
+    def _receive_blocks(
         self, y: Tensor, noise_var: Tensor, active: Tensor, real: bool
     ) -> tuple[Tensor, Tensor]:
-        """The sums `[B, values]`, in double precision if `real`, and the failures `[B]`."""
-        raise TypeError(f"{type(self).__name__} must implement _add(y, noise_var, active, real)")
+        """Call `receive` for `send`. It gives the sums `[B, values]` and the failures `[B]`."""
+        raise TypeError(f"{type(self).__name__} must implement _receive_blocks")
 
     def _run(self, draw: Any) -> Outcome:
         """Transmit, propagate, receive and score a few blocks."""
@@ -216,7 +224,7 @@ class AlignedSumLink(Stage):
             unclipped = flat.double().abs() <= scale
             summed = flat.where(entry_active & unclipped, 0.0)
             straight_through = (summed - summed.detach()).sum(0)
-            total = (total * scale).to(flat.dtype) + straight_through
+            total = (total.double() * scale).to(flat.dtype) + straight_through
         valid = entry_active.all(0) & ~entry_failed
         return AirSum(total.view(shape), failed, active, valid.view(shape))
 
@@ -243,20 +251,34 @@ class AlignedSumLink(Stage):
     @torch.no_grad()
     def _send_blocks(
         self, blocks: Tensor, snr_db: float, generator: torch.Generator | None, split: str
-    ) -> list[Tensor]:
-        """The sums, failures and active users of `blocks [B, K, values_per_block]`."""
-        like, real = self._like.to(blocks.device), blocks.is_floating_point()
+    ) -> _BlockSums:
+        """Transmit, propagate and receive `blocks [B, K, values_per_block]`, a few at a time.
+
+        The noise follows from the power of all blocks. So that their signals need not all be
+        kept, each is made twice: once to be measured, and once to be sent.
+        """
+        like = self._like.to(blocks.device)
+        real = blocks.is_floating_point()
         at_once = min(_BLOCKS_AT_ONCE, max(1, _ENTRIES_AT_ONCE // self._footprint))
-        parts = self._round(blocks, generator).split(at_once)
-        power = strongest_power([self._signal(part, real).square().mean(2) for part in parts])
-        results = []
+        parts = self._dither(blocks, generator).split(at_once)
+        powers = [self._transmit_blocks(part, generator).square().mean(2) for part in parts]
+        power = strongest_power(powers)
+        totals = []
+        failures = []
+        active = []
         for part in parts:
-            snr, shape = like.new_full((len(part),), snr_db), (self.num_users, self.block_length)
-            draw = self.channel.draw(snr, *shape, generator=generator, split=split)
-            y, _ = self.channel(self._signal(part, real), power.expand(len(part)), draw)
-            noise_var = draw.noise_var.to(power.dtype) * power
-            results.append((*self._add(y, noise_var, draw.active, real), draw.active))
-        return [torch.cat(pieces) for pieces in zip(*results, strict=True)]
+            snr = like.new_full((len(part),), snr_db)
+            alignment = self.channel.draw(
+                snr, self.num_users, self.block_length, generator=generator, split=split
+            )
+            x = self._transmit_blocks(part, generator)
+            y, _ = self.channel(x, power.expand(len(part)), alignment)
+            noise_var = alignment.noise_var.to(power.dtype) * power
+            total, failed = self._receive_blocks(y, noise_var, alignment.active, real)
+            totals.append(total)
+            failures.append(failed)
+            active.append(alignment.active)
+        return _BlockSums(torch.cat(totals), torch.cat(failures), torch.cat(active))
 
 
 def _concatenate(parts: list[dict[str, Tensor]]) -> dict[str, Tensor]:
