@@ -32,7 +32,7 @@ from torchicc.links.digital_aircomp.encoding import (
 )
 from torchicc.links.digital_aircomp.modem import LatticeModem
 from torchicc.links.digital_aircomp.sums import AlignedSumLink, SumDraw
-from torchicc.links.scoring import Outcome, is_learning, score_blocks, score_function
+from torchicc.links.scoring import Outcome, is_learning, score_blocks, score_function, wants_losses
 from torchicc.streams import integers, stream
 
 _GRAPH_BYTES = 200  # that the backward pass keeps of each belief in each iteration
@@ -237,7 +237,7 @@ class DigitalAirComp(AlignedSumLink):
         y, _ = self.channel(x, power, alignment)
         out = self.receive(y, power * alignment.noise_var, active=alignment.active, real=real)
         outcome = self._score(out, draw.values)
-        if not is_learning(self):
+        if not wants_losses():
             return outcome
         return outcome._replace(losses=self._losses(out, values, alignment.active))
 

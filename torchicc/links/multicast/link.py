@@ -1,5 +1,6 @@
 """The Gaussian multicast channel with coded side information, as a link."""
 
+import functools
 import math
 from collections.abc import Sequence
 from numbers import Integral
@@ -16,12 +17,13 @@ from torchicc.lattices.search import MAX_DIMENSION, check_points
 from torchicc.limits import check_memory
 from torchicc.links.interface import Outcome, check_snr
 from torchicc.links.multicast.code import MulticastCode, check_receivers
+from torchicc.links.multicast.deferred import defer_losses
 from torchicc.links.multicast.design import threshold_db
 from torchicc.links.multicast.equations import FieldMatrix
 from torchicc.links.multicast.receiver import MulticastReceiver
 from torchicc.links.multicast.selection import random_full_rank
 from torchicc.links.packets import Delivery, Packets
-from torchicc.links.scoring import is_learning, score_blocks
+from torchicc.links.scoring import is_learning, score_blocks, wants_losses
 from torchicc.stage import Stage
 from torchicc.streams import integers, normal, stream, uniform
 
@@ -224,13 +226,20 @@ class MulticastLink(Stage):
         )
 
     def forward(self, draw: MulticastDraw) -> Outcome:
-        """Transmit, receive and score the blocks."""
+        """Transmit, receive and score the blocks.
+
+        The loss comes from `logits`, which cost far more than `receive`. A link that is not
+        learning therefore computes it only when `losses` is first read.
+        """
         observation = self._propagate(draw.messages, draw)
         decided = self.receive(*observation)
         outcome = score_blocks(decided != draw.messages[:, None], observation.y.dtype)
-        if not is_learning(self):
+        if not wants_losses():
             return outcome
-        return outcome._replace(losses=self._losses(observation, draw.messages))
+        if is_learning(self):
+            return outcome._replace(losses=self._losses(observation, draw.messages))
+        compute = functools.partial(self._losses, observation, draw.messages.clone())
+        return outcome._replace(losses=defer_losses(self, compute))
 
     def _losses(self, observation: _Observation, messages: Tensor) -> dict[str, Tensor]:
         """The cross-entropy `[B]` of the `messages [B, K, ℓ]` that were sent."""
