@@ -1,7 +1,6 @@
 """A user's bits or symbols as the messages of a code over q symbols, and back."""
 
 import math
-from numbers import Real
 from typing import NamedTuple
 
 import torch
@@ -9,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchicc._core.checks import as_tensor, check_bits, check_integers
+from torchicc.links.interface import check_one_snr
 
 
 class Delivery(NamedTuple):
@@ -66,8 +66,8 @@ class Packets:
 
     def snr_db(self, snr_db: object) -> Tensor:
         """One SNR, which may be infinite, for each of the blocks."""
-        value = as_tensor("snr_db", snr_db).item() if hasattr(snr_db, "shape") else snr_db
-        if isinstance(value, bool) or not isinstance(value, Real) or not float(value) > -math.inf:
+        value = check_one_snr(as_tensor("snr_db", snr_db).squeeze()).item()
+        if isinstance(value, bool | complex) or not value > -math.inf:
             raise ValueError(f"snr_db must be one number, or infinity for no noise; got {value!r}")
         return self.messages.new_full(self.messages.shape[:1], float(value), dtype=torch.float64)
 

@@ -10,6 +10,7 @@ from torchicc._core.call import one_call
 from torchicc._core.checks import check_count
 from torchicc.limits import check_memory
 from torchicc.links.digital_aircomp.alignment import AlignedChannel
+from torchicc.links.digital_aircomp.blocks import DitheredDraw
 from torchicc.links.digital_aircomp.sums import AlignedSumLink, SumDraw
 from torchicc.links.scoring import Outcome, score_function
 
@@ -122,12 +123,12 @@ class AnalogAirComp(AlignedSumLink):
         )
 
     @one_call
-    def _run(self, draw: SumDraw) -> Outcome:
-        values, alignment = draw
-        x = self.transmit(values)
+    def _run(self, draw: SumDraw | DitheredDraw) -> Outcome:
+        alignment = draw.alignment
+        x = self.transmit(draw.values)
         y, _ = self.channel(x, x.new_ones(len(x)), alignment)
         out = self.receive(y, alignment.noise_var, active=alignment.active)
-        return score_function(out.lmmse, values.sum(1), training=False)
+        return score_function(out.lmmse, draw.values.sum(1), False)
 
     def _transmit_blocks(self, blocks: Tensor, generator: torch.Generator | None) -> Tensor:
         return self.transmit(blocks)

@@ -203,7 +203,7 @@ class DigitalAirComp(AlignedSumLink):
         self, snr_db: Tensor, *, generator: torch.Generator | None = None, split: str = "test"
     ) -> SumDraw | DitheredDraw:
         """One block for each entry of `snr_db [B]`."""
-        draw: SumDraw = super().draw(snr_db, generator=generator, split=split)
+        draw = super().draw(snr_db, generator=generator, split=split)
         if self.stochastic and self.metric == "mse":
             rounded = self._quantizer(stochastic=True)(draw.values, generator=generator)
             return DitheredDraw(draw.values, draw.alignment, rounded)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,6 +14,7 @@ from torchicc._core.checks import (
     batch_shape,
     check_bits,
     check_count,
+    check_finite,
     check_number,
     check_variance,
 )
@@ -21,7 +22,9 @@ from torchicc._core.tensors import has_values
 from torchicc.execution import chunks
 from torchicc.limits import check_memory
 from torchicc.links.digital_aircomp.alignment import AlignedChannel, Alignment
-from torchicc.links.interface import TRUE_POWER, check_snr
+from torchicc.links.digital_aircomp.blocks import DitheredDraw
+from torchicc.links.interface import TRUE_POWER, check_one_snr, check_snr
+from torchicc.links.payload import per_user
 from torchicc.links.scoring import Outcome
 from torchicc.stage import Stage
 from torchicc.streams import uniform
@@ -155,11 +158,11 @@ class AlignedSumLink(Stage):
         """Call `receive` for `send`. It gives the sums `[B, values]` and the failures `[B]`."""
         raise TypeError(f"{type(self).__name__} must implement _receive_blocks")
 
-    def _run(self, draw: Any) -> Outcome:
+    def _run(self, draw: SumDraw | DitheredDraw) -> Outcome:
         """Transmit, propagate, receive and score a few blocks."""
         raise TypeError(f"{type(self).__name__} must implement _run(draw)")
 
-    def forward(self, draw: Any) -> Outcome:
+    def forward(self, draw: SumDraw | DitheredDraw) -> Outcome:
         """Run the blocks of `draw` a few at a time, which keeps their tensors in the cache."""
         outcomes = []
         for part in self._parts(len(draw.values), draw.values.device):
@@ -172,7 +175,7 @@ class AlignedSumLink(Stage):
 
     def draw(
         self, snr_db: Tensor, *, generator: torch.Generator | None = None, split: str = "test"
-    ) -> Any:
+    ) -> SumDraw | DitheredDraw:
         """One block for each entry of `snr_db [B]`."""
         snr_db = check_snr(snr_db, self._like)
         size = 16 * len(snr_db) * (self.num_users * self.values_per_block + self.block_length)
@@ -205,7 +208,8 @@ class AlignedSumLink(Stage):
                 all, which clips nothing and takes the users to have agreed on that one number.
             split: The part of a recorded channel to draw from, `train` or `test`.
         """
-        stacked, snr_db = _stack(values, self.num_users), _check_level(snr_db)
+        stacked = per_user("values", as_tensor("values", values), self.num_users)
+        snr_db = _check_snr(snr_db)
         if stacked.is_complex():
             pairs = torch.view_as_real(stacked.resolve_conj())
             out = self.send(pairs, snr_db, clip=clip, generator=generator, split=split)
@@ -292,28 +296,12 @@ def strongest_power(powers: Sequence[Tensor]) -> Tensor:
     return power.where(power > 0, 1.0)
 
 
-def check_finite(name: str, values: Tensor) -> Tensor:
-    """Return `values` if they hold neither NaN nor infinity."""
-    if has_values(values) and not values.isfinite().all():
-        raise ValueError(f"{name} must be finite, got {values[~values.isfinite()][0].item()}")
-    return values
-
-
-def _check_level(snr_db: Any) -> float:
-    if isinstance(snr_db, Tensor) and snr_db.numel() == 1:
-        snr_db = snr_db.item()
-    infinite = isinstance(snr_db, float) and snr_db == math.inf
-    return math.inf if infinite else check_number("snr_db", snr_db, -200.0)
-
-
-def _stack(values: object, num_users: int) -> Tensor:
-    stacked = as_tensor("values", values)
-    if stacked.shape[:1] != (num_users,):
-        raise ValueError(
-            f"values must hold one tensor for each of the {num_users} users, "
-            f"got shape {list(stacked.shape)}"
-        )
-    return stacked
+def _check_snr(snr_db: float | Tensor) -> float:
+    """One SNR, which may be infinite."""
+    number = check_one_snr(as_tensor("snr_db", snr_db).squeeze()).item()
+    if number == math.inf:
+        return math.inf
+    return check_number("snr_db", number, -200.0)
 
 
 def _normalize(values: Tensor, clip: float | None) -> tuple[Tensor, float]:
