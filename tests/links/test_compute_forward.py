@@ -179,6 +179,7 @@ def test_a_decoded_equation_helps_a_multicast_receiver(monkeypatch):
     assert rates["the equation"] < 0.01 and rates["nothing"] > 0.2
 
 
+@pytest.mark.slow
 def test_the_signal_code_gains_over_qam(monkeypatch):
     (gain,) = example("relay_gain.py", monkeypatch).values()
     assert 3 < gain < 6.5  # 800 rounds leave it uncertain by about 1 dB

@@ -68,6 +68,7 @@ def test_a_slot_allows_for_the_estimation_error_of_its_own_user():
 
 
 @pytest.mark.parametrize("select", [False, True])
+@pytest.mark.slow
 def test_uncoded_time_sharing_has_its_closed_form(select):
     """Two symbols of F_3[i] become one of F_89, whose square lattice is decoded by rounding."""
     link = TimeSharingLink(code=SignalCode(2, taps=[1]), select=select)
@@ -121,6 +122,7 @@ def test_the_bound_over_the_complex_numbers_has_no_ceiling():
     assert throughput(ComputeForwardLink(ideal=True), 30, 3000) == pytest.approx(0.9, abs=0.02)
 
 
+@pytest.mark.slow
 def test_the_experiment_goes_on_without_the_rivals_that_are_too_large(tmp_path, monkeypatch):
     monkeypatch.setattr(report, "write_plots", lambda *_: None)
     command = "experiment=compute_forward link.num_users=6 progress=false evaluation.snr_db=[20]"

@@ -182,6 +182,7 @@ def test_the_flags_mark_the_blocks_that_went_wrong():
     assert torch.equal(found.valid.all(1), ~found.failed) and torch.equal(found.total, again.total)
 
 
+@pytest.mark.slow
 def test_training_repairs_an_overconfident_demodulator():
     link = DigitalAirComp(code=648, demodulator="paper", decoder=BeliefPropagation(4, clip=30))
     before, optimizer = mean(link, 9, 100), torch.optim.Adam(link.decoder.clip.parameters(), 0.3)

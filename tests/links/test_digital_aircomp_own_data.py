@@ -113,6 +113,7 @@ def test_the_relative_error_does_not_depend_on_the_size_of_the_values(air):
     torch.testing.assert_close(others, [first] * 3)
 
 
+@pytest.mark.slow
 def test_a_link_is_saved_and_runs_under_another_default_device(tmp_path):
     values = torch.rand(2, 60)
     for air in both(channel=AlignedChannel(fading=Rayleigh())):

@@ -145,6 +145,7 @@ def test_a_punctured_code_is_refused():
         DigitalAirComp(code=LDPC(whole.parity_check, 3, punctured=[0, 1]))
 
 
+@pytest.mark.slow
 def test_at_eight_users_only_the_own_scale_beats_no_code():
     example = runpy.run_path(str(Path(__file__).parents[2] / "examples/aircomp_users.py"))
     equal, uncoded, own = (rows[0][0] for rows in example["main"](True, None).values())

@@ -56,6 +56,7 @@ def random_code(pick):
     )()
 
 
+@pytest.mark.slow
 def test_an_accepted_multicast_link_is_right_without_noise():
     accepted = 0
     for seed in range(24):

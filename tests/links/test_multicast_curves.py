@@ -15,6 +15,7 @@ def bler(link, gap_db, blocks):
 
 
 @pytest.mark.parametrize(("rank", "gap_db"), [(0, 5), (1, 5), (2, 5), (3, 6.5)])
+@pytest.mark.slow
 def test_the_default_code_is_near_capacity(rank, gap_db):
     assert bler(MulticastLink(receiver=rank), gap_db, 16384).ci_high < 1e-2
 
@@ -42,11 +43,13 @@ def test_the_overlay_completes_the_wired_network(example):
     assert ranks == (2, 2, 3, 4) and max(aided) < 0.01 and min(alone) > 0.4
 
 
+@pytest.mark.slow
 def test_the_learned_scale_is_near_the_mmse_scale(example):
     learned, mmse = example("multicast_scale")[3]
     assert learned == pytest.approx(mmse, abs=0.06)
 
 
+@pytest.mark.slow
 def test_e8_shaping_narrows_the_gap(example):
     cubic, shaped = example("multicast_gap").values()
     assert sum(shaped) / 4 < sum(cubic) / 4 - 0.3 and min(shaped) > 3

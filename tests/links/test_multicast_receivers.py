@@ -123,6 +123,7 @@ def test_the_bound_on_a_sphere_follows_the_noncentral_t(words):
     assert sphere_packing_bound(2, math.log2(words) / 2, 10) == pytest.approx(expected, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_worst_receiver_gains_from_the_search_and_all_from_maximum_likelihood():
     example = runpy.run_path(str(Path(__file__).parents[2] / "examples/multicast_receivers.py"))
     (listed,), (universal,) = example["main"](True, None).values()
