@@ -49,6 +49,18 @@ _MOST_BYTES = 2**30
 _DEEPEST = 64
 
 
+class UntrustedNameError(ValueError):
+    """A file names a class or a function that is neither ours nor allowed."""
+
+    def __init__(self, cause: str, hint: str) -> None:
+        super().__init__(cause, hint)
+        self.cause = cause
+        self.hint = hint
+
+    def __str__(self) -> str:
+        return f"{self.cause}; {self.hint}"
+
+
 class Description(NamedTuple):
     """What `build` needs to make a module again."""
 
@@ -316,9 +328,9 @@ def _resolve(kind: str, name: object, allow: Allowed) -> Maker:
             return candidate
     if candidates:  # it has moved since, as from a script into a module
         return candidates[0]
-    raise ValueError(
-        f"the checkpoint builds {name:.200}, which is not a stage of torchicc; "
-        f"if you trust it, pass allow=[{attribute:.60}] to torchicc.load"
+    raise UntrustedNameError(
+        f"the checkpoint builds {name:.200}, which is not a stage of torchicc",
+        f"if you trust it, pass allow=[{attribute:.60}] to torchicc.load",
     )
 
 

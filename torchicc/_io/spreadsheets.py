@@ -25,6 +25,10 @@ _WINDOWS = bytes(range(256)).decode("cp1252", errors="replace")
 _SPACE = r"[ \xa0\u202f]"
 
 
+class MissingColumnsError(ValueError):
+    """A file has no header with the columns that were asked for."""
+
+
 def write_rows(path: str | os.PathLike[str], rows: Iterable[Sequence[object]]) -> None:
     """Write a UTF-8 CSV file, atomically."""
     with atomic(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
@@ -51,7 +55,9 @@ def read_rows(
         if any(_is_header(row, columns) for row in lines.values()):
             break
     else:
-        raise ValueError(f"{path} must be a CSV file with the columns {', '.join(columns)}")
+        raise MissingColumnsError(
+            f"{path} must be a CSV file with the columns {', '.join(columns)}"
+        )
     rows = {}
     header: list[str] = []
     for line, row in lines.items():
