@@ -22,14 +22,16 @@ from torchicc.experiments.runtime.distributed import (
     launch,
     meeting_place,
 )
+from torchicc.experiments.systems import dry_run
 from torchicc.experiments.systems.dry_run import runnable
-from torchicc.experiments.systems.spec import System, declared
+from torchicc.experiments.systems.spec import declared
 from torchicc.links import MIMOLink
 from torchicc.simulation.ranks import Ranks, sharing
 
 QUIET = ["hydra/job_logging=none", "hydra/hydra_logging=none"]
 HERE = Path(__file__).parent
 ROOT = HERE.parents[1]
+PYTHONPATH = os.pathsep.join([str(HERE), str(ROOT)])  # so that other processes run this checkout
 TORCHRUN = {"RANK": "1", "WORLD_SIZE": "4", "MASTER_ADDR": "127.0.0.1", "GROUP_RANK": "0"}
 BATCH = {"SLURM_NTASKS": "4", "SLURM_PROCID": "3", "SLURM_NODEID": "1", "SLURM_JOB_ID": "77"}
 SRUN = BATCH | {"SLURM_STEP_NUM_TASKS": "4", "SLURM_STEP_NODELIST": "gpu[07-09,12],login"}
@@ -65,7 +67,7 @@ def agents(folder, arguments, second):
                 *(ROOT / "train/unrolled_gabp.py", *arguments),
             ],
             cwd=folder / f"m{n}",
-            env=os.environ | {"PYTHONPATH": str(HERE), "TMPDIR": str(folder)} | variables,
+            env=os.environ | {"PYTHONPATH": PYTHONPATH, "TMPDIR": str(folder)} | variables,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
             text=True,
@@ -82,7 +84,7 @@ def batch_job(folder, arguments, srun=FAKE_SRUN, **variables):
         (tools / name).write_text(text)
         (tools / name).chmod(0o755)
     variables |= {"PATH": f"{tools}:{os.environ['PATH']}", "PYTHON": sys.executable}
-    variables |= {"PYTHONPATH": str(HERE), "SLURM_JOB_ID": "77", "MASTER_PORT": free_port()}
+    variables |= {"PYTHONPATH": PYTHONPATH, "SLURM_JOB_ID": "77", "MASTER_PORT": free_port()}
     command = ["bash", ROOT / "train/slurm.sh", *arguments]
     options = {"capture_output": True, "text": True, "timeout": 600}
     return subprocess.run(command, cwd=tools, env=os.environ | variables, **options)
@@ -99,7 +101,7 @@ def spawned(options, tmp_path_factory):
     """A sweep over two seeds, each of which trains in two ranks that it spawns."""
     folder = tmp_path_factory.mktemp("spawned")
     env = {k: v for k, v in os.environ.items() if k != "OMP_NUM_THREADS"}
-    env |= {"PYTHONPATH": str(HERE), "WATCH_FOLDER": str(folder)}
+    env |= {"PYTHONPATH": PYTHONPATH, "WATCH_FOLDER": str(folder)}
     sweep = ["-m", *options, "trainer=ddp", "seed=0,1", "hydra.sweep.dir=sweep"]
     command = [sys.executable, ROOT / "train/unrolled_gabp.py", *sweep]
     done = subprocess.run(command, cwd=folder, env=env, capture_output=True, text=True, timeout=600)
@@ -224,10 +226,10 @@ class OwnNoise(MIMOLink):
 
 def test_a_link_with_a_random_source_of_its_own_cannot_be_shared(tiny, monkeypatch):
     config = resolve(tiny("only=lmmse"))
-    systems = declared(config)
+    systems = declared(config.systems, config.only)
     with sharing(Ranks(0, (0, 1))):
         assert runnable(systems, config)
-    monkeypatch.setattr(System, "build", lambda *_: OwnNoise(2, 2))
+    monkeypatch.setattr(dry_run, "build_link", lambda *_: OwnNoise(2, 2))
     assert runnable(systems, config)
     with sharing(Ranks(0, (0, 1))), pytest.raises(ValueError, match="ranks cannot share lmmse"):
         runnable(systems, config)
@@ -244,7 +246,7 @@ def test_a_null_keeps_a_run_for_each_rank_of_torchrun(environment, short, tmp_pa
 
 
 def test_the_number_of_ranks_may_change_except_within_training(tmp_path):
-    config = resolve(compose()) | {"action": "train"}
+    config = resolve(compose())
     for ranks in (3, 2):  # before it has begun
         RunFolder(tmp_path, config).train_on(ranks, ["a", "b"])
     folder = RunFolder(tmp_path, config)

@@ -94,7 +94,7 @@ def test_a_saved_link_is_a_further_system_at_the_runs_sizes(tiny, short, tmp_pat
 )
 def test_shipped_weights_overrule_nothing_in_their_experiment(overrides, caplog):
     config = resolve(compose(*overrides.split()))
-    (system,) = with_checkpoints(declared(config), config).values()
+    (system,) = with_checkpoints(declared(config.systems, config.only), config).values()
     assert system.state and "from its checkpoint" not in caplog.text
 
 

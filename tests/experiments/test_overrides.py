@@ -10,7 +10,8 @@ from torchicc import limits
 from torchicc.experiments import cli, compose, evaluate, train
 from torchicc.experiments.config import unused_keys
 from torchicc.experiments.config.overrides import legible
-from torchicc.experiments.config.schema import resolve, snr_points
+from torchicc.experiments.config.schema import resolve
+from torchicc.experiments.config.values import snr_points
 from torchicc.experiments.training import trainer
 
 
@@ -134,9 +135,9 @@ def test_counts_and_ranges_on_the_command_line():
     cfg = compose("experiment=multicast", "link.trials=1e2", *words)
     cfg.evaluation.min_errors = 1e3
     config = resolve(cfg)
-    counts = [config["evaluation"][key] for key in ("max_blocks", "min_errors")]
-    assert repr([*counts, config["link"]["trials"]]) == "[1000000, 1000, 100]"
-    assert (config["evaluation"]["snr_db"], config["training"]["snr_db"]) == ([4, 6, 8], [-2, 16])
+    counts = [config.evaluation.max_blocks, config.evaluation.min_errors]
+    assert repr([*counts, config.link["trials"]]) == "[1000000, 1000, 100]"
+    assert (config.evaluation.snr_db, config.training.snr_db) == ([4, 6, 8], [-2, 16])
     cfg = compose("experiment=multicast")
     cfg.merge_with_dotlist(["evaluation.snr_db=4:2:16"])  # through YAML
     with pytest.raises(ValueError, match="base 60"):

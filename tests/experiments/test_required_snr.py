@@ -1,5 +1,6 @@
 """Tuning, training and the verdict, against a link whose best settings are known."""
 
+import dataclasses
 import json
 import math
 from pathlib import Path
@@ -8,8 +9,9 @@ import pytest
 from omegaconf import open_dict
 
 from torchicc.experiments import compose, train
+from torchicc.experiments.config.schema import resolve
 from torchicc.experiments.output import report
-from torchicc.experiments.tuning import required_snr as probing
+from torchicc.experiments.tuning import required_snr as snr_search
 from torchicc.experiments.tuning.required_snr import decide, first_passing
 from torchicc.experiments.tuning.search import Axis, search
 from torchicc.results import Point, read_results
@@ -42,6 +44,11 @@ def run(known, tmp_path):
         return json.loads((tmp_path / "run.json").read_text())
 
     return go
+
+
+def verdict_config(targets, **budget):
+    words = [f"evaluation.{key}={value}" for key, value in budget.items()]
+    return dataclasses.replace(resolve(compose("progress=false", *words)), targets=targets)
 
 
 def point(snr_db, metric, value, spread=2.0):
@@ -79,10 +86,12 @@ def test_the_intervals_of_the_verdict_cover_the_truth(known):
     links = {"a": known.TwoServices(0.4), "b": known.TwoServices(known.BEST_SPLIT)}
     truth = {"a": known.required(0.4), "b": known.required(known.BEST_SPLIT)}
     budget = {"verdict_blocks": 999, "min_errors": 999, "batch_size": 999, "sampling": "plain"}
-    config = {"targets": known.TARGETS, "evaluation": budget, "progress": False}
+    config = verdict_config(known.TARGETS, **budget)
     curves, hits, widths = simulate(links, [8, 16], max_blocks=250, progress=False), [], []
     for seed in range(30):
-        found = decide(links, {"a": "fixed", "b": "learned"}, curves, config | {"seed": seed})
+        found = decide(
+            links, {"a": "fixed", "b": "learned"}, curves, dataclasses.replace(config, seed=seed)
+        )
         figures = {truth[name]: entry["snr_db"] for name, entry in found["systems"].items()}
         figures[truth["a"] - truth["b"]] = found["systems"]["b"]["gain_db"]
         hits += [low <= true <= high for true, (_, low, high) in figures.items()]
@@ -217,15 +226,15 @@ def exact(monkeypatch, ber):
 
     def measure(link, snrs, *_, **__):
         values = {snr: ber(link, snr) for snr in snrs}
-        return [Point(probing.NAME, s, "ber", v, v, v, 99, 999) for s, v in values.items()]
+        return [Point(snr_search.NAME, s, "ber", v, v, v, 99, 999) for s, v in values.items()]
 
-    monkeypatch.setattr(probing, "measure", measure)
+    monkeypatch.setattr(snr_search, "measure", measure)
 
 
 def test_the_verdict_closes_in_on_a_cliff(monkeypatch):
     exact(monkeypatch, lambda _, snr: 0.1 / (1 + 10 ** min(10 * (snr - 3.6), 99)))
     budget = {"verdict_blocks": 9, "min_errors": 9, "sampling": "plain"}
-    config = {"targets": {"ber": 1e-3}, "evaluation": budget, "progress": False}
+    config = verdict_config({"ber": 1e-3}, **budget)
     found = decide({"a": None}, {"a": "fixed"}, [point(0, "ber", 0.1)], config)
     assert found["systems"]["a"]["snr_db"][0] == pytest.approx(3.6 + math.log10(99) / 10, abs=0.01)
 

@@ -15,6 +15,7 @@ from torchicc.experiments import compose, train
 from torchicc.simulation import read_results
 
 HERE = Path(__file__).parent
+PYTHONPATH = os.pathsep.join([str(HERE), str(HERE.parents[1])])  # other processes run this checkout
 SCRIPT = HERE.parents[1] / "train/unrolled_gabp.py"
 WATCHED = ["link._target_=watched.Watched", "iterations=2", "backend=tensor"]
 LONGER = ["only=[gabp_fixed,learned]", "trainer.max_steps=6", "training.save_every=2", *WATCHED]
@@ -22,7 +23,7 @@ LONGER = ["only=[gabp_fixed,learned]", "trainer.max_steps=6", "training.save_eve
 
 def launch(folder, *arguments, **variables):
     env = {k: v for k, v in os.environ.items() if k != "OMP_NUM_THREADS"}
-    env |= {"PYTHONPATH": str(HERE), **variables}
+    env |= {"PYTHONPATH": PYTHONPATH, **variables}
     command = [sys.executable, SCRIPT, *arguments]
     return subprocess.run(command, cwd=folder, env=env, capture_output=True, text=True, timeout=600)
 

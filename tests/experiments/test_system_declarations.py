@@ -10,9 +10,9 @@ from torchicc.experiments.config import unused_keys
 from torchicc.experiments.config.schema import resolve
 from torchicc.experiments.output import diagnostics
 from torchicc.experiments.settings import CONF
-from torchicc.experiments.systems.dry_run import runnable
+from torchicc.experiments.systems.dry_run import DryRun, runnable
 from torchicc.experiments.systems.loading import with_checkpoints
-from torchicc.experiments.systems.spec import System, declared
+from torchicc.experiments.systems.spec import SystemSpec, declared
 from torchicc.links import Outcome
 from torchicc.results import Point
 
@@ -20,8 +20,9 @@ GABP = "systems.gabp_fixed.link.receiver"
 
 
 def warnings_of(cfg, caplog):
-    config = resolve(cfg) | {"action": "train"}
-    unused_keys.warn_of_unused(cfg, config, unused_keys.readers(cfg), declared(config))
+    config = resolve(cfg)
+    dry_runs = {name: DryRun(spec) for name, spec in declared(config.systems, config.only).items()}
+    unused_keys.warn_of_unused(cfg, config, unused_keys.readers(cfg), dry_runs)
     return caplog.text
 
 
@@ -30,15 +31,15 @@ def warnings_of(cfg, caplog):
 )
 def test_a_key_inside_a_reference_changes_that_key_alone(override):
     config = resolve(compose("experiment=pilots", override, "stages.gabp.detector.damping=0.5"))
-    stage = config["stages"]["gabp"]
+    stage = config.as_dict()["stages"]["gabp"]
     assert stage["detector"]["iterations"] == 12 and stage["detector"]["damping"] == 0.5
-    found = declared(config)["gabp_fixed"].describe(config)["receiver"]
+    found = declared(config.systems, config.only)["gabp_fixed"].describe(config.link)["receiver"]
     assert found == stage | {"detector": stage["detector"] | {"iterations": 20}}
 
 
 def test_a_target_inside_a_reference_begins_a_new_stage():
     config = resolve(compose("experiment=pilots", f"++{GABP}.detector._target_=mine.Detector"))
-    assert config["systems"]["gabp_fixed"]["link"]["receiver"] == {
+    assert config.systems["gabp_fixed"]["link"]["receiver"] == {
         "_target_": "torchicc.links.BlockReceiver",
         "detector": {"_target_": "mine.Detector"},
     }
@@ -68,8 +69,8 @@ def test_a_file_needs_no_title_and_may_name_with_numbers():
     with open_dict(cfg):
         cfg.systems = {2: {}, 3: {}}
     config = resolve(cfg)
-    assert (config["name"], config["title"], config["seed"]) == ("7", "", 0)
-    assert list(declared(config)) == ["2"]
+    assert (config.name, config.title, config.seed) == ("7", "", 0)
+    assert list(declared(config.systems, config.only)) == ["2"]
 
 
 def test_no_shipped_bound_competes_as_a_fixed_system():
@@ -91,7 +92,9 @@ def test_settings_that_weights_overrule_are_named(caplog):
         cfg.systems.learned.bound = True
         cfg.systems.data_known.tune = {"receiver": {"detector": {"damping": [0.1, 0.2]}}}
     config = resolve(cfg)
-    assert runnable(with_checkpoints(declared(config), config), config)["learned"].bound
+    assert runnable(with_checkpoints(declared(config.systems, config.only), config), config)[
+        "learned"
+    ].spec.bound
     assert "learned keeps the trained link.transmitter.split" in caplog.text
     assert "receiver.detector.damping has no effect in data_known" in caplog.text
     assert "data_known is tuned or trained without the weights of learned" in caplog.text
@@ -102,11 +105,11 @@ def test_test_channels_that_a_checkpoint_was_trained_on_are_named(
     fraction, leaks, tmp_path, caplog
 ):
     given = ["channel=recorded", "channel.path=h.npy", f"channel.test_fraction={fraction}"]
-    config = resolve(compose(*given, "only=learned")) | {"checkpoint": str(tmp_path / "a.pt")}
+    config = resolve(compose(*given, "only=learned", f"checkpoint={tmp_path}/a.pt"))
     content = checkpoints.read(checkpoints.pretrained_path("dirty_paper"))
-    content["config"]["channel"] = config["channel"] | {"test_fraction": 0.2}
-    torch.save(content, config["checkpoint"])
-    with_checkpoints(declared(config), config)
+    content["config"]["channel"] = config.channel | {"test_fraction": 0.2}
+    torch.save(content, config.checkpoint)
+    with_checkpoints(declared(config.systems, config.only), config)
     assert ("channels that it was trained on" in caplog.text) == leaks
 
 
@@ -117,7 +120,7 @@ def test_the_memory_of_a_step_is_that_of_the_path_it_takes(monkeypatch):
     def tried(batch_size, compile):
         cfg.training.batch_size, cfg.compile = batch_size, compile
         config = resolve(cfg)
-        return runnable(declared(config), config)
+        return runnable(declared(config.systems, config.only), config)
 
     assert "learned" in tried(20_000, False)
     with pytest.raises(ValueError, match="or set checkpointing=true"):
@@ -129,7 +132,7 @@ def test_the_memory_of_a_step_is_that_of_the_path_it_takes(monkeypatch):
 def test_a_level_to_stop_at_needs_its_metric(tiny):
     config = resolve(tiny("only=lmmse", "evaluation.stop_below={bler:1e-3}"))
     with pytest.raises(ValueError, match="stop_below.bler is no metric of lmmse"):
-        runnable(declared(config), config)
+        runnable(declared(config.systems, config.only), config)
 
 
 def test_only_an_open_upper_end_puts_a_figure_in_doubt():
@@ -153,7 +156,7 @@ def test_a_system_with_another_alphabet_is_named(caplog):
     own = f"{{_target_:torchicc.detection.LMMSE,constellation:{qpsk}}}"
     words = ["experiment=mimo", "signal.order=16", "backend=tensor", "only=[lmmse,mine]"]
     config = resolve(compose(*words, f"+systems.mine={{link:{{detector:{own}}}}}"))
-    runnable(declared(config), config)
+    runnable(declared(config.systems, config.only), config)
     assert [r.getMessage().partition(",")[0] for r in caplog.records] == ["mine has 4 symbols"]
 
 
@@ -166,6 +169,6 @@ def test_no_range_is_advised_for_a_link_that_only_guesses():
             return Outcome({"ber": torch.full_like(draw[0], 0.5)}, {})
 
     config = resolve(compose("training.snr_db=[10,13]", "targets=null"))
-    systems = {"guess": System("guess", {}, [{}], metrics=("ber",))}
+    systems = {"guess": DryRun(SystemSpec("guess", {}, [{}]), metrics=("ber",))}
     (said,) = diagnostics.on_ranges(systems, {"guess": Guess()}, [], config, ["guess"])
     assert "only errors" in said and "A higher SNR does not help" in said

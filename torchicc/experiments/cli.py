@@ -5,19 +5,20 @@ import os
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import cast
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, OverrideParseException
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from torchicc.experiments.config.overrides import legible, path_override, remember
-from torchicc.experiments.config.schema import AUTO
+from torchicc.experiments.config.values import AUTO
 from torchicc.experiments.run import evaluate, train
 from torchicc.experiments.runtime.distributed import launch
-from torchicc.experiments.runtime.process import variables
+from torchicc.experiments.runtime.process import environment_variables
 from torchicc.experiments.settings import CONF
 
 _BAD_INPUT = (
@@ -32,26 +33,25 @@ _NO_MEMORY = ("can't allocate memory", "not enough memory", "out of memory", "ba
 _QUOTES = """quote text twice, as in "channel.path='a,b.mat'", and give a list as 'key=[1,2]'"""
 
 
-def _job(action: Callable[[DictConfig, str], Any], cfg: DictConfig) -> Any:
+def _job(action: Callable[[DictConfig, str], float | None], cfg: DictConfig) -> float | None:
     """Run `action` in Hydra's folder, on the job's share of the cores."""
-    settings: Any = HydraConfig.get()
+    job = HydraConfig.get()
     # joblib divides the cores among its workers by itself; submitit does not.
-    if (
-        cfg.threads is None
-        and "cpus_per_task" in settings.launcher
-        and settings.mode.name == "MULTIRUN"
-    ):
-        cfg.threads = settings.launcher.cpus_per_task or 1
-    typed: Any = OmegaConf.to_container(settings.overrides.task)  # with ${...} left as it is
-    started, key = launch(), "trainer.num_nodes"
-    unset = OmegaConf.select(cfg, key) is None and not any(f"{key}=" in word for word in typed)
-    if unset and started and started.launcher == "torchrun":
-        OmegaConf.update(cfg, key, AUTO, force_add=True)
-    return action(remember(cfg, typed), settings.runtime.output_dir)
+    if cfg.threads is None and job.mode == RunMode.MULTIRUN and "cpus_per_task" in job.launcher:
+        cfg.threads = job.launcher.cpus_per_task or 1
+    # The overrides as they were typed, with ${...} left as it is.
+    overrides = cast(list[str], OmegaConf.to_container(job.overrides.task))
+    started = launch()
+    if started is not None and started.launcher == "torchrun":
+        key = "trainer.num_nodes"
+        is_typed = any(f"{key}=" in word for word in overrides)
+        if OmegaConf.select(cfg, key) is None and not is_typed:
+            OmegaConf.update(cfg, key, AUTO, force_add=True)
+    return action(remember(cfg, overrides), job.runtime.output_dir)
 
 
 @hydra.main(str(CONF), "config", version_base="1.3")
-def _train(cfg: DictConfig) -> Any:
+def _train(cfg: DictConfig) -> float | None:
     return _job(train, cfg)
 
 
@@ -65,7 +65,9 @@ def _short_errors() -> Iterator[None]:
     """End on bad input with one line. `HYDRA_FULL_ERROR=1` gives the traceback."""
     full = os.environ.get("HYDRA_FULL_ERROR") == "1"
     try:
-        with variables(HYDRA_FULL_ERROR="1"):  # so that Hydra raises, in place of printing
+        with environment_variables(
+            HYDRA_FULL_ERROR="1"
+        ):  # so that Hydra raises, in place of printing
             yield
     except KeyboardInterrupt:
         sys.exit(130)
@@ -80,7 +82,8 @@ def _lacks_memory(error: BaseException) -> bool:
 
 
 def _one_line(error: BaseException) -> str:
-    first, *rest = [line.strip() for line in str(error).strip().splitlines()] or [repr(error)]
+    lines = [line.strip() for line in str(error).strip().splitlines()]
+    first, *rest = lines or [repr(error)]
     if _lacks_memory(error):
         return (
             f"out of memory ({first[-160:]}); lower the link's sizes, training.batch_size or "
@@ -90,7 +93,8 @@ def _one_line(error: BaseException) -> str:
         return f"cannot read {error.override} ({first}); {_QUOTES}"
     if first.startswith("Ambiguous value"):
         return f"{first}; sweep with -m, or {_QUOTES}"
-    if options := getattr(error, "options", None):
+    options = getattr(error, "options", None)
+    if options:
         return f"{first}; the options are {', '.join(options)}"
     if first.startswith("Could not override"):
         return (
@@ -100,7 +104,9 @@ def _one_line(error: BaseException) -> str:
     key = getattr(error, "full_key", None)
     if rest and first.endswith(":"):  # the cause is on the next lines
         first = " ".join([first, *rest])
-    return f"{key}: {first}" if key and rest and key not in first else first
+    if key and rest and key not in first:
+        return f"{key}: {first}"
+    return first
 
 
 @contextlib.contextmanager
@@ -112,7 +118,8 @@ def _as_a_rank(words: list[str]) -> Iterator[list[str]]:
     if started is None or nodes == "null" or (started.launcher == "srun" and not nodes):
         yield words
         return
-    if (launcher := settings.get("hydra/launcher", "basic")) != "basic":
+    launcher = settings.get("hydra/launcher", "basic")
+    if launcher != "basic":
         raise ValueError(
             f"hydra/launcher={launcher} cannot run under {started.launcher}, whose ranks share "
             "one job after another; use one of the two"
@@ -121,19 +128,28 @@ def _as_a_rank(words: list[str]) -> Iterator[list[str]]:
         yield words
         return
     with tempfile.TemporaryDirectory(prefix="torchicc-") as folder:
-        own = [path_override(f"hydra.{mode}.dir", folder) for mode in ("run", "sweep")]
+        silent = [
+            path_override("hydra.run.dir", folder),
+            path_override("hydra.sweep.dir", folder),
+            "++hydra.hydra_logging.root={level:ERROR}",
+        ]
         # Hydra takes the overrides as one unbroken row, and the last value of a key.
-        end = max((i + 1 for i, w in enumerate(words) if "=" in w and w[0] != "-"), default=0)
-        yield [*words[:end], *own, "++hydra.hydra_logging.root={level:ERROR}", *words[end:]]
+        end = 0
+        for position, word in enumerate(words, 1):
+            if "=" in word and not word.startswith("-"):
+                end = position
+        yield [*words[:end], *silent, *words[end:]]
 
 
-def _command(main: Callable[[], Any]) -> None:
+def _command(main: Callable[[], object]) -> None:
     words = sys.argv
     sweep = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(words))
     try:
-        with _short_errors(), _as_a_rank([legible(word, sweep) for word in words[1:]]) as own:
-            sys.argv = [words[0], *own]
-            main()
+        with _short_errors():
+            overrides = [legible(word, sweep) for word in words[1:]]
+            with _as_a_rank(overrides) as arguments:
+                sys.argv = [words[0], *arguments]
+                main()
     finally:
         sys.argv = words
 

@@ -2,6 +2,7 @@
 
 import argparse
 import datetime
+import functools
 import logging
 import math
 import os
@@ -9,11 +10,14 @@ import re
 import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 from torchicc._core.checks import check_number
+from torchicc._io.spreadsheets import MissingColumnsError
+from torchicc.experiments.config.schema import describe_key
 from torchicc.experiments.config.tree import Config, leaves
-from torchicc.experiments.systems.spec import System, declared
+from torchicc.experiments.output.folder import RunRecord
+from torchicc.experiments.systems.spec import SystemSpec, declared
 from torchicc.results import Point, Published, read_published, read_results
 from torchicc.results.comparison.curves import INDEX, Comparison, DescribedRun
 from torchicc.results.comparison.sweeps import SweepPlot
@@ -25,23 +29,6 @@ from torchicc.results.style import WIDTHS
 
 log = logging.getLogger(__name__)
 
-# Settings that decide how much is simulated and how fast, but never what.
-_EFFORT = (
-    "action",
-    "backend",
-    "checkpoint",  # its effect is in the digest of the weights
-    "checkpointing",
-    "compile",
-    "evaluation.",
-    "only",
-    "progress",
-    "threads",
-    "title",
-    "trainer.num_nodes",
-    "training.log_every",
-    "training.save_every",
-)
-
 
 def find_runs(paths: Sequence[Path]) -> list[Run]:
     """The runs in these run folders, folders of runs and results files."""
@@ -52,16 +39,24 @@ def _find(path: Path) -> Iterator[Run]:
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist")
     if path.is_file():
-        yield _read_run(path.parent) if path.name == "run.json" else _read_file(path)
-    elif records := sorted(path.rglob("run.json"), key=_natural):
+        if path.name == "run.json":
+            yield _read_run(path.parent)
+        else:
+            yield _read_file(path)
+        return
+    records = sorted(path.rglob("run.json"), key=_natural)
+    if records:
         for job in sorted(path.rglob(".hydra"), key=_natural):
             if not (job.parent / "run.json").exists():
                 log.warning("Leaving out %s, which failed or has not started", job.parent)
-        yield from (_read_run(record.parent) for record in records)
-    elif tables := sorted(path.rglob("results.csv"), key=_natural):
-        yield from map(_read_file, tables)
-    else:
+        for record in records:
+            yield _read_run(record.parent)
+        return
+    tables = sorted(path.rglob("results.csv"), key=_natural)
+    if not tables:
         raise FileNotFoundError(f"{path} holds no run.json and no results.csv")
+    for table in tables:
+        yield _read_file(table)
 
 
 def _natural(path: Path) -> str:
@@ -73,21 +68,24 @@ def _read_file(path: Path) -> Run:
     """A results file stands for the run beside it, unless it has been edited."""
     try:
         points = read_results(path)
-    except ValueError as error:
-        if "must be a CSV file with the columns" not in str(error):
-            raise
+    except MissingColumnsError as error:
         raise ValueError(f"{error}; give a curve without counts as --published") from None
     if path.with_name("run.json").exists():
         run = _read_run(path.parent)
         if len(points) == len(run.points) and all(map(_same, points, run.points)):
             return run
-    name = path.parent if path.name == "results.csv" and path.parent.name else path
+    name = path
+    if path.name == "results.csv" and path.parent.name:
+        name = path.parent
     return Run(path, points, {p.system: Identity(p.system, file=str(name)) for p in points})
 
 
 def _same(a: Point, b: Point) -> bool:
-    rows = ((p.system, p.metric, f"{p.snr_db:g}", p.errors, p.blocks) for p in (a, b))
-    return len(set(rows)) == 1 and math.isclose(a.value, b.value, rel_tol=0.01)
+    """Whether two points agree, up to the rounding of a spreadsheet."""
+    same_curve = a.system == b.system and a.metric == b.metric
+    same_snr = f"{a.snr_db:g}" == f"{b.snr_db:g}"
+    same_counts = a.errors == b.errors and a.blocks == b.blocks
+    return same_curve and same_snr and same_counts and math.isclose(a.value, b.value, rel_tol=0.01)
 
 
 def _read_run(folder: Path) -> Run:
@@ -95,81 +93,103 @@ def _read_run(folder: Path) -> Run:
     if not record.get("complete", True):
         log.warning("%s is unfinished; its finished points are used", folder)
     try:
-        return _interpret(folder, record)
+        return _interpret(folder, cast(RunRecord, record))
     except (LookupError, TypeError, AttributeError, RecursionError) as error:
         raise ValueError(f"{folder / 'run.json'} is damaged: {error!r}") from error
     except ValueError as error:
         raise ValueError(f"{folder / 'run.json'}: {error}") from error
 
 
-def _interpret(folder: Path, record: dict[str, Any]) -> Run:
-    config, entries = record["config"], record["systems"]
-    labels = {
-        name: entry["label"]
-        for name, entry in config["systems"].items()
-        if entry and entry.get("label") is not None
-    }
+def _interpret(folder: Path, record: RunRecord) -> Run:
+    config = record["config"]
+    simulated = record["systems"]
+    labels = {}
+    for name, declaration in config["systems"].items():
+        if declaration and declaration.get("label") is not None:
+            labels[name] = declaration["label"]
+
     ignored = {"seed", *(f"systems.{name}.label" for name in config["systems"])}
-    flat = {key: value for key, value in leaves(config) if key not in ignored}
-    effort = {key: value for key, value in flat.items() if _is_effort(key)}
-    settings = {key: value for key, value in flat.items() if key not in effort}
-    systems = declared(config)
-    sweeps = (parent for parent in folder.resolve().parents if (parent / "multirun.yaml").exists())
+    settings = {}
+    effort = {}
+    for key, value in leaves(config):
+        if key in ignored:
+            continue
+        if describe_key(key).affects_merge:
+            settings[key] = value
+        else:
+            effort[key] = value
+
+    offsets = {}
+    thresholds = {}
+    for name, system in simulated.items():
+        if system["threshold_db"] is not None:
+            thresholds[name] = system["threshold_db"]
+        if system.get("ebn0_offset_db") is not None:
+            offsets[name] = check_number("ebn0_offset_db", system["ebn0_offset_db"])
+    systems = declared(config["systems"], config["only"])
     return DescribedRun(
         folder,
-        recorded_points(record),
-        {name: _identity(name, record) for name in entries},
+        recorded_points(dict(record)),
+        {name: _identity(name, record) for name in simulated},
         seed=record["seed"],
         title=str(config["title"]),
-        shared=_link(config, config["link"]),
+        shared=_link_settings(config, config["link"]),
         settings=settings,
         effort=effort,
-        origins={name: _origin(name, systems, settings, record) for name in entries},
-        thresholds={name: entry["threshold_db"] for name, entry in entries.items()},
-        sweep=next(sweeps, None),
+        origins={name: _origin(name, systems, settings, record) for name in simulated},
+        thresholds=thresholds,
+        sweep=_sweep_of(folder),
         labels=labels,
-        offsets={
-            name: check_number("ebn0_offset_db", entry["ebn0_offset_db"])
-            for name, entry in entries.items()
-            if entry.get("ebn0_offset_db") is not None
-        },
+        offsets=offsets,
     )
 
 
-def _is_effort(key: str) -> bool:
-    return key in _EFFORT or key.partition(".")[0] + "." in _EFFORT
+def _sweep_of(folder: Path) -> Path | None:
+    for parent in folder.resolve().parents:
+        if (parent / "multirun.yaml").exists():
+            return parent
+    return None
 
 
-def _link(config: Config, description: Config) -> dict[str, Any]:
+def _link_settings(config: Config, description: Config) -> Config:
     return {"experiment": config["name"]} | dict(leaves(description, "link"))
 
 
-def _identity(name: str, record: dict[str, Any]) -> Identity:
-    entry, chosen = record["systems"][name], record["choices"].get(name, {"settings": {}})
+def _identity(name: str, record: RunRecord) -> Identity:
+    system = record["systems"][name]
+    tuned: tuple[str, ...] = ()
+    if name in record["choices"]:
+        tuned = tuple(f"link.{key}" for key in record["choices"][name]["settings"])
     return Identity(
         name,
-        _link(record["config"], entry["link"]),
-        entry["weights"],
-        entry["snr_axis"],
+        _link_settings(record["config"], system["link"]),
+        system["weights"],
+        system["snr_axis"],
         record["versions"]["torchicc"],
         "",
-        tuple(f"link.{key}" for key in chosen["settings"]),
+        tuned,
         record["channel_file"] or "",
     )
 
 
 def _origin(
-    name: str, systems: dict[str, System], settings: Config, record: dict[str, Any]
-) -> dict[str, Any]:
+    name: str, systems: dict[str, SystemSpec], settings: Config, record: RunRecord
+) -> Config:
     """How a learned system, or one that borrows its weights, came by them."""
-    while source := systems[name].weights_from:
-        name = source
-    if not systems[name].learned:
+    system = systems[name]
+    while system.weights_from:
+        system = systems[system.weights_from]
+    if not system.learned:
         return {}
-    if name not in record["choices"]:
+    if system.name not in record["choices"]:
         return {"checkpoint": record["config"]["checkpoint"]}
-    training = {k: v for k, v in settings.items() if k.startswith(("training.", "trainer."))}
-    return training | {"training_ranks": record.get("training_ranks", 1), "seed": record["seed"]}
+    origin = {}
+    for key, value in settings.items():
+        if key.startswith(("training.", "trainer.")):
+            origin[key] = value
+    origin["training_ranks"] = record.get("training_ranks", 1)
+    origin["seed"] = record["seed"]
+    return origin
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -189,98 +209,110 @@ def _parser() -> argparse.ArgumentParser:
     add("--along", metavar="KEY", help="what varies along its lines (training.function_weight)")
     add("--against", metavar="KEY", help="also draw against this swept setting")
     add("--at", type=float, metavar="SNR_DB", help="with --against: each metric at this SNR")
-    several: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
-    add("--target", metavar="METRIC=LEVEL", help="with --against: the SNR it needs", **several)
-    add("--label", metavar="NAME=TEXT", help="a legend's text, with TeX between $", **several)
+    add_list = functools.partial(add, nargs="+", action="extend", default=[])
+    add_list("--target", metavar="METRIC=LEVEL", help="with --against: the SNR it needs")
+    add_list("--label", metavar="NAME=TEXT", help="a legend's text, with TeX between $")
     add("--width", choices=WIDTHS, help="the size and fonts of an IEEE column or page")
     add("--ebn0", action="store_true", help="plot against Eb/N0 per antenna, with code and pilots")
-    add("--rate", metavar="NAME=BITS", help="for --ebn0, if a run records no rate", **several)
-    add("--published", type=Path, metavar="FILE", help="two columns, or AFF3CT's table", **several)
+    add_list("--rate", metavar="NAME=BITS", help="for --ebn0, if a run records no rate")
+    add_list("--published", type=Path, metavar="FILE", help="two columns, or AFF3CT's table")
     add("--published-metric", metavar="METRIC", help="what a file without a header holds")
     add("--published-axis", choices=AXES, help="the axis of a file without a header")
     return parser
 
 
-def _check_options(parser: argparse.ArgumentParser, given: argparse.Namespace) -> None:
+def _check_options(parser: argparse.ArgumentParser, options: argparse.Namespace) -> None:
     """Refuse an option that would have no effect."""
-    at, front = given.at is not None, given.front is not None
-    for fault, message in (
-        (
-            not front and (given.along or (given.x, given.y) != ("mse", "ber")),
-            "--x, --y and --along need --front SNR_DB",
-        ),
-        (given.against and not (at or given.target), "--against needs --at or --target"),
-        (not given.against and (at or given.target), "--at and --target need --against KEY"),
-        (given.ebn0 and (at or front), "--at and --front take one SNR; run them without --ebn0"),
-        (given.rate and not given.ebn0, "--rate needs --ebn0"),
-        (
-            (given.published_metric or given.published_axis) and not given.published,
-            "--published-metric and --published-axis need --published FILE",
-        ),
-    ):
-        if fault:
-            parser.error(message)
+    has_at = options.at is not None
+    has_front = options.front is not None
+    shapes_front = options.along or options.x != "mse" or options.y != "ber"
+    if shapes_front and not has_front:
+        parser.error("--x, --y and --along need --front SNR_DB")
+    if options.against and not (has_at or options.target):
+        parser.error("--against needs --at or --target")
+    if (has_at or options.target) and not options.against:
+        parser.error("--at and --target need --against KEY")
+    if options.ebn0 and (has_at or has_front):
+        parser.error("--at and --front take one SNR; run them without --ebn0")
+    if options.rate and not options.ebn0:
+        parser.error("--rate needs --ebn0")
+    if (options.published_metric or options.published_axis) and not options.published:
+        parser.error("--published-metric and --published-axis need --published FILE")
 
 
 def _pairs(option: str, words: Sequence[str]) -> dict[str, str]:
     """NAME=VALUE, where a curve's name may hold settings in brackets."""
-    found = {}
+    pairs = {}
     for word in words:
-        if not (match := re.fullmatch(r"((?:[^=(]|\([^)]*\))+)=(.*)", word, re.DOTALL)):
+        match = re.fullmatch(r"((?:[^=(]|\([^)]*\))+)=(.*)", word, re.DOTALL)
+        if match is None:
             raise ValueError(f"{option} takes NAME=VALUE, got {word!r}")
-        found[match[1]] = match[2]
-    return found
+        name, value = match.groups()
+        pairs[name] = value
+    return pairs
 
 
 def _numbers(option: str, words: Sequence[str]) -> dict[str, float]:
-    pairs = _pairs(option, words)
-    try:
-        ratios = {name: text.partition("/") for name, text in pairs.items()}
-        return {name: float(a) / float(b if bar else 1) for name, (a, bar, b) in ratios.items()}
-    except (ValueError, ZeroDivisionError):
-        raise ValueError(f"{option} takes NAME=NUMBER, got {' '.join(words)!r}") from None
+    """NAME=NUMBER, where a number may be a fraction such as 1/2."""
+    numbers = {}
+    for name, text in _pairs(option, words).items():
+        numerator, bar, denominator = text.partition("/")
+        try:
+            numbers[name] = float(numerator)
+            if bar:
+                numbers[name] /= float(denominator)
+        except (ValueError, ZeroDivisionError):
+            raise ValueError(f"{option} takes NAME=NUMBER, got {' '.join(words)!r}") from None
+    return numbers
 
 
 def _published(
-    given: argparse.Namespace, runs: Sequence[Run]
+    options: argparse.Namespace, runs: Sequence[Run]
 ) -> tuple[list[Published], dict[str, str]]:
     """The published curves, and all labels. A published curve's label goes by its file's name."""
     taken = {name for run in runs for name in run.systems}
     curves: list[Published] = []
-    labels = _pairs("--label", given.label)
-    for path in given.published:
-        found = read_published(path, metric=given.published_metric, axis=given.published_axis)
-        names = found[0].name, path.name, str(path)
-        taken.add(name := next((name for name in names if name not in taken), names[-1]))
+    labels = _pairs("--label", options.label)
+    for path in options.published:
+        in_file = read_published(path, metric=options.published_metric, axis=options.published_axis)
+        name = in_file[0].name
+        if name in taken:
+            name = path.name
+        if name in taken:
+            name = str(path)
+        taken.add(name)
         for key in {str(path), path.name} & labels.keys():
             labels[name] = labels.pop(key)
-        curves += [curve._replace(name=name) for curve in found]
+        curves += [curve._replace(name=name) for curve in in_file]
     return curves, labels
 
 
-def _compare(given: argparse.Namespace, folder: Path) -> list[str]:
+def _compare(options: argparse.Namespace, folder: Path) -> list[str]:
     """Write the files, and return what is to be printed."""
-    runs = find_runs(given.paths)
+    runs = find_runs(options.paths)
     _check_out(folder, runs)
-    published, labels = _published(given, runs)
+    published, labels = _published(options, runs)
     comparison = Comparison(
         runs,
-        given.only,
-        given.title,
+        options.only,
+        options.title,
         labels=labels,
-        width=given.width,
-        ebn0=given.ebn0,
-        rates=_numbers("--rate", given.rate),
+        width=options.width,
+        ebn0=options.ebn0,
+        rates=_numbers("--rate", options.rate),
         published=published,
     )
-    lines, front = [format_table(comparison.points), *comparison.notes()], None
-    if given.front is not None:
-        front = comparison.front(given.x, given.y, given.front, given.along)
-    if given.against:
-        against = SweepPlot(comparison, given.against)
-        trends = [] if given.at is None else against.at(given.at)
-        if given.target:
-            trends.append(against.required(_numbers("--target", given.target)))
+    lines = [format_table(comparison.points), *comparison.notes()]
+    front = None
+    if options.front is not None:
+        front = comparison.front(options.x, options.y, options.front, options.along)
+    if options.against:
+        against = SweepPlot(comparison, options.against)
+        trends = []
+        if options.at is not None:
+            trends += against.at(options.at)
+        if options.target:
+            trends.append(against.required(_numbers("--target", options.target)))
             lines.append(against.format(trends[-1]))
         for trend in trends:
             against.write(folder, trend)
@@ -292,28 +324,29 @@ def _compare(given: argparse.Namespace, folder: Path) -> list[str]:
 
 def _check_out(folder: Path, runs: Sequence[Run]) -> None:
     table = folder / "results.csv"
-    foreign = (folder / "run.json").exists() or (table.exists() and not (folder / INDEX).exists())
-    if foreign or any(run.path.resolve() == table.resolve() for run in runs):
+    is_run = (folder / "run.json").exists()
+    has_foreign_table = table.exists() and not (folder / INDEX).exists()
+    is_input = any(run.path.resolve() == table.resolve() for run in runs)
+    if is_run or has_foreign_table or is_input:
         raise ValueError(f"{folder} holds results that would be overwritten; choose another --out")
 
 
 def compare_command(arguments: Sequence[str] | None = None) -> None:
     """Compare runs. Bad input ends it with one line, before anything is written."""
     parser = _parser()
-    given = parser.parse_args(arguments)
-    _check_options(parser, given)
-    folder = given.out or Path(f"outputs/compare/{datetime.datetime.now():%Y-%m-%d_%H-%M-%S_%f}")
+    options = parser.parse_args(arguments)
+    _check_options(parser, options)
+    folder = options.out or Path(f"outputs/compare/{datetime.datetime.now():%Y-%m-%d_%H-%M-%S_%f}")
     try:
         earlier = _files(folder)
-        lines = _compare(given, folder)
+        lines = _compare(options, folder)
     except (ValueError, OSError) as error:
         if os.environ.get("HYDRA_FULL_ERROR") == "1":
             raise
         sys.exit(f"error: {error}")
     files = _files(folder)
-    written, kept = (
-        sorted(name for name, _ in part) for part in (files - earlier, files & earlier)
-    )
+    written = sorted(name for name, _ in files - earlier)
+    kept = sorted(name for name, _ in files & earlier)
     print(*lines, f"\nFiles in {folder.resolve()}:\n  {' '.join(written)}", sep="\n")
     if kept:
         print(f"Already there, and not from this comparison:\n  {' '.join(kept)}")

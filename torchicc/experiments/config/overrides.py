@@ -4,16 +4,26 @@ import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from decimal import Decimal
-from typing import Any
+from typing import NamedTuple
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 
+from torchicc.experiments.config.tree import Config, join_key, to_dict
+
 _CACHE = "torchicc.overrides"
+
+
+class _ReplacedReference(NamedTuple):
+    """A key that was a reference, until an override made a node of it."""
+
+    key: str
+    referent: str
+    node: Config
 
 
 def remember(cfg: DictConfig, overrides: Iterable[str], primary: str | None = None) -> DictConfig:
@@ -24,13 +34,13 @@ def remember(cfg: DictConfig, overrides: Iterable[str], primary: str | None = No
     """
     words = list(overrides)
     restore_references(cfg, words, primary)
-    OmegaConf.get_cache(cfg)[_CACHE] = {"given": words}
+    OmegaConf.get_cache(cfg)[_CACHE] = {"words": words}
     return cfg
 
 
-def given(cfg: DictConfig) -> list[str]:
+def overrides_of(cfg: DictConfig) -> list[str]:
     """The overrides that made `cfg`, if it came from a command or from `compose`."""
-    return list(OmegaConf.get_cache(cfg).get(_CACHE, {}).get("given", []))
+    return list(OmegaConf.get_cache(cfg).get(_CACHE, {}).get("words", []))
 
 
 def legible(word: str, sweep: bool = False) -> str:
@@ -40,27 +50,38 @@ def legible(word: str, sweep: bool = False) -> str:
         return word
     key, value = match.groups()
     if key.endswith(("path", "checkpoint")) and os.path.isfile(os.path.expanduser(value)):
-        return word if re.fullmatch(r"[A-Za-z/][\w/-]*\.\w+", value, re.A) else _quoted(key, value)
+        is_plain_name = re.fullmatch(r"[A-Za-z/][\w/-]*\.\w+", value, re.ASCII)
+        return word if is_plain_name else _quoted(key, value)
     if re.fullmatch(r"\d{1,9}(\.\d+)?[eE]\+?\d", value) and Decimal(value) % 1 == 0:
         return f"{key}={int(Decimal(value))}"
     if _parses(word) or value[0] in "{'\"":
         return word
-    if listed := re.fullmatch(r"\[([^][{}'\"]*)\]", value):
-        return f"{key}=[{_entries(listed[1])}]"
+    flat_list = re.fullmatch(r"\[([^][{}'\"]*)\]", value)
+    if flat_list:
+        return f"{key}=[{_entries(flat_list[1])}]"
     if value[0] == "[":
         return word
-    return f"{key}={_entries(value)}" if sweep else _quoted(key, value)
+    if sweep:
+        return f"{key}={_entries(value)}"
+    return _quoted(key, value)
 
 
 def path_override(key: str, path: str) -> str:
     """`key=path`, in quotes unless the path is plain."""
-    return f"{key}={path}" if re.fullmatch(r"/[\w/.-]+", path, re.A) else _quoted(key, path)
+    if re.fullmatch(r"/[\w/.-]+", path, re.ASCII):
+        return f"{key}={path}"
+    return _quoted(key, path)
 
 
 def _entries(text: str) -> str:
     """Values between commas, each in quotes if it needs them."""
-    entries = [entry.strip() for entry in text.split(",")]
-    return ",".join(entry if _parses(f"key={entry}") else _quote(entry) for entry in entries)
+    entries = []
+    for part in text.split(","):
+        entry = part.strip()
+        if not _parses(f"key={entry}"):
+            entry = _quote(entry)
+        entries.append(entry)
+    return ",".join(entries)
 
 
 def _quoted(key: str, value: str) -> str:
@@ -80,43 +101,66 @@ def _parses(word: str) -> bool:
 
 
 def restore_references(cfg: DictConfig, overrides: Sequence[str], primary: str | None) -> None:
-    """Lay `overrides` over the references that they replaced. Hydra must be initialised."""
+    """Lay `overrides` over the references that they replaced. Hydra must be initialised.
+
+    An override inside a reference such as `receiver: ${stages.ep}` is to change only that copy.
+    Hydra drops the reference and keeps the given keys alone. What is left would be laid over the
+    shared link, so that a system would run with another stage than its own.
+    """
     parsed = OverridesParser.create().parse_overrides(list(overrides))
-    inner = [o for o in parsed if "." in o.key_or_group or isinstance(o.value(), dict)]
-    inner = [o for o in inner if not o.is_hydra_override()]
-    if not any(o.is_add() or o.is_force_add() or isinstance(o.value(), dict) for o in inner):
+    inner = [override for override in parsed if _reaches_inside(override)]
+    if not any(map(_can_add_keys, inner)):
         return
-    before = _composed([str(o.input_line) for o in parsed if o not in inner], primary)
-    replaced = _replaced(OmegaConf.to_container(before), OmegaConf.to_container(cfg))
-    for key, path, change in replaced:
-        OmegaConf.update(cfg, key, f"${{{path}}}", merge=False)
-        node = _laid_over(path, OmegaConf.select(cfg, key), change)
+    outer = [str(override.input_line) for override in parsed if override not in inner]
+    before = to_dict(_composed(outer, primary))
+    for key, referent, change in _replaced_references(before, to_dict(cfg)):
+        OmegaConf.update(cfg, key, _reference(referent), merge=False)
+        node = _laid_over(referent, OmegaConf.select(cfg, key), change)
         OmegaConf.update(cfg, key, node, merge=False)
+
+
+def _reaches_inside(override: Override) -> bool:
+    if override.is_hydra_override():
+        return False
+    return "." in override.key_or_group or isinstance(override.value(), dict)
+
+
+def _can_add_keys(override: Override) -> bool:
+    return override.is_add() or override.is_force_add() or isinstance(override.value(), dict)
+
+
+def _reference(key: str) -> str:
+    return "${" + key + "}"
 
 
 def _composed(overrides: list[str], primary: str | None) -> DictConfig:
     """The configuration of these overrides alone, from the file `primary` or else the job's."""
     if primary is not None or not HydraConfig.initialized():
         return hydra.compose(primary or "config", overrides)
-    job: Any = HydraConfig.get()
+    job = HydraConfig.get()
     folders = [word for word in job.overrides.hydra if word.startswith("hydra.searchpath=")]
     return hydra.compose(job.job.config_name, [*folders, *overrides])
 
 
-def _replaced(before: Any, after: Any, key: str = "") -> Iterator[tuple[str, str, dict[str, Any]]]:
-    """Each key whose reference has become a node, with what it referred to and that node."""
+def _replaced_references(
+    before: object, after: object, key: str = ""
+) -> Iterator[_ReplacedReference]:
     if not isinstance(after, dict):
         return
     if isinstance(before, dict):
         for name, value in before.items():
-            yield from _replaced(value, after.get(name), f"{key}.{name}" if key else name)
-    elif isinstance(before, str) and (match := re.fullmatch(r"\$\{(\w[^:]*)\}", before)):
-        yield key, match[1], after
+            yield from _replaced_references(value, after.get(name), join_key(key, name))
+    elif isinstance(before, str):
+        reference = re.fullmatch(r"\$\{(\w[^:]*)\}", before)
+        if reference:
+            yield _ReplacedReference(key, reference[1], after)
 
 
-def _laid_over(path: str, node: Any, change: Any) -> Any:
+def _laid_over(path: str, node: object, change: object) -> object:
     """`change`, with references to the other keys of `node`. A `_target_` begins a new stage."""
     if not (isinstance(node, DictConfig) and isinstance(change, dict)) or "_target_" in change:
         return change
-    kept = {key: f"${{{path}.{key!s}}}" for key in node}
-    return kept | {k: _laid_over(f"{path}.{k}", node.get(k), value) for k, value in change.items()}
+    merged: dict[object, object] = {key: _reference(join_key(path, key)) for key in node}
+    for key, value in change.items():
+        merged[key] = _laid_over(join_key(path, key), node.get(key), value)
+    return merged

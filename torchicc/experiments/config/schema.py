@@ -1,192 +1,318 @@
-"""Checking a run's configuration."""
+"""Every key of a run's configuration: its type, its range, and what it affects.
 
-import logging
-import re
-from fractions import Fraction
-from typing import Any
+A new key is a line in conf/config.yaml, which holds its default, and a field here. Checking,
+resuming, merging and the warnings about unused keys all follow from the field. If a key affects
+resuming, its default must give the behaviour of the runs that were made without it.
+"""
+
+# ruff: noqa: RUF009  (`key` returns a `dataclasses.field`, and no shared default)
+
+import dataclasses
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from typing import Any, Literal, TypeVar
 
 from omegaconf import DictConfig, OmegaConf
 
-from torchicc._core.checks import check_count, check_number, check_numbers, check_option, whole
+from torchicc._core.checks import check_option
 from torchicc.execution import BACKENDS
-from torchicc.experiments.config.overrides import given
-from torchicc.experiments.config.tree import Config
-from torchicc.experiments.runtime.process import device_fault
+from torchicc.experiments.config.overrides import overrides_of
+from torchicc.experiments.config.tree import Config, join_key, to_dict
+from torchicc.experiments.config.values import (
+    AUTO,
+    MOST_POINTS,
+    Check,
+    boolean,
+    check_base_60,
+    count,
+    number,
+    one_of,
+    or_auto,
+    or_null,
+    snr_interval,
+    snr_points,
+    stopping_levels,
+    target_levels,
+    text,
+    unchecked,
+    usable_device,
+)
 from torchicc.experiments.settings import CONF
-from torchicc.limits import TooLargeError
-from torchicc.results.verdict import check_targets
-from torchicc.simulation.engine import SAMPLINGS, check_levels
+from torchicc.simulation.engine import SAMPLINGS, Levels
 
-log = logging.getLogger("torchicc.experiments")
+Auto = Literal["auto"]
+
+_PRECISIONS = ("single", "double")
+_LIGHTNING_PRECISIONS = {"32": "single", "32-true": "single", "64": "double", "64-true": "double"}
+_EQUAL_WEIGHT = 0.5
 
 
-AUTO = "auto"
-MOST_POINTS = 10_000
-_COUNTS = {  # the least and the most of each
-    "trainer.max_steps": (0, 10**9),
-    "trainer.accumulate_grad_batches": (1, 2**16),
-    "training.batch_size": (1, 2**30),
-    "training.snr_bins": (1, 4096),
-    "training.log_every": (1, None),
-    "training.save_every": (1, None),
-    "training.validation_blocks": (1, None),
-    "training.validation_points": (1, MOST_POINTS),
-    "training.validations": (1, 1000),
-    "training.search_steps": (0, 10_000),
-    "evaluation.min_errors": (1, None),
-    "evaluation.min_blocks": (1, None),
-    "evaluation.max_blocks": (1, None),
-    "evaluation.batch_size": (1, None),
+@dataclass(frozen=True)
+class Key:
+    """The range and the effects of one key. The defaults are the cautious choice."""
+
+    check: Check = unchecked
+    affects_resume: bool = True
+    """Whether a folder that was begun with another value is refused."""
+    affects_merge: bool = True
+    """False if it decides how much is simulated or how fast, but never what."""
+    training_only: bool = False
+    """Whether it has no effect in a run that trains nothing."""
+    same_on_ranks: bool = False
+    """Whether the ranks of a run must agree on it even though it does not affect resuming."""
+
+
+def key(
+    check: Check = unchecked,
+    *,
+    affects_resume: bool = True,
+    affects_merge: bool = True,
+    training_only: bool = False,
+) -> Any:
+    """The field of a key. See `Key` for the arguments."""
+    facts = Key(check, affects_resume, affects_merge, training_only)
+    return dataclasses.field(metadata={"key": facts})
+
+
+@dataclass(frozen=True)
+class TrainingConfig:
+    """The keys under `training`, which serve tuning too."""
+
+    snr_db: list[float] | Auto = key(or_auto(snr_interval))
+    snr_bins: int = key(count(1, 4096), training_only=True)
+    batch_size: int = key(count(1, 2**30), training_only=True)
+    learning_rate: float = key(number(0.0), training_only=True)
+    function_weight: float | Auto = key(or_auto(number(0.0, 1.0)))
+    floor: float = key(number(1e-30))
+    validation_points: int = key(count(1, MOST_POINTS))
+    validation_blocks: int = key(count(1))
+    validations: int = key(count(1, 1000), training_only=True)
+    search_steps: int = key(count(0, 10_000))
+    log_every: int = key(count(1), affects_merge=False, training_only=True)
+    save_every: int = key(count(1), affects_resume=False, affects_merge=False, training_only=True)
+
+    @property
+    def snr_range(self) -> tuple[float, float]:
+        """The lowest and the highest SNR, once numbers have taken the place of `auto`."""
+        if isinstance(self.snr_db, str):
+            raise ValueError("training.snr_db is auto, and no range has been chosen yet")
+        low, high = self.snr_db
+        return low, high
+
+    @property
+    def fixed_function_weight(self) -> float:
+        """The weight of the function's loss where no targets steer it."""
+        if isinstance(self.function_weight, str):
+            return _EQUAL_WEIGHT
+        return self.function_weight
+
+
+@dataclass(frozen=True)
+class EvaluationConfig:
+    """The keys under `evaluation`."""
+
+    snr_db: list[float] | Auto = key(or_auto(snr_points), affects_merge=False)
+    min_errors: int = key(count(1), affects_merge=False)
+    min_blocks: int = key(count(1), affects_merge=False)
+    max_blocks: int = key(count(1), affects_merge=False)
+    verdict_blocks: int | None = key(or_null(count(1)), affects_merge=False)
+    sampling: str = key(one_of(SAMPLINGS), affects_merge=False)
+    stop_below: Levels = key(stopping_levels, affects_merge=False)
+    batch_size: int = key(count(1), affects_merge=False)
+    device: str = key(usable_device, affects_merge=False)
+
+
+def _check_training(name: str, node: Any) -> TrainingConfig:
+    return TrainingConfig(**_checked_section(TrainingConfig, name, node))
+
+
+def _check_evaluation(name: str, node: Any) -> EvaluationConfig:
+    return EvaluationConfig(**_checked_section(EvaluationConfig, name, node))
+
+
+def _check_trainer(name: str, node: Any) -> Config:
+    """Check the counts that the run reads itself. Lightning checks the other arguments."""
+    trainer = {"max_steps": None} | node
+    checked = dict(node)
+    for argument, value in trainer.items():
+        dotted = f"{name}.{argument}"
+        checked[argument] = _INNER_KEYS.get(dotted, Key()).check(dotted, value)
+    return checked
+
+
+@dataclass(frozen=True)
+class RunSettings:
+    """The top-level keys that say how to run, whatever the experiment."""
+
+    action: str = key(affects_merge=False)
+    """`train` or `evaluate`. The command sets it, and no file does."""
+    seed: int = key(count(0))
+    only: list[str] | str | None = key(affects_merge=False)
+    checkpoint: list[str] | str | None = key(affects_merge=False)
+    """Its effect on merging is in the digest of the weights."""
+    compile: bool = key(boolean, affects_merge=False)
+    backend: str = key(one_of(BACKENDS), affects_merge=False)
+    checkpointing: bool = key(
+        boolean, affects_resume=False, affects_merge=False, training_only=True
+    )
+    precision: str = key(one_of(_PRECISIONS))
+    threads: int | None = key(or_null(count(1, 1024)), affects_resume=False, affects_merge=False)
+    progress: bool = key(boolean, affects_resume=False, affects_merge=False)
+    training: TrainingConfig = key(_check_training)
+    trainer: Config = key(_check_trainer, training_only=True)
+    """Arguments of `lightning.Trainer`."""
+    evaluation: EvaluationConfig = key(_check_evaluation, affects_merge=False)
+    targets: dict[str, float] = key(target_levels)
+
+
+@dataclass(frozen=True)
+class RunConfig(RunSettings):
+    """A run's checked configuration: its settings, and the experiment that it runs."""
+
+    name: str = key(text)
+    title: str = key(text, affects_merge=False)
+    link: Config = key()
+    systems: Config = key()
+    signal: Config = key()
+    channel: Config = key()
+    as_written: Config = dataclasses.field(repr=False, kw_only=True)
+    """All keys in the user's order, also those that only references read, such as `stages`."""
+
+    @property
+    def max_steps(self) -> int:
+        """The number of steps of one training."""
+        return self.trainer["max_steps"]
+
+    @property
+    def aims_at_targets(self) -> bool:
+        """Whether tuning and training seek the least SNR at which the targets are met."""
+        is_free = self.training.snr_db == AUTO and self.training.function_weight == AUTO
+        return is_free and bool(self.targets)
+
+    def with_training(self, **changes: Any) -> "RunConfig":
+        """This configuration with other values under `training`."""
+        return dataclasses.replace(self, training=dataclasses.replace(self.training, **changes))
+
+    def as_dict(self) -> Config:
+        """The plain values that `run.json` and the run's `config.yaml` store."""
+        values = {name: getattr(self, name) for name in keys_of(RunConfig)}
+        values["training"] = dataclasses.asdict(self.training)
+        values["evaluation"] = dataclasses.asdict(self.evaluation)
+        return self.as_written | values
+
+
+Section = TypeVar("Section", bound=RunSettings | TrainingConfig | EvaluationConfig)
+
+
+def keys_of(section: type[Section], prefix: str = "") -> dict[str, Key]:
+    """The keys that the fields of `section` declare, by name."""
+    fields = [field for field in dataclasses.fields(section) if "key" in field.metadata]
+    return {join_key(prefix, field.name): field.metadata["key"] for field in fields}
+
+
+# Keys inside the nodes that stay dicts, where they differ from their node. A * matches any text.
+_INNER_KEYS = {
+    "trainer.max_steps": Key(count(0, 10**9), training_only=True),
+    "trainer.accumulate_grad_batches": Key(count(1, 2**16), training_only=True),
+    "trainer.num_nodes": Key(affects_resume=False, affects_merge=False),
+    "trainer.precision": Key(),
+    "*.bound": Key(affects_resume=False, same_on_ranks=True),  # a system's role changes no point
 }
-_PRECISIONS = {"32": "single", "32-true": "single", "64": "double", "64-true": "double"}
-_NUMBER = r"\s*([-+]?(?:\d+\.?\d*|\.\d+))\s*"
+_KEYS = (
+    keys_of(RunConfig)
+    | keys_of(TrainingConfig, "training")
+    | keys_of(EvaluationConfig, "evaluation")
+)
 
 
-def resolve(cfg: DictConfig) -> Config:
-    """`cfg` as plain values, with the settings of the run itself checked."""
-    plain: Any = OmegaConf.to_container(cfg, resolve=True, throw_on_missing=True)
-    for section in ("training", "evaluation", "trainer", "link", "systems", "channel", "signal"):
-        if not isinstance(plain.get(section), dict):
-            raise ValueError(f"{section} must hold keys, got {plain.get(section)!r:.60}")
-    if "precision=single" in given(cfg) and with_precision(plain)["precision"] == "double":
+def describe_key(dotted: str) -> Key:
+    """The facts about a dotted key. One that is not declared has those of the node above it.
+
+    >>> describe_key("threads").affects_resume, describe_key("link.num_users").affects_resume
+    (False, True)
+    """
+    for pattern, facts in _INNER_KEYS.items():
+        if fnmatchcase(dotted, pattern):
+            return facts
+    while dotted and dotted not in _KEYS:
+        dotted = dotted.rpartition(".")[0]
+    return _KEYS.get(dotted, Key())
+
+
+def resolve(cfg: DictConfig, action: str = "train") -> RunConfig:
+    """Resolve the references of `cfg`, and check the settings of the run itself."""
+    plain = to_dict(cfg, resolve=True, throw_on_missing=True)
+    overrides = overrides_of(cfg)
+    for name in ("training", "evaluation", "trainer", "link", "systems", "channel", "signal"):
+        if not isinstance(plain.get(name), dict):
+            raise ValueError(f"{name} must hold keys, got {plain.get(name)!r:.60}")
+    plain = with_defaults(plain)
+    if "precision=single" in overrides and plain["precision"] == "double":
         raise ValueError("trainer.precision contradicts precision=single; give precision alone")
-    config = with_later_keys(plain) | _names(plain)
-    training, evaluation = config["training"], config["evaluation"]
-    defaults: Any = OmegaConf.load(CONF / "config.yaml")
-    config |= {k: defaults[k] for k in defaults if k not in (*config, "defaults", "hydra")}
-    for section in ("training", "evaluation"):
-        for key in config[section]:
-            check_option(f"a key of {section}", key, list(defaults[section]))
-    _check_counts(config)
-    check_option("backend", config["backend"], BACKENDS)
-    for key in ("compile", "checkpointing", "progress"):
-        if not isinstance(config[key], bool):
-            raise TypeError(f"{key} must be true or false, got {config[key]!r}")
-    check_number("training.learning_rate", training["learning_rate"], 0.0)
-    check_number("training.floor", training["floor"], 1e-30)
-    check_option("evaluation.sampling", evaluation["sampling"], SAMPLINGS)
-    check_levels(evaluation["stop_below"])
-    evaluation["device"] = _device(evaluation["device"])
-    for section in ("training", "evaluation"):
-        _warn_of_base_60(f"{section}.snr_db", config[section]["snr_db"], given(cfg))
-    if evaluation["snr_db"] != AUTO:
-        evaluation["snr_db"] = snr_points("evaluation.snr_db", evaluation["snr_db"])
-    if training["snr_db"] != AUTO:
-        training["snr_db"] = _ends("training.snr_db", training["snr_db"])
-    config["targets"] = _targets(config["targets"])
-    if training["function_weight"] != AUTO:
-        check_number("training.function_weight", training["function_weight"], 0.0, 1.0)
-    elif not is_aimed(config):
-        training["function_weight"] = 0.5
-    return config
-
-
-def _names(config: Config) -> Config:
-    """The name, the title and the systems' names as text, which plots and checkpoints need."""
-    if config.get("name") is None:
+    if plain.get("name") is None:
         raise ValueError("the experiment has no name; add one to its file, as in name: mine")
-    title = config.get("title")
-    return {
-        "name": str(config["name"]),
-        "title": "" if title is None else str(title),
-        "systems": {str(name): entry for name, entry in config["systems"].items()},
-    }
+    plain.setdefault("title", None)
+    plain["systems"] = {str(name): entry for name, entry in plain["systems"].items()}
+    plain["action"] = action
+    for name in ("training", "evaluation"):
+        is_typed = any(word.lstrip("+").startswith(f"{name}.snr_db=") for word in overrides)
+        if not is_typed:
+            check_base_60(f"{name}.snr_db", plain[name]["snr_db"])
+
+    config = RunConfig(**_checked(RunConfig, "", plain), as_written=plain)
+    if config.aims_at_targets:
+        return config
+    return config.with_training(function_weight=config.training.fixed_function_weight)
 
 
-def is_aimed(config: Config) -> bool:
-    """Whether tuning and training seek the least SNR at which the targets are met."""
-    free = config["training"]["snr_db"] == config["training"]["function_weight"] == AUTO
-    return free and bool(config["targets"])
+def _checked(section: type[Section], prefix: str, node: Config) -> Config:
+    """The checked value in `node` of each key of `section`."""
+    values = {}
+    for name, facts in keys_of(section).items():
+        values[name] = facts.check(join_key(prefix, name), node[name])
+    return values
 
 
-def _ends(name: str, value: Any) -> list[float]:
-    ends = snr_points(name, value)
-    if (len(ends) > 2 and not isinstance(value, str)) or ends[0] > ends[-1]:
-        raise ValueError(f"{name} must be one SNR or [low, high], got {ends!r:.60}")
-    return [ends[0], ends[-1]]
+def _checked_section(section: type[Section], prefix: str, node: Config) -> Config:
+    """As `_checked`, for a node that may hold no other keys."""
+    for name in node:
+        check_option(f"a key of {prefix}", name, keys_of(section))
+    return _checked(section, prefix, node)
 
 
-def _targets(targets: Any) -> dict[str, float]:
-    if not isinstance(targets, dict | None):
-        raise ValueError(f"targets must be null or like {{ber: 1e-3}}, got {targets!r:.60}")
-    return check_targets({key: v for key, v in (targets or {}).items() if v is not None})
+def default_values() -> Config:
+    """The keys of conf/config.yaml, without those that are for Hydra."""
+    defaults = to_dict(DictConfig(OmegaConf.load(CONF / "config.yaml")))
+    del defaults["defaults"], defaults["hydra"]
+    return defaults
 
 
-def with_later_keys(config: Config) -> Config:
-    """`config` with the keys that the first release lacked, at their defaults."""
-    defaults: Any = OmegaConf.to_container(OmegaConf.load(CONF / "config.yaml"))
-    filled = {name: defaults[name] | config[name] for name in ("training", "evaluation")}
-    return with_precision(config | filled | {"targets": config.get("targets")})
+def with_defaults(plain: Config) -> Config:
+    """`plain` with the keys that it lacks, as a run of an earlier release does."""
+    defaults = default_values()
+    filled = dict(plain)
+    for name in ("training", "evaluation"):
+        filled[name] = defaults[name] | plain[name]
+    filled.setdefault("targets", None)
+    filled = _with_precision(filled)
+    for name, default in defaults.items():
+        filled.setdefault(name, default)
+    return filled
 
 
-def with_precision(config: Config) -> Config:
-    """`config` with `precision`, which takes the place of Lightning's `trainer.precision`."""
-    trainer = dict(config["trainer"])
-    asked = trainer.pop("precision", None)
-    precision = check_option("precision", config.get("precision", "single"), ("single", "double"))
-    if asked is not None:
-        if str(asked) not in _PRECISIONS:
+def _with_precision(plain: Config) -> Config:
+    """`plain` with `precision`, which takes the place of Lightning's `trainer.precision`."""
+    precision = check_option("precision", plain.get("precision", "single"), _PRECISIONS)
+    trainer = dict(plain["trainer"])
+    requested = trainer.pop("precision", None)
+    if requested is not None:
+        if str(requested) not in _LIGHTNING_PRECISIONS:
             raise ValueError(
-                f"trainer.precision={asked} is not supported, since complex tensors have no such "
-                "form; use precision=single or precision=double"
+                f"trainer.precision={requested} is not supported, since complex tensors have no "
+                "such form; use precision=single or precision=double"
             )
-        if precision == "double" != _PRECISIONS[str(asked)]:
+        trainer_precision = _LIGHTNING_PRECISIONS[str(requested)]
+        if precision == "double" and trainer_precision != "double":
             raise ValueError("trainer.precision contradicts precision=double; give precision alone")
-        precision = _PRECISIONS[str(asked)]
-    return config | {"trainer": trainer, "precision": precision}
-
-
-def snr_points(name: str, value: Any) -> list[float]:
-    """The SNRs of a number, of a range `first:last` or `first:step:last`, or of a list of those."""
-    entries = value if isinstance(value, list) else [value]
-    points = [x for e in entries for x in (_range(name, e) if isinstance(e, str) else [e])]
-    if len(points) > MOST_POINTS:
-        raise TooLargeError(f"{name} must have at most {MOST_POINTS} points, got {len(points)}")
-    return check_numbers(name, points)
-
-
-def _range(name: str, text: str) -> list[float]:
-    match = re.fullmatch(f"{_NUMBER}:(?:{_NUMBER}:)?{_NUMBER}", text)
-    if match is None:
-        raise TypeError(f"{name} must be a number, a list, first:step:last or auto, got {text!r}")
-    first, step, last = (Fraction(part or 1) for part in match.groups())
-    count = (last - first) // step + 1 if step else 0
-    if count < 1:
-        raise ValueError(f"{name}={text} is empty; a range is first:step:last")
-    if count > MOST_POINTS:
-        raise TooLargeError(f"{name} must have at most {MOST_POINTS} points, got {count}")
-    if count == 1 and first != last:
-        log.warning("%s=%s has only one point; a range is first:step:last", name, text)
-    return [float(first + index * step) for index in range(count)]
-
-
-def _warn_of_base_60(name: str, value: Any, overrides: list[str]) -> None:
-    """In a file, YAML takes an unquoted 2:16 for the number 136."""
-    if any(word.lstrip("+").startswith(f"{name}=") for word in overrides):
-        return
-    hint = "YAML reads a range such as 4:2:16 as one number in base 60, so put it in quotes"
-    for entry in value if isinstance(value, list) else [value]:
-        if isinstance(entry, int | float) and abs(entry) >= 3600:
-            raise ValueError(f"{name} holds {entry} dB; {hint}")
-    only = value[0] if isinstance(value, list) and len(value) == 1 else value
-    if isinstance(only, int) and abs(only) >= 60:
-        log.warning("%s is %s dB; if that was a range: %s", name, only, hint)
-
-
-def _check_counts(config: Config) -> None:
-    """Check the counts, and turn one such as 1e6 into an integer."""
-    config["seed"] = check_count("seed", whole(config["seed"]), 0)
-    config["threads"] = whole(config["threads"])
-    for name, (least, most) in _COUNTS.items():
-        section, key = name.split(".")
-        if key in config[section] or key != "accumulate_grad_batches":
-            config[section][key] = check_count(name, whole(config[section].get(key)), least, most)
-    if (blocks := whole(config["evaluation"]["verdict_blocks"])) is not None:
-        config["evaluation"]["verdict_blocks"] = check_count("evaluation.verdict_blocks", blocks)
-
-
-def _device(name: Any) -> Any:
-    device = re.sub("^gpu", "cuda", name) if isinstance(name, str) else name
-    if device != "cpu" and (fault := device_fault(device)):
-        raise ValueError(f"evaluation.device={name} cannot run a link ({fault}); use cpu")
-    return device
+        precision = trainer_precision
+    return plain | {"trainer": trainer, "precision": precision}

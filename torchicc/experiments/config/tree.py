@@ -1,27 +1,53 @@
 """Nested configurations and their dotted keys."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple, cast
+
+from omegaconf import DictConfig, OmegaConf
 
 Config = dict[str, Any]
+"""A node as a user wrote it. Its values may be anything that YAML or a checkpoint can hold."""
+
+
+class Change(NamedTuple):
+    """The two values of a key. A side that lacks the key has None."""
+
+    old: object
+    new: object
+
+
+def to_dict(cfg: DictConfig, *, resolve: bool = False, throw_on_missing: bool = False) -> Config:
+    """`cfg` as plain values. Its references stay as text unless `resolve` is set."""
+    plain = OmegaConf.to_container(cfg, resolve=resolve, throw_on_missing=throw_on_missing)
+    return cast(Config, plain)
 
 
 def merge(base: Any, change: Any) -> Any:
     """`change` laid over `base`. A node with another `_target_` replaces the old one whole."""
     if not (isinstance(base, dict) and isinstance(change, dict)):
         return change
-    if "_target_" in base and change.get("_target_", base["_target_"]) != base["_target_"]:
+    if "_target_" in base and "_target_" in change and change["_target_"] != base["_target_"]:
         return change
     return base | {key: merge(base.get(key), value) for key, value in change.items()}
 
 
-def leaves(config: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+def leaves(config: object, prefix: str = "") -> Iterator[tuple[str, Any]]:
     """The dotted keys of a nested configuration, with their values."""
     if not isinstance(config, dict):
         yield prefix, config
         return
     for key, value in config.items():
-        yield from leaves(value, f"{prefix}.{key}" if prefix else str(key))
+        yield from leaves(value, join_key(prefix, key))
+
+
+def join_key(prefix: str, key: object) -> str:
+    """The dotted name of `key` under `prefix`, which is empty at the top."""
+    return f"{prefix}.{key}" if prefix else str(key)
+
+
+def is_under(key: str, *parents: str) -> bool:
+    """Whether the dotted `key` is one of `parents`, or lies inside one."""
+    return any(key == parent or key.startswith(f"{parent}.") for parent in parents)
 
 
 def nested(flat: Config) -> Config:
@@ -34,8 +60,9 @@ def nested(flat: Config) -> Config:
     return config
 
 
-def differences(old: Config, new: Config) -> dict[str, tuple[Any, Any]]:
-    """The dotted keys whose values differ, each with its old and its new value."""
-    before, after = dict(leaves(old)), dict(leaves(new))
-    pairs = {key: (before.get(key), after.get(key)) for key in before | after}
-    return {key: pair for key, pair in pairs.items() if pair[0] != pair[1]}
+def differences(old: Config, new: Config) -> dict[str, Change]:
+    """The dotted keys whose values differ."""
+    before = dict(leaves(old))
+    after = dict(leaves(new))
+    changes = {key: Change(before.get(key), after.get(key)) for key in before | after}
+    return {key: change for key, change in changes.items() if change.old != change.new}

@@ -1,73 +1,105 @@
-"""What a reader of a run's curves should not overlook, in sentences that name a cure."""
+"""What a reader of a run's curves should not overlook, in sentences that give a hint."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from typing import Any
+from typing import NamedTuple
+
+from torch import nn
 
 from torchicc.detection import AMP, GaBP
-from torchicc.experiments.config.schema import AUTO, is_aimed
-from torchicc.experiments.config.tree import Config
-from torchicc.experiments.output.folder import RunFolder
-from torchicc.experiments.output.report import in_words
-from torchicc.experiments.systems.spec import System
+from torchicc.experiments.config.schema import RunConfig
+from torchicc.experiments.config.values import AUTO
+from torchicc.experiments.output.folder import Choice
+from torchicc.experiments.output.report import format_decibels
+from torchicc.experiments.systems.dry_run import DryRun
+from torchicc.experiments.systems.spec import SystemSpec
+from torchicc.experiments.tuning.required_snr import Role, Verdict, read_decibels
 from torchicc.experiments.tuning.scoring import (
     curve_range,
     range_points,
     rough_required_snr,
     training_range,
 )
-from torchicc.links import TwoStageReceiver
+from torchicc.links import Link, TwoStageReceiver
 from torchicc.results import Point
 from torchicc.results.metrics import describe_metric
 from torchicc.results.points import curve
-from torchicc.results.verdict import as_error, errors
+from torchicc.results.verdict import Decibels, as_error, errors
 
 _GUESSING = 0.3  # an error rate from which on a link tells next to nothing
 _FLAT = 0.04  # decades per dB; one antenna in Rayleigh fading gives 0.1
 _SPAN = 4.0  # dB over which that slope is taken
 _AVOIDED = 5.0  # the factor by which another system must be below a floor
+_NO_ERRORS = "no errors"
+_ONLY_ERRORS = "only errors"
+
+
+class _Error(NamedTuple):
+    """A point on a scale where lower is better, with its interval."""
+
+    value: float
+    low: float
+    high: float
+
+
+class _Pair(NamedTuple):
+    """Two systems' points of one metric at one SNR."""
+
+    learned: Point
+    fixed: Point
 
 
 def on_ranges(
-    systems: Mapping[str, System],
-    links: Mapping[str, Any],
+    dry_runs: Mapping[str, DryRun],
+    links: Mapping[str, Link],
     points: list[Point],
-    config: Config,
+    config: RunConfig,
     choices: Collection[str],
 ) -> Iterator[str]:
     """SNR ranges that show nothing. `choices` are the systems that were tuned or trained."""
-    training, chosen = config["training"]["snr_db"], [name for name in links if name in choices]
-    if config["evaluation"]["snr_db"] != AUTO and (fault := _fault(points)):
-        first, *_, last = curve_range(systems, links, config)
+    fault = _range_fault(points)
+    if fault and config.evaluation.snr_db != AUTO:
+        snrs = curve_range(dry_runs, links, config)
         yield (
-            f"Every system has {fault} at evaluation.snr_db. {first:g}:2:{last:g} would do, "
+            f"Every system has {fault} at evaluation.snr_db. {snrs[0]:g}:2:{snrs[-1]:g} would do, "
             "and evaluation.snr_db=auto finds such a range."
         )
-    if chosen and is_aimed(config):
-        yield from _too_rare(config)
-    if not chosen or is_aimed(config):
+    chosen = [name for name in links if name in choices]
+    if not chosen:
         return
-    name = chosen[-1]
-    if training != AUTO and (fault := _fault(range_points(links[name], config))):
-        place = rough_required_snr([(links[name], systems[name].metrics)], config)
-        cure = "[{:g},{:g}] would do, and training.snr_db=auto finds such a range."
-        if place.shortfall and fault == "only errors" and place.snr_db <= training[1]:
-            cure = "A higher SNR does not help it either; try more steps or another start."
-        yield (
-            f"{name} has {fault} in training.snr_db=[{training[0]:g},{training[1]:g}], so tuning "
-            f"and training had nothing to go by. {cure.format(*training_range(place))}"
-        )
-    if config["targets"]:
+    if config.aims_at_targets:
+        yield from _on_rare_targets(config)
+        return
+    if config.training.snr_db != AUTO:
+        yield from _on_training_range(links[chosen[-1]], dry_runs[chosen[-1]], config)
+    if config.targets:
         yield (
             "Tuning and training did not aim at the targets. They do with training.snr_db=auto "
             "and training.function_weight=auto."
         )
 
 
-def _too_rare(config: Config) -> Iterator[str]:
+def _on_training_range(link: Link, dry_run: DryRun, config: RunConfig) -> Iterator[str]:
+    fault = _range_fault(range_points(link, config))
+    if fault is None:
+        return
+    low, high = config.training.snr_range
+    required = rough_required_snr([(link, dry_run)], config)
+    if fault == _ONLY_ERRORS and not required.is_met and required.snr_db <= high:
+        hint = "A higher SNR does not help it either; try more steps or another start."
+    else:
+        first, last = training_range(required)
+        hint = f"[{first:g},{last:g}] would do, and training.snr_db=auto finds such a range."
+    yield (
+        f"{dry_run.spec.name} has {fault} in training.snr_db=[{low:g},{high:g}], so tuning "
+        f"and training had nothing to go by. {hint}"
+    )
+
+
+def _on_rare_targets(config: RunConfig) -> Iterator[str]:
     """Target rates below one over the number of validation blocks."""
-    blocks = config["training"]["validation_blocks"]
-    for metric, level in config["targets"].items():
-        if describe_metric(metric).kind == "rate" and as_error(metric, level) * blocks < 1:
+    blocks = config.training.validation_blocks
+    for metric, level in config.targets.items():
+        if _is_rate(metric) and as_error(metric, level) * blocks < 1:
             yield (
                 f"Tuning and training aimed at {metric} {level:g}, which {blocks} blocks can "
                 "hardly tell from no errors; raise training.validation_blocks to "
@@ -75,154 +107,230 @@ def _too_rare(config: Config) -> Iterator[str]:
             )
 
 
-def _fault(points: Sequence[Point]) -> str | None:
-    rates = [errors(p)[0] for p in points if describe_metric(p.metric).kind == "rate"]
-    if rates and max(rates) == 0:
-        return "no errors"
-    return "only errors" if rates and min(rates) > _GUESSING else None
+def _range_fault(points: Sequence[Point]) -> str | None:
+    rates = [_error(point).value for point in points if _is_rate(point.metric)]
+    if not rates:
+        return None
+    if max(rates) == 0:
+        return _NO_ERRORS
+    if min(rates) > _GUESSING:
+        return _ONLY_ERRORS
+    return None
 
 
-def on_choices(systems: Mapping[str, System], folder: RunFolder) -> Iterator[str]:
+def on_choices(dry_runs: Mapping[str, DryRun], choices: Mapping[str, Choice]) -> Iterator[str]:
     """Tuning that could not choose or was confined, and training that did not work."""
-    for name, choice in folder.choices.items():
+    for name, choice in choices.items():
         if choice.get("tied"):
             yield f"The candidates of {name} all tie, so it has the first and is not tuned."
-        elif name in systems and not (systems[name].learned or systems[name].searched):
-            for key, values in systems[name].ranges.items():
-                if len(values) > 2 and choice["settings"][key] in (min(values), max(values)):
-                    yield (
-                        f"{name} is best at the edge of its list for {key}; "
-                        f"+systems.{name}.refine=true searches beyond it."
-                    )
-        if skipped := choice.get("skipped_steps"):
+        elif name in dry_runs:
+            yield from _on_list_edges(dry_runs[name].spec, choice)
+        if choice.get("skipped_steps"):
             yield (
-                f"Training {name} skipped {skipped} of {choice['steps']} steps, whose loss or "
-                "gradient was not finite; use fewer iterations, or GaBP's gradient_clip."
+                f"Training {name} skipped {choice['skipped_steps']} of {choice['steps']} steps, "
+                "whose loss or gradient was not finite; use fewer iterations, or GaBP's "
+                "gradient_clip."
             )
         if choice.get("steps") and choice["kept_step"] == 0:
-            start = f" (the settings of {choice['start_from']})" * bool(choice["start_from"])
+            start = "start"
+            if choice["start_from"]:
+                start += f" (the settings of {choice['start_from']})"
             yield (
                 f"Training did not improve {name} on validation draws, so it keeps its "
-                f"start{start}; a larger training.batch_size or more steps may help."
+                f"{start}; a larger training.batch_size or more steps may help."
             )
 
 
-def on_verdict(verdict: Mapping[str, Any]) -> Iterator[str]:
+def _on_list_edges(system: SystemSpec, choice: Choice) -> Iterator[str]:
+    if system.learned or system.searched:
+        return
+    for key, values in system.ranges.items():
+        if len(values) > 2 and choice["settings"][key] in (min(values), max(values)):
+            yield (
+                f"{system.name} is best at the edge of its list for {key}; "
+                f"+systems.{system.name}.refine=true searches beyond it."
+            )
+
+
+def on_verdict(verdict: Verdict) -> Iterator[str]:
     """Learned systems that need more SNR than the best fixed one, and figures in doubt."""
-    best, systems = verdict["best_fixed"], verdict["systems"]
+    best = verdict["best_fixed"]
+    systems = verdict["systems"]
     if all(entry["snr_db"] is None and not entry.get("always") for entry in systems.values()):
         yield "No system meets the targets at any SNR; loosen them, as in targets.NAME=LEVEL."
-    for name in (name for name in systems if _lost(verdict, name)):
-        if systems[name]["snr_db"] is None:
+    for name in systems:
+        if not _lost(verdict, name):
+            continue
+        gain = _gain(verdict, name)
+        if gain is None:
             yield f"{name} lost: it never meets the targets, and {best} does."
         else:
-            yield f"{name} lost to {best}: its gain is {in_words(systems[name]['gain_db'], '+')}."
-    figures = {name: entry["snr_db"] for name, entry in systems.items() if entry["snr_db"]}
-    if unsure := [name for name, (_, _, high) in figures.items() if high is None]:
+            yield f"{name} lost to {best}: its gain is {format_decibels(gain, '+')}."
+    unsure = []
+    for name, entry in systems.items():
+        if entry["snr_db"]:
+            _, _, high = entry["snr_db"]
+            if high is None:
+                unsure.append(name)
+    if unsure:
         yield (
             f"The verdict has too few blocks to show that {', '.join(unsure)} can meet the "
             "targets, so the true SNR may be far higher; raise evaluation.verdict_blocks."
         )
 
 
-def _lost(verdict: Mapping[str, Any], name: str) -> bool:
+def _gain(verdict: Verdict, name: str) -> Decibels | None:
+    stored = verdict["systems"][name].get("gain_db")
+    return read_decibels(stored) if stored else None
+
+
+def _lost(verdict: Verdict, name: str) -> bool:
+    """Whether a learned system is behind the best fixed one, beyond the interval."""
     entry = verdict["systems"][name]
     if entry["role"] != "learned" or verdict["best_fixed"] is None or entry.get("always"):
         return False
-    return entry["snr_db"] is None or (entry["gain_db"][2] or 0) < 0
+    gain = _gain(verdict, name)
+    return gain is None or gain.high < 0
 
 
 def on_losses(
-    points: list[Point], roles: Mapping[str, str], verdict: Mapping[str, Any] | None
+    points: list[Point], roles: Mapping[str, Role], verdict: Verdict | None
 ) -> Iterator[str]:
     """Learned systems that at some SNR are behind a fixed one in a metric, and ahead in none.
 
     Bounds that a real system beats are named too.
     """
-    yield from _beaten_bounds(_ranked(points), roles)
+    ranked = _ranked(points)
+    yield from _on_beaten_bounds(ranked, roles)
+    for name, role in roles.items():
+        if role != "learned" or (verdict and _lost(verdict, name)):
+            continue
+        defeats = _defeats(name, ranked, roles)
+        if not defeats:
+            continue
+        learned, fixed = max(defeats, key=_margin)
+        how = f"lost to {fixed.system}"
+        if verdict and verdict["systems"][name]["snr_db"]:
+            how = f"is behind {fixed.system} away from the targets"
+        yield (
+            f"{name} {how}: at {learned.snr_db:g} dB its {learned.metric} is "
+            f"{learned.value:.2g}, against {_format_value(fixed)}."
+        )
+
+
+def _defeats(name: str, points: list[Point], roles: Mapping[str, Role]) -> list[_Pair]:
+    """For each fixed system and SNR at which `name` is ahead in no metric, the first it loses."""
     table: dict[tuple[str, float], dict[str, Point]] = {}
-    for point in _ranked(points):
+    for point in points:
         table.setdefault((point.system, point.snr_db), {})[point.metric] = point
-    for name in (name for name, role in roles.items() if role == "learned"):
-        lost: list[tuple[Point, Point]] = []
-        for (other, snr), theirs in table.items():
-            own = table.get((name, snr), {}) if roles[other] == "fixed" else {}
-            pairs = [(own[metric], theirs[metric]) for metric in own if metric in theirs]
-            if not any(_behind(b, a) for a, b in pairs):
-                lost += [(a, b) for a, b in pairs if _behind(a, b)][:1]
-        if lost and not (verdict and _lost(verdict, name)):
-            a, b = max(lost, key=lambda pair: errors(pair[0])[1] / errors(pair[1])[2])
-            met = verdict and verdict["systems"][name]["snr_db"]
-            how = f"is behind {b.system} away from the targets" if met else f"lost to {b.system}"
-            yield (
-                f"{name} {how}: at {a.snr_db:g} dB its {a.metric} is "
-                f"{a.value:.2g}, against {_shown(b)}."
-            )
+    defeats = []
+    for (rival, snr_db), rival_points in table.items():
+        if roles[rival] != "fixed":
+            continue
+        pairs = []
+        for metric, point in table.get((name, snr_db), {}).items():
+            if metric in rival_points:
+                pairs.append(_Pair(point, rival_points[metric]))
+        is_ahead = any(_is_behind(pair.fixed, pair.learned) for pair in pairs)
+        behind = [pair for pair in pairs if _is_behind(pair.learned, pair.fixed)]
+        if behind and not is_ahead:
+            defeats.append(behind[0])
+    return defeats
 
 
-def _beaten_bounds(points: list[Point], roles: Mapping[str, str]) -> Iterator[str]:
+def _margin(pair: _Pair) -> float:
+    """The factor between the two intervals."""
+    return _error(pair.learned).low / _error(pair.fixed).high
+
+
+def _on_beaten_bounds(points: list[Point], roles: Mapping[str, Role]) -> Iterator[str]:
     """The first point that is ahead of every bound, beyond the intervals."""
     bounds: dict[tuple[float, str], list[Point]] = {}
-    for point in (p for p in points if roles[p.system] == "bound"):
-        bounds.setdefault((point.snr_db, point.metric), []).append(point)
-    for point in (p for p in points if roles[p.system] != "bound"):
+    for point in points:
+        if roles[point.system] == "bound":
+            bounds.setdefault((point.snr_db, point.metric), []).append(point)
+    for point in points:
+        if roles[point.system] == "bound":
+            continue
         here = bounds.get((point.snr_db, point.metric), [])
-        if here and all(_behind(bound, point) for bound in here):
+        if here and all(_is_behind(bound, point) for bound in here):
             yield (
                 f"{here[0].system} is no bound for {point.system}, whose {point.metric} at "
-                f"{point.snr_db:g} dB is {_shown(point)}, against {here[0].value:.2g}; "
+                f"{point.snr_db:g} dB is {_format_value(point)}, against {here[0].value:.2g}; "
                 "a bound holds only for its own transmitter and powers."
             )
             return
 
 
 def on_floors(
-    points: list[Point], roles: Mapping[str, str], links: Mapping[str, Any]
+    points: list[Point], roles: Mapping[str, Role], links: Mapping[str, nn.Module]
 ) -> Iterator[str]:
     """Systems whose error has stopped falling, far above that of another."""
-    ranked, floors = _ranked(points), dict[tuple[Point, str], list[Point]]()
+    ranked = _ranked(points)
+    real = [point for point in ranked if roles[point.system] != "bound"]
+    floors: dict[tuple[Point, str], list[Point]] = {}  # by the best point and the hint
     for name in roles:
-        for metric in dict.fromkeys(p.metric for p in ranked if p.system == name):
-            *earlier, last = curve(ranked, name, metric)
-            before = [p for p in earlier if last.snr_db - p.snr_db >= _SPAN][-1:]
-            here = [p for p in ranked if (p.metric, p.snr_db) == (metric, last.snr_db)]
-            others = [point for point in here if roles[point.system] != "bound"]
-            best = min(others, key=lambda point: errors(point)[2], default=last)
-            if before and _flat(before[0], last) and _behind(last, best, _AVOIDED):
-                floors.setdefault((best, _cure(links[name], metric)), []).append(last)
+        for metric in dict.fromkeys(point.metric for point in ranked if point.system == name):
+            system_curve = curve(ranked, name, metric)
+            last = system_curve[-1]
+            rivals = [p for p in real if p.metric == metric and p.snr_db == last.snr_db]
+            best = min(rivals, key=lambda point: _error(point).high, default=last)
+            if _ends_flat(system_curve) and _is_behind(last, best, _AVOIDED):
+                hint = _floor_hint(links[name], metric)
+                floors.setdefault((best, hint), []).append(last)
                 break
-    for (best, cure), stuck in floors.items():
+    for (best, hint), stuck in floors.items():
         names = ", ".join(f"{point.system} ({point.value:.2g})" for point in stuck)
         yield (
-            f"The {best.metric} has a floor in {names}; {best.system} has {_shown(best)} at "
-            f"{best.snr_db:g} dB.{cure}"
+            f"The {best.metric} has a floor in {names}; {best.system} has {_format_value(best)} "
+            f"at {best.snr_db:g} dB.{hint}"
         )
 
 
-def _flat(a: Point, b: Point) -> bool:
-    return errors(b)[0] > errors(a)[0] * 10 ** (-_FLAT * (b.snr_db - a.snr_db))
+def _ends_flat(points: Sequence[Point]) -> bool:
+    """Whether a curve hardly falls over its last `_SPAN` decibels."""
+    last = points[-1]
+    earlier = [point for point in points if last.snr_db - point.snr_db >= _SPAN]
+    if not earlier:
+        return False
+    span_db = last.snr_db - earlier[-1].snr_db
+    return _error(last).value > _error(earlier[-1]).value * 10 ** (-_FLAT * span_db)
 
 
-def _cure(link: Any, metric: str) -> str:
+def _floor_hint(link: nn.Module, metric: str) -> str:
     """For an error rate of message passing. The two-stage receiver has a floor of its own."""
-    parts = list(link.modules())
-    if describe_metric(metric).kind != "rate":
+    if not _is_rate(metric):
         return ""
-    if any(isinstance(part, TwoStageReceiver) for part in parts):
+    stages = list(link.modules())
+    if any(isinstance(stage, TwoStageReceiver) for stage in stages):
         return " A two-stage receiver takes the computing signal as noise."
-    passing = [part for part in parts if isinstance(part, GaBP | AMP)]
-    plain = any(getattr(part, "front_end", None) == "none" for part in passing)
-    return f" Try EP{', or a front_end for GaBP' * plain}." if passing else ""
+    detectors = [stage for stage in stages if isinstance(stage, GaBP | AMP)]
+    if not detectors:
+        return ""
+    if any(getattr(detector, "front_end", None) == "none" for detector in detectors):
+        return " Try EP, or a front_end for GaBP."
+    return " Try EP."
+
+
+def _is_rate(metric: str) -> bool:
+    return describe_metric(metric).kind == "rate"
 
 
 def _ranked(points: list[Point]) -> list[Point]:
+    """The points whose metric tells which way is better."""
     return [p for p in points if describe_metric(p.metric).higher_is_better is not None]
 
 
-def _behind(a: Point, b: Point, factor: float = 1.0) -> bool:
-    """Whether `a` has more errors than `b`, beyond both intervals."""
-    return errors(a)[1] > factor * errors(b)[2]
+def _error(point: Point) -> _Error:
+    return _Error(*errors(point))
 
 
-def _shown(point: Point) -> str:
-    return f"{point.value:.2g}" if point.value else f"less than {point.ci_high:.1g}"
+def _is_behind(point: Point, rival: Point, factor: float = 1.0) -> bool:
+    """Whether `point` has more errors than `rival`, beyond both intervals."""
+    return _error(point).low > factor * _error(rival).high
+
+
+def _format_value(point: Point) -> str:
+    if point.value == 0:
+        return f"less than {point.ci_high:.1g}"
+    return f"{point.value:.2g}"

@@ -10,7 +10,7 @@ import shutil
 from collections.abc import Iterable, Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import NotRequired, TypedDict, cast
 
 import torch
 from omegaconf import OmegaConf
@@ -18,13 +18,63 @@ from omegaconf import OmegaConf
 import torchicc
 from torchicc._io.files import atomic
 from torchicc.experiments.config.overrides import path_override
-from torchicc.experiments.config.schema import with_later_keys
+from torchicc.experiments.config.schema import RunConfig, describe_key, with_defaults
 from torchicc.experiments.config.tree import Config, differences, leaves
-from torchicc.experiments.systems.building import canonical
+from torchicc.experiments.systems.building import LinkModule, canonical
+from torchicc.experiments.tuning.required_snr import Verdict
 from torchicc.results import Point, ebn0_offset, write_results
 from torchicc.results.records import FORMAT_VERSION, read_record, recorded_points
 
-_NO_EFFECT = ("progress", "threads", "checkpointing", "training.save_every", "trainer.num_nodes")
+_LIBRARIES = ("torch", "numpy", "numba", "lightning", "hydra-core")
+
+
+class Choice(TypedDict, total=False):
+    """Which candidate of a system won. Tuning and training each fill in their own keys."""
+
+    candidate: int
+    settings: Config
+    """The winner's, by dotted key."""
+    objectives: list[float]
+    """The validation score of each candidate."""
+    # Of tuning:
+    tied: bool
+    refined: dict[str, float]
+    # Of training:
+    start_from: str | None
+    snr_db: list[float] | None
+    kept_step: int
+    steps: int
+    skipped_steps: int
+
+
+class SystemRecord(TypedDict):
+    """What identifies a simulated system."""
+
+    link: Config
+    snr_axis: str
+    threshold_db: float | None
+    weights: str
+    ebn0_offset_db: NotRequired[float]
+    rate: NotRequired[float]
+
+
+class RunRecord(TypedDict):
+    """The content of `run.json`."""
+
+    format_version: int
+    seed: int
+    command: str
+    versions: dict[str, str]
+    threads: int
+    channel_file: str | None
+    complete: bool
+    config: Config
+    choices: dict[str, Choice]
+    systems: dict[str, SystemRecord]
+    points: list[dict[str, object]]
+    training_ranks: NotRequired[int]
+    verdict: NotRequired[Verdict | None]
+    remarks: NotRequired[list[str]]
 
 
 def fingerprint(weights: Mapping[str, torch.Tensor]) -> str:
@@ -35,12 +85,21 @@ def fingerprint(weights: Mapping[str, torch.Tensor]) -> str:
     return digest.hexdigest()[:16]
 
 
-def _energy(link: Any) -> dict[str, float]:
-    """The rate, and Eb/N0 minus SNR, of a link that has them."""
+def _system_record(link: LinkModule, description: Config) -> SystemRecord:
+    record = SystemRecord(
+        link=canonical(description),
+        snr_axis=link.snr_axis,
+        threshold_db=getattr(link, "threshold_db", None),
+        weights=fingerprint(link.state_dict()),
+    )
     try:
-        return {"ebn0_offset_db": ebn0_offset(link), "rate": float(link.rate)}
-    except (ValueError, TypeError):
-        return {}
+        offset_db = ebn0_offset(link)
+        rate = float(cast(float, link.rate))
+    except (ValueError, TypeError):  # the link has no rate
+        return record
+    record["ebn0_offset_db"] = offset_db
+    record["rate"] = rate
+    return record
 
 
 def _file_digest(path: str | None) -> str | None:
@@ -54,55 +113,71 @@ def _file_digest(path: str | None) -> str | None:
         return hashlib.sha256(head + file.read() + str(size).encode()).hexdigest()[:16]
 
 
-def identity(config: Config) -> Config:
-    """What decides a run's results, apart from its checkpoints."""
-    return {key: value for key, value in leaves(config) if key not in _NO_EFFECT} | {
-        "the digest of channel.path": _file_digest(config["channel"].get("path")),
-        "the version of torchicc": torchicc.__version__,
-        "the version of torch": torch.__version__.partition("+")[0],
-    }
+def identity(config: RunConfig) -> Config:
+    """What decides a run's results, apart from its checkpoints. Its ranks must agree on this."""
+    facts = {}
+    for key, value in leaves(config.as_dict()):
+        effects = describe_key(key)
+        if effects.affects_resume or effects.same_on_ranks:
+            facts[key] = value
+    facts["the digest of channel.path"] = _file_digest(config.channel.get("path"))
+    facts["the version of torchicc"] = torchicc.__version__
+    facts["the version of torch"] = torch.__version__.partition("+")[0]
+    return facts
+
+
+def _new_record(config: RunConfig, overrides: Sequence[str]) -> RunRecord:
+    versions = {"python": platform.python_version(), "torchicc": torchicc.__version__}
+    for library in _LIBRARIES:
+        versions[library] = metadata.version(library)
+    return RunRecord(
+        format_version=FORMAT_VERSION,
+        seed=config.seed,
+        command=shlex.join([f"torchicc-{config.action}", *overrides]),
+        versions=versions,
+        threads=torch.get_num_threads(),
+        channel_file=_file_digest(config.channel.get("path")),
+        complete=False,
+        config=config.as_dict(),
+        choices={},
+        systems={},
+        points=[],
+    )
+
+
+def _check_same_run(path: Path, earlier: RunRecord, record: RunRecord) -> None:
+    """Refuse to resume the `earlier` run in `path` as the one that `record` describes."""
+    changes = differences(with_defaults(earlier["config"]), record["config"])
+    for key, (old, new) in changes.items():
+        if describe_key(key).affects_resume:
+            raise ValueError(
+                f"{path} holds a run with {key}={old}, not {new}; "
+                "repeat its settings to resume it, or choose another hydra.run.dir"
+            )
+    if earlier["channel_file"] != record["channel_file"]:
+        raise ValueError(f"channel.path has changed since the run in {path} began")
+    release = earlier["versions"]["torchicc"]
+    if release != torchicc.__version__:
+        raise ValueError(f"{path} holds a run of torchicc {release}; resume it with that")
 
 
 class RunFolder:
     """The files of one run. A folder that holds the same run is resumed, and another refused."""
 
-    def __init__(self, path: Path, config: Config, overrides: Sequence[str] = ()) -> None:
-        self.path, self.snapshots = path, path / "snapshots"
-        self.record: dict[str, Any] = {
-            "format_version": FORMAT_VERSION,
-            "seed": config["seed"],
-            "command": shlex.join([f"torchicc-{config['action']}", *overrides]),
-            "versions": {"python": platform.python_version(), "torchicc": torchicc.__version__}
-            | {
-                name: metadata.version(name)
-                for name in ("torch", "numpy", "numba", "lightning", "hydra-core")
-            },
-            "threads": torch.get_num_threads(),
-            "channel_file": _file_digest(config["channel"].get("path")),
-            "complete": False,
-            "config": config,
-            "choices": {},
-            "systems": {},
-            "points": [],
-        }
+    def __init__(self, path: Path, config: RunConfig, overrides: Sequence[str] = ()) -> None:
+        self.path = path
+        self.snapshots = path / "snapshots"
+        self.record = _new_record(config, overrides)
         self.resumed = (path / "run.json").exists()
         if self.resumed:
-            earlier = read_record(path)
-            for key, (old, new) in differences(with_later_keys(earlier["config"]), config).items():
-                if key not in _NO_EFFECT and not key.endswith(".bound"):  # it changes no point
-                    raise ValueError(
-                        f"{path} holds a run with {key}={old}, not {new}; "
-                        "repeat its settings to resume it, or choose another hydra.run.dir"
-                    )
-            if earlier["channel_file"] != self.record["channel_file"]:
-                raise ValueError(f"channel.path has changed since the run in {path} began")
-            if (release := earlier["versions"]["torchicc"]) != torchicc.__version__:
-                raise ValueError(f"{path} holds a run of torchicc {release}; resume it with that")
-            self.record = earlier | {"format_version": FORMAT_VERSION}
+            earlier = cast(RunRecord, read_record(path))
+            _check_same_run(path, earlier, self.record)
+            self.record = earlier
+            self.record["format_version"] = FORMAT_VERSION
         elif (path / "results.csv").exists():
             raise ValueError(f"{path} already holds a results.csv; choose another hydra.run.dir")
         with atomic(path / "config.yaml") as partial:
-            partial.write_text(OmegaConf.to_yaml(config), encoding="utf-8")
+            partial.write_text(OmegaConf.to_yaml(config.as_dict()), encoding="utf-8")
         self._write()
 
     @property
@@ -112,14 +187,14 @@ class RunFolder:
         return f"{self.record['command']} {folder}"
 
     @property
-    def choices(self) -> dict[str, Any]:
+    def choices(self) -> dict[str, Choice]:
         """For each tuned or trained system, the candidate that won and all their objectives."""
         return self.record["choices"]
 
     @property
     def points(self) -> list[Point]:
         """The finished points."""
-        return recorded_points(self.record)
+        return recorded_points(dict(self.record))
 
     def train_on(self, ranks: int, learned: Iterable[str]) -> None:
         """Record the number of ranks, which may not change while the `learned` are trained."""
@@ -127,9 +202,11 @@ class RunFolder:
         if all(trained):
             return
         begun = any(trained) or any(self.snapshots.glob("*.ckpt"))
-        if begun and (earlier := self.record.get("training_ranks", 1)) != ranks:
+        earlier = self.record.get("training_ranks", 1)
+        if begun and earlier != ranks:
+            noun = "rank" if earlier == 1 else "ranks"
             raise ValueError(
-                f"the training in {self.path} began on {earlier} rank{'s' * (earlier != 1)}, each "
+                f"the training in {self.path} began on {earlier} {noun}, each "
                 f"with draws of its own; resume it on as many, not on {ranks}"
             )
         self.record["training_ranks"] = ranks
@@ -141,43 +218,36 @@ class RunFolder:
         paths = [self.path / "run.json", *weights, *self.snapshots.glob("*.ckpt")]
         return {path.relative_to(self.path).as_posix(): path.read_bytes() for path in paths}
 
-    def candidate(self, system: str) -> int:
-        """The candidate of `system` that won, or its only one."""
-        return self.choices[system]["candidate"] if system in self.choices else 0
-
-    def choose(self, system: str, choice: Mapping[str, Any]) -> None:
+    def choose(self, system: str, choice: Choice) -> None:
         """Record which candidate of `system` won."""
         self.choices[system] = choice
         self._write()
 
-    def describe(self, links: Mapping[str, Any], descriptions: Mapping[str, Config]) -> None:
+    def describe(self, links: Mapping[str, LinkModule], descriptions: Mapping[str, Config]) -> None:
         """Record what identifies each system, and refuse to go on with another one."""
         for name, link in links.items():
-            entry = {
-                "link": canonical(descriptions[name]),
-                "snr_axis": link.snr_axis,
-                "threshold_db": getattr(link, "threshold_db", None),
-                "weights": fingerprint(link.state_dict()),
-                **_energy(link),
-            }
-            if self.record["systems"].setdefault(name, entry)["weights"] != entry["weights"]:
+            system = _system_record(link, descriptions[name])
+            recorded = self.record["systems"].setdefault(name, system)
+            if recorded["weights"] != system["weights"]:
                 raise ValueError(f"{self.path} holds points of {name} with other weights")
         self._write()
 
     def keep(self, points: list[Point]) -> None:
         """Save the points so far."""
-        self.record["points"] = [
-            {"system": p.system, "snr_db": p.snr_db, "metric": p.metric}
-            | dataclasses.asdict(p.tally)
-            for p in points
-            if p.tally is not None
-        ]
+        entries = []
+        for point in points:
+            if point.tally is not None:
+                place = {"system": point.system, "snr_db": point.snr_db, "metric": point.metric}
+                entries.append(place | dataclasses.asdict(point.tally))
+        self.record["points"] = entries
         self._write()
         write_results(self.path / "results.csv", points)
 
-    def finish(self, verdict: Mapping[str, Any] | None, remarks: Sequence[str]) -> None:
+    def finish(self, verdict: Verdict | None, remarks: Sequence[str]) -> None:
         """Mark the run complete, and drop what only served to resume it."""
-        self.record |= {"complete": True, "verdict": verdict, "remarks": list(remarks)}
+        self.record["complete"] = True
+        self.record["verdict"] = verdict
+        self.record["remarks"] = list(remarks)
         self._write()
         shutil.rmtree(self.snapshots, ignore_errors=True)
 

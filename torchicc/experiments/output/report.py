@@ -3,64 +3,89 @@
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
-import torch
+from torch import Tensor, nn
 
-from torchicc.experiments.config.tree import Config, leaves
+from torchicc.experiments.config.schema import RunConfig
+from torchicc.experiments.config.tree import leaves
 from torchicc.experiments.output.folder import RunFolder
-from torchicc.experiments.tuning.required_snr import read_decibels
+from torchicc.experiments.tuning.required_snr import SystemVerdict, Verdict, read_decibels
 from torchicc.links import Transmitter
 from torchicc.parameters import learned_values
 from torchicc.results import Point, plot_curves
 from torchicc.results.metrics import describe_metric
 from torchicc.results.plots import plot_constellations, save_figure
 from torchicc.results.points import curve, format_table
+from torchicc.results.verdict import Decibels
 
 _SHOWN_VALUES = 12
+_SHOWN_SLOTS = 5
+_HYPERPARAMETERS = ("name", "seed", "link", "signal", "training", "trainer")
 
 
 def write_plots(folder: RunFolder, points: list[Point], title: str) -> None:
     """One plot per metric."""
-    systems = folder.record["systems"]
-    axes = {name: entry["snr_axis"] for name, entry in systems.items()}
-    entries = folder.record["config"]["systems"]
-    labels = {name: label for name in systems if (label := (entries.get(name) or {}).get("label"))}
-    marks = {n: e["threshold_db"] for n, e in systems.items() if e["threshold_db"] is not None}
+    axes = {}
+    labels = {}
+    marks = {}
+    for name, system in folder.record["systems"].items():
+        axes[name] = system["snr_axis"]
+        declaration = folder.record["config"]["systems"].get(name) or {}
+        if declaration.get("label"):
+            labels[name] = declaration["label"]
+        if system["threshold_db"] is not None:
+            marks[name] = system["threshold_db"]
     for metric in dict.fromkeys(point.metric for point in points):
         figure = plot_curves(points, metric, snr_axis=axes, title=title, marks=marks, labels=labels)
         save_figure(figure, folder.path / metric)
 
 
-def write_constellations(folder: Path, before: Mapping[str, Any], after: Mapping[str, Any]) -> None:
+def write_constellations(
+    folder: Path, before: Mapping[str, nn.Module], after: Mapping[str, nn.Module]
+) -> None:
     """The first user's transmit points, before and after training, in up to five slots."""
-    tables = {}
-    for name, link in before.items():
-        if hasattr(link, "values") and isinstance(getattr(link, "transmitter", None), Transmitter):
-            tables[f"{name}, at its start"] = _tables(link.transmitter)[0]
-            slots = _tables(after[name].transmitter)
-            for slot in range(min(len(slots) - 1, 4) // 2 * 2 + 1):  # panels come in pairs
-                tables[name + f", slot {slot + 1}" * (len(slots) > 1)] = slots[slot]
-    if tables:
-        save_figure(plot_constellations(tables), folder / "constellation")
+    panels = {}
+    for name in before:
+        start = _transmit_points(before[name])
+        trained = _transmit_points(after[name])
+        if start is None or trained is None:
+            continue
+        panels[f"{name}, at its start"] = start[0]
+        if len(trained) == 1:
+            panels[name] = trained[0]
+            continue
+        num_slots = min(len(trained), _SHOWN_SLOTS)
+        if num_slots % 2 == 0:  # with the start, panels come in pairs
+            num_slots -= 1
+        for slot in range(num_slots):
+            panels[f"{name}, slot {slot + 1}"] = trained[slot]
+    if panels:
+        save_figure(plot_constellations(panels), folder / "constellation")
 
 
-def _tables(transmitter: Transmitter) -> torch.Tensor:
-    dither = transmitter.grid.new_zeros(1, 1, 2) if transmitter.dithered else None
+def _transmit_points(link: nn.Module) -> Tensor | None:
+    """The first user's table in each slot, if the link has one."""
+    transmitter = getattr(link, "transmitter", None)
+    if not (hasattr(link, "values") and isinstance(transmitter, Transmitter)):
+        return None
+    dither = None
+    if transmitter.dithered:
+        dither = transmitter.grid.new_zeros(1, 1, 2)
     return transmitter.points(dither)[0]
 
 
-def write_boards(folder: Path, points: list[Point], config: Config) -> None:
+def write_boards(folder: Path, points: list[Point], config: RunConfig) -> None:
     """One TensorBoard run per system, with the same tags so that they overlay.
 
     A step is an SNR in dB, or in hundredths of a dB if some SNR is not an integer.
     """
     from torch.utils.tensorboard import SummaryWriter
 
-    whole = all(float(point.snr_db).is_integer() for point in points)
-    unit, group = (1, "against_snr_db") if whole else (100, "against_snr_centi_db")
-    shared = {key: config[key] for key in ("name", "seed", "link", "signal", "training", "trainer")}
-    settings = {key: v if isinstance(v, int | float | str) else str(v) for key, v in leaves(shared)}
+    if all(float(point.snr_db).is_integer() for point in points):
+        steps_per_db, group = 1, "against_snr_db"
+    else:
+        steps_per_db, group = 100, "against_snr_centi_db"
+    settings = _hyperparameters(config)
     metrics = dict.fromkeys(point.metric for point in points)
     for system in dict.fromkeys(point.system for point in points):
         directory = folder / "tensorboard" / system
@@ -70,7 +95,7 @@ def write_boards(folder: Path, points: list[Point], config: Config) -> None:
             final = {}
             for metric in metrics:
                 for point in curve(points, system, metric):
-                    step = round(unit * point.snr_db)
+                    step = round(steps_per_db * point.snr_db)
                     writer.add_scalar(f"{group}/{metric}", point.value, step)
                     if point.value > 0 and describe_metric(metric).logarithmic:
                         writer.add_scalar(f"{group}/log10_{metric}", math.log10(point.value), step)
@@ -78,8 +103,21 @@ def write_boards(folder: Path, points: list[Point], config: Config) -> None:
             writer.add_hparams(settings | {"system": system}, final, run_name=".")
 
 
+def _hyperparameters(config: RunConfig) -> dict[str, float | str]:
+    """The run's settings by dotted key, as the numbers and text that TensorBoard takes."""
+    plain = config.as_dict()
+    settings = {}
+    for section in _HYPERPARAMETERS:
+        for key, value in leaves(plain[section], section):
+            settings[key] = value if isinstance(value, int | float | str) else str(value)
+    return settings
+
+
 def summary(
-    folder: RunFolder, points: list[Point], trained: Mapping[str, Any], warnings: Sequence[str]
+    folder: RunFolder,
+    points: list[Point],
+    trained: Mapping[str, nn.Module],
+    warnings: Sequence[str],
 ) -> str:
     """The results, the tuned and learned values, the verdict, remarks, warnings and files."""
     lines = [format_table(points)]
@@ -87,44 +125,83 @@ def summary(
         if name not in trained and not choice.get("tied"):
             lines += [f"{name}: tuned {key} = {value}" for key, value in choice["settings"].items()]
     for name, link in trained.items():
-        values = learned_values(link)
-        width = max(map(len, values), default=0)
-        source = folder.choices[name].get("start_from")
-        if values:
-            lines.append(f"\n{name}{f', from {source}' if source else ''}:")
-        for key, numbers in values.items():
-            shown = " ".join(f"{number:.3g}" for number in numbers[:_SHOWN_VALUES])
-            lines.append(f"  {key:<{width}}  {shown}{' ...' * (len(numbers) > _SHOWN_VALUES)}")
-    if verdict := folder.record["verdict"]:
-        lines.append("\n" + format_verdict(verdict))
-    if remarks := folder.record["remarks"]:
-        lines += ["\nRemarks:", *(f"  {remark}" for remark in remarks)]
+        lines += _learned_lines(name, link, folder.choices[name].get("start_from"))
+    if folder.record["verdict"]:
+        lines.append("\n" + format_verdict(folder.record["verdict"]))
+    if folder.record["remarks"]:
+        lines.append("\nRemarks:")
+        lines += [f"  {remark}" for remark in folder.record["remarks"]]
     if warnings:
-        lines += ["\nWarnings:", *(f"  {warning}" for warning in dict.fromkeys(warnings))]
-    names = sorted(p.name + "/" * p.is_dir() for p in folder.path.iterdir() if p.name[0] != ".")
-    return "\n".join([*lines, f"\nFiles in {folder.path}:", "  " + " ".join(names)])
+        lines.append("\nWarnings:")
+        lines += [f"  {warning}" for warning in dict.fromkeys(warnings)]
+    lines.append(f"\nFiles in {folder.path}:")
+    lines.append("  " + " ".join(_file_names(folder.path)))
+    return "\n".join(lines)
 
 
-def in_words(stored: list[Any], sign: str = "") -> str:
-    """A stored figure with its interval."""
-    value, low, high = (f"{number:{sign}.2f}" for number in read_decibels(stored))
+def _learned_lines(name: str, link: nn.Module, source: str | None) -> list[str]:
+    values = learned_values(link)
+    if not values:
+        return []
+    heading = f"{name}, from {source}" if source else name
+    lines = [f"\n{heading}:"]
+    width = max(map(len, values))
+    for key, numbers in values.items():
+        shown = " ".join(f"{number:.3g}" for number in numbers[:_SHOWN_VALUES])
+        if len(numbers) > _SHOWN_VALUES:
+            shown += " ..."
+        lines.append(f"  {key:<{width}}  {shown}")
+    return lines
+
+
+def _file_names(folder: Path) -> list[str]:
+    names = []
+    for path in folder.iterdir():
+        if not path.name.startswith("."):
+            names.append(f"{path.name}/" if path.is_dir() else path.name)
+    return sorted(names)
+
+
+def format_decibels(figure: Decibels, sign: str = "") -> str:
+    """A figure with its interval."""
+    value, low, high = (f"{number:{sign}.2f}" for number in figure)
     return f"{value} dB [{low}, {high}]"
 
 
-def format_verdict(verdict: Mapping[str, Any]) -> str:
+def format_verdict(verdict: Verdict) -> str:
     """A table of the systems, the best first."""
-    wanted = " and ".join(f"{metric} {level:g}" for metric, level in verdict["targets"].items())
-    systems, best = verdict["systems"], verdict["best_fixed"]
+    targets = " and ".join(f"{metric} {level:g}" for metric, level in verdict["targets"].items())
+    systems = verdict["systems"]
     width = max(map(len, systems))
-    lines = [f"The SNR for {wanted}, with its 95% interval:"]
-    for name in sorted(systems, key=lambda name: (systems[name]["snr_db"] or [math.inf])[0]):
+    lines = [f"The SNR for {targets}, with its 95% interval:"]
+    for name in sorted(systems, key=lambda name: _required_db(systems[name])):
         entry = systems[name]
-        none = "at every SNR" if entry.get("always") else "never"
-        figure = none if entry["snr_db"] is None else in_words(entry["snr_db"])
+        figure = _format_required_snr(entry)
         if len(verdict["targets"]) > 1 and entry["limited_by"]:
             figure = f"{figure:<24}  limited by {entry['limited_by']}"
-        note = "the best fixed system" if name == best else "a bound" * (entry["role"] == "bound")
-        if entry.get("gain_db"):
-            note = f"gain {in_words(entry['gain_db'], '+')}"
+        note = _note(entry, is_best_fixed=name == verdict["best_fixed"])
         lines.append(f"  {name:<{width}}  {figure:<24}  {note}".rstrip())
     return "\n".join(lines)
+
+
+def _required_db(entry: SystemVerdict) -> float:
+    if entry["snr_db"] is None:
+        return math.inf
+    return read_decibels(entry["snr_db"]).value
+
+
+def _format_required_snr(entry: SystemVerdict) -> str:
+    if entry["snr_db"] is not None:
+        return format_decibels(read_decibels(entry["snr_db"]))
+    return "at every SNR" if entry["always"] else "never"
+
+
+def _note(entry: SystemVerdict, is_best_fixed: bool) -> str:
+    gain = entry.get("gain_db")
+    if gain:
+        return f"gain {format_decibels(read_decibels(gain), '+')}"
+    if is_best_fixed:
+        return "the best fixed system"
+    if entry["role"] == "bound":
+        return "a bound"
+    return ""

@@ -11,15 +11,15 @@ import sys
 import time
 import uuid
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 import torch.distributed as dist
 
 from torchicc._core.checks import check_count
-from torchicc.experiments.config.schema import AUTO
 from torchicc.experiments.config.tree import Config, differences
-from torchicc.experiments.runtime.process import muted, variables
+from torchicc.experiments.config.values import AUTO
+from torchicc.experiments.runtime.process import environment_variables, muted
 from torchicc.simulation import engine
 from torchicc.simulation.importance import mixture
 from torchicc.simulation.ranks import ALONE, Ranks, current_ranks, sharing
@@ -36,23 +36,33 @@ class Launch(NamedTuple):
 
 
 def launch(several_nodes: bool = False) -> Launch | None:
-    """This process among those of its launcher, or None if it is the only one.
+    """This process among those of its launcher, or None if it is the only one."""
+    started = _torchrun_launch() or _srun_launch(several_nodes)
+    if started is None or started.size <= 1:
+        return None
+    return started
 
-    A batch script sees SLURM's count of tasks although it is one process. That count is therefore
-    believed only within a step of `srun`, or if the user has asked for `several_nodes`.
+
+def _torchrun_launch() -> Launch | None:
+    if not {"RANK", "WORLD_SIZE", "MASTER_ADDR"} <= os.environ.keys():
+        return None
+    node = os.environ.get("GROUP_RANK") or os.environ.get("NODE_RANK") or socket.gethostname()
+    return Launch("torchrun", _number("RANK"), _number("WORLD_SIZE"), node)
+
+
+def _srun_launch(several_nodes: bool) -> Launch | None:
+    """A batch script sees SLURM's count of tasks although it is one process.
+
+    That count is therefore believed only within a step of `srun`, or if the user has asked for
+    `several_nodes`.
     """
-    env = os.environ
-    if {"RANK", "WORLD_SIZE", "MASTER_ADDR"} <= env.keys():
-        node = env.get("GROUP_RANK") or env.get("NODE_RANK") or socket.gethostname()
-        found = Launch("torchrun", _number("RANK"), _number("WORLD_SIZE"), node)
-    else:
-        tasks = "SLURM_STEP_NUM_TASKS"
-        tasks = "SLURM_NTASKS" if several_nodes and tasks not in env else tasks
-        if not {tasks, "SLURM_PROCID"} <= env.keys():
-            return None
-        node = env.get("SLURM_NODEID") or socket.gethostname()
-        found = Launch("srun", _number("SLURM_PROCID"), _number(tasks), node)
-    return found if found.size > 1 else None
+    tasks = "SLURM_STEP_NUM_TASKS"
+    if several_nodes and tasks not in os.environ:
+        tasks = "SLURM_NTASKS"
+    if not {tasks, "SLURM_PROCID"} <= os.environ.keys():
+        return None
+    node = os.environ.get("SLURM_NODEID") or socket.gethostname()
+    return Launch("srun", _number("SLURM_PROCID"), _number(tasks), node)
 
 
 def meeting_place(started: Launch) -> dict[str, str]:
@@ -65,7 +75,8 @@ def meeting_place(started: Launch) -> dict[str, str]:
     from lightning.fabric.plugins.environments import SLURMEnvironment
 
     nodes = os.environ.get("SLURM_STEP_NODELIST") or os.environ.get("SLURM_NODELIST", "127.0.0.1")
-    job, step = (_number(name, "0") for name in ("SLURM_JOB_ID", "SLURM_STEP_ID"))
+    job = _number("SLURM_JOB_ID", "0")
+    step = _number("SLURM_STEP_ID", "0")
     return {
         "MASTER_ADDR": SLURMEnvironment.resolve_root_node_address(nodes),
         "MASTER_PORT": str(15000 + (job + 997 * step) % 15000),  # below the ephemeral ports
@@ -85,36 +96,40 @@ _IN_STEP = datetime.timedelta(minutes=10)  # to meet, and for one step of traini
 _APART = datetime.timedelta(days=1)  # for a rank's own piece of tuning or evaluation
 
 # Ranks meet once for each default process group. A failure leaves them out of step for good.
-_met: dict[Any, Ranks | None] = {}
+_met: dict[dist.ProcessGroup | None, Ranks | None] = {}
 
 
 @contextlib.contextmanager
-def joined(num_nodes: Any) -> Iterator[Ranks]:
+def joined_ranks(num_nodes: object) -> Iterator[Ranks]:
     """Share what runs meanwhile with the launcher's other processes, if `num_nodes` is set."""
-    started = _launch(num_nodes)
+    started = _shared_launch(num_nodes)
     if started is None:
         with sharing(ALONE):
             yield ALONE
         return
-    ranks = _met[dist.group.WORLD] if dist.group.WORLD in _met else _meet(started)
+    ranks = _met.get(dist.group.WORLD)
+    if dist.group.WORLD not in _met:
+        ranks = _meet(started)
     _met[dist.group.WORLD] = None
     if ranks is None:
         raise ConnectionError("an earlier run of these ranks has failed; start them again")
-    if num_nodes not in (AUTO, found := len(set(ranks.nodes))):
+    machines = len(set(ranks.nodes))
+    if num_nodes not in (AUTO, machines):
         raise ValueError(
-            f"trainer.num_nodes={num_nodes}, but {started.launcher} has started ranks on {found}; "
-            "trainer.num_nodes=auto takes any number"
+            f"trainer.num_nodes={num_nodes}, but {started.launcher} has started ranks on "
+            f"{machines}; trainer.num_nodes=auto takes any number"
         )
     with contextlib.ExitStack() as stack:
-        for logger in (log, engine.log, mixture.log) if ranks.rank else ():
-            stack.enter_context(muted(logger))
+        if ranks.rank > 0:
+            for logger in (log, engine.log, mixture.log):
+                stack.enter_context(muted(logger))
         with sharing(ranks), _losing_a_rank(ranks):
             yield ranks
             ranks.gather(None)  # no rank reports success before the files are written
     _met[dist.group.WORLD] = ranks
 
 
-def _launch(num_nodes: Any) -> Launch | None:
+def _shared_launch(num_nodes: object) -> Launch | None:
     """The launch whose processes are to share the run."""
     several = num_nodes not in (None, AUTO) and check_count("trainer.num_nodes", num_nodes) > 1
     started = launch(several)
@@ -127,7 +142,8 @@ def _launch(num_nodes: Any) -> Launch | None:
         log.warning(
             "%s has started %d processes, and this one makes a whole run by itself; "
             "with trainer.num_nodes=auto they share one",
-            *(started.launcher, started.size),
+            started.launcher,
+            started.size,
         )
         return None
     return started
@@ -140,13 +156,13 @@ def _meet(started: Launch) -> Ranks:
         if not dist.is_initialized():
             on_gpus = torch.cuda.is_available() and dist.is_nccl_available()
             backend = "cpu:gloo,cuda:nccl" if on_gpus else "gloo"
-            with variables(**place):
+            with environment_variables(**place):
                 store, rank, size = next(
                     dist.rendezvous("env://", started.rank, started.size, timeout=_IN_STEP)
                 )
             store = dist.PrefixStore(_fresh_name(store, started), store)
             dist.init_process_group(backend, None, _IN_STEP, size, rank, store)
-            atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
+            atexit.register(_leave_process_group)
         group = dist.new_group(backend="gloo", timeout=_APART)
         ranks = Ranks(started.rank, (0,) * started.size, group)
         names = ranks.gather(started.node)
@@ -159,7 +175,12 @@ def _meet(started: Launch) -> Ranks:
     return dataclasses.replace(ranks, nodes=tuple(map(order.index, names)))
 
 
-def own_device(device: Any) -> contextlib.AbstractContextManager[Any]:
+def _leave_process_group() -> None:
+    if dist.is_initialized():
+        dist.destroy_process_group()
+
+
+def rank_device(device: str) -> contextlib.AbstractContextManager[object]:
     """Meanwhile, a bare `cuda` as the `device` names this rank's own GPU."""
     ranks = current_ranks()
     if device != "cuda" or ranks.size == 1:
@@ -172,20 +193,24 @@ def _fresh_name(store: dist.Store, started: Launch) -> str:
 
     When torchrun restarts the ranks, its store still holds the addresses of the dead ones.
     """
-    if started.rank:
-        name = store.get(f"torchicc/ticket/{store.add('torchicc/tickets', 1)}").decode()
+    if started.rank > 0:
+        ticket = store.add("torchicc/tickets", 1)
+        name = store.get(f"torchicc/ticket/{ticket}").decode()
         store.add(name, 1)
         return name
-    name, deadline = uuid.uuid4().hex, time.monotonic() + _IN_STEP.total_seconds()
+    name = uuid.uuid4().hex
+    deadline = time.monotonic() + _IN_STEP.total_seconds()
     answered = 0
-    while (missing := started.size - 1 - store.add(name, 0)) > 0:
+    while True:
+        missing = started.size - 1 - store.add(name, 0)
+        if missing <= 0:
+            return name
         if time.monotonic() > deadline:
             raise RuntimeError(f"{missing} did not come; is the command started on each machine?")
         while answered < store.add("torchicc/tickets", 0):
             answered += 1
             store.set(f"torchicc/ticket/{answered}", name)
         time.sleep(0.02)
-    return name
 
 
 @contextlib.contextmanager
@@ -194,7 +219,7 @@ def _losing_a_rank(ranks: Ranks) -> Iterator[None]:
     try:
         yield
     except (KeyboardInterrupt, SystemExit):
-        if ranks.rank:  # whose log is silent
+        if ranks.rank > 0:  # whose log is silent
             print(f"Rank {ranks.rank} was stopped.", file=sys.stderr)
         raise
     except RuntimeError as error:

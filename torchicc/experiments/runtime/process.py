@@ -9,15 +9,13 @@ import signal
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import torch
 
-from torchicc._core.checks import check_count
-
 
 @contextlib.contextmanager
-def variables(**values: str | None) -> Iterator[None]:
+def environment_variables(**values: str | None) -> Iterator[None]:
     """Set environment variables, or with None only restore them afterwards."""
     before = {name: os.environ.get(name) for name in values}
     os.environ.update({name: value for name, value in values.items() if value is not None})
@@ -25,15 +23,17 @@ def variables(**values: str | None) -> Iterator[None]:
         yield
     finally:
         for name, value in before.items():
-            os.environ.pop(name, None)
-            os.environ.update({} if value is None else {name: value})
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
 
 
 @contextlib.contextmanager
 def threads(count: int | None) -> Iterator[None]:
     """Use `count` CPU threads, or leave torch's choice if it is None."""
     before = torch.get_num_threads()
-    torch.set_num_threads(before if count is None else check_count("threads", count, 1, 1024))
+    torch.set_num_threads(before if count is None else count)
     try:
         yield
     finally:
@@ -43,18 +43,24 @@ def threads(count: int | None) -> Iterator[None]:
 @contextlib.contextmanager
 def importable(targets: Iterable[str]) -> Iterator[None]:
     """Search the working folder too, if it alone has the module of one of these dotted names."""
-    here, modules = os.getcwd(), {target.partition(".")[0] for target in targets}
-    needed = here not in sys.path and any(
-        importlib.machinery.PathFinder.find_spec(name, [here])
-        for name in modules
-        if name.isidentifier() and (name in sys.modules or not importlib.util.find_spec(name))
-    )
-    sys.path.extend([here] * needed)  # spawned ranks inherit it
+    folder = os.getcwd()
+    modules = {target.partition(".")[0] for target in targets}
+    if folder in sys.path or not any(_needs_folder(name, folder) for name in modules):
+        yield
+        return
+    sys.path.append(folder)  # spawned ranks inherit it
     try:
         yield
     finally:
-        if needed:
-            sys.path.remove(here)
+        sys.path.remove(folder)
+
+
+def _needs_folder(module: str, folder: str) -> bool:
+    if not module.isidentifier():
+        return False
+    if module not in sys.modules and importlib.util.find_spec(module):
+        return False
+    return importlib.machinery.PathFinder.find_spec(module, [folder]) is not None
 
 
 @contextlib.contextmanager
@@ -77,7 +83,8 @@ def collected_warnings(logger: logging.Logger) -> Iterator[list[str]]:
 @contextlib.contextmanager
 def muted(logger: logging.Logger) -> Iterator[None]:
     """Drop what `logger` says meanwhile."""
-    before, logger.disabled = logger.disabled, True
+    before = logger.disabled
+    logger.disabled = True
     try:
         yield
     finally:
@@ -89,28 +96,32 @@ def device_fault(device: torch.device | str) -> str | None:
     try:
         torch.linalg.cholesky(torch.ones(1, 1, dtype=torch.complex128, device=device)).item()
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
-        return str(error).partition("\n")[0].partition(". ")[0][:120]
+        first_line = str(error).partition("\n")[0]
+        first_sentence = first_line.partition(". ")[0]
+        return first_sentence[:120]
     return None
 
 
-STATUS = 128 + signal.SIGTERM
+_SIGTERM_STATUS = 128 + signal.SIGTERM
 
 
-def terminate(*_: Any) -> NoReturn:
-    """Leave through the usual exits, which finish no file by halves."""
-    raise SystemExit(STATUS)
+def terminate(*_: object) -> NoReturn:
+    """Leave with status 143 through the usual exits, which finish no file by halves."""
+    raise SystemExit(_SIGTERM_STATUS)
+
+
+def _in_main_thread() -> bool:
+    return threading.current_thread() is threading.main_thread()
 
 
 def sigterm_is_ours() -> bool:
-    """Whether this thread may decide what SIGTERM does."""
-    main = threading.current_thread() is threading.main_thread()
-    return main and signal.getsignal(signal.SIGTERM) in (signal.SIG_DFL, terminate)
+    """Whether this thread may decide what SIGTERM does. A handler such as submitit's stays."""
+    return _in_main_thread() and signal.getsignal(signal.SIGTERM) in (signal.SIG_DFL, terminate)
 
 
 @contextlib.contextmanager
-def on_sigterm(handler: Callable[..., Any]) -> Iterator[None]:
+def on_sigterm(handler: Callable[..., None]) -> Iterator[None]:
     """Handle SIGTERM, and afterwards put back its handler and that of Ctrl-C."""
-    main = threading.current_thread() is threading.main_thread()
     before = {number: signal.getsignal(number) for number in (signal.SIGTERM, signal.SIGINT)}
     if sigterm_is_ours():
         signal.signal(signal.SIGTERM, handler)
@@ -118,5 +129,5 @@ def on_sigterm(handler: Callable[..., Any]) -> Iterator[None]:
         yield
     finally:
         for number, earlier in before.items():
-            if main and earlier is not None:
+            if _in_main_thread() and earlier is not None:
                 signal.signal(number, earlier)

@@ -1,19 +1,53 @@
-"""From a description to a link: the run's own through Hydra, a file's through the allow-list."""
+"""From a system to a link: the run's own through Hydra, a file's through the allow-list."""
 
-import contextlib
 import hashlib
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, cast
 
 import torch
 from hydra.errors import InstantiationException
 from hydra.utils import get_object, instantiate
+from torch import Tensor, nn
 
 from torchicc import checkpoints
+from torchicc._core.recipes import UntrustedNameError
+from torchicc.execution import configure
+from torchicc.experiments.config.schema import RunConfig
 from torchicc.experiments.config.tree import Config
+from torchicc.experiments.systems.spec import SystemSpec, declared
+from torchicc.links import Outcome
 
 
-def from_config(description: Config, system: str) -> Any:
+class LinkModule(nn.Module):
+    """For annotations alone: an `nn.Module` that has the members of `torchicc.links.Link`."""
+
+    snr_axis: str
+    draw: Callable[..., tuple[Tensor, ...]]
+    __call__: Callable[..., Outcome]
+
+
+def build_link(system: SystemSpec, config: RunConfig, candidate: int = 0) -> LinkModule:
+    """A new link of one of the system's candidates, set to run as `config` says."""
+    description = system.describe(config.link, candidate)
+    with torch.random.fork_rng([]):  # a user's own module may draw its first weights
+        torch.manual_seed(config.seed)
+        if system.state is None:
+            link = _from_config(description, system.name)
+        else:
+            link = _from_checkpoint(description, system.name, config)
+    if not (isinstance(link, nn.Module) and hasattr(link, "draw")):
+        raise ValueError(f"system {system.name} is a {type(link).__name__}, which is no link")
+    if config.precision == "double":
+        link.double()
+    if system.state is not None:
+        checkpoints.restore(link, system.state, "checkpoint")
+    configure(
+        link, backend=config.backend, compile=config.compile, checkpointing=config.checkpointing
+    )
+    return cast(LinkModule, link.to(config.evaluation.device))
+
+
+def _from_config(description: Config, system: str) -> object:
     """Build what the run's own configuration describes. It may call anything."""
     try:
         return instantiate(description, _convert_="all")
@@ -26,66 +60,90 @@ def from_config(description: Config, system: str) -> Any:
         raise ValueError(f"{place} of system {system}: {cause}") from error
 
 
-def from_checkpoint(description: Config, system: str, trusted: Any) -> Any:
+def _from_checkpoint(description: Config, system: str, config: RunConfig) -> object:
     """Build a description that holds parts of a checkpoint.
 
-    Hydra sees only nodes of `trusted`, the run's own configuration, where the description repeats
-    them word for word. The rest may name public stages, and module classes that `trusted` names.
+    Hydra sees only nodes of the run's own configuration, where the description repeats them word
+    for word. The rest may name public stages, and module classes that the configuration names.
     """
-    own = list(calls(trusted))
-    needed = {str(name).rpartition(".")[2] for name in _names(description)}
-    targets = {node["_target_"] for node in own}
-    allow = [c for t in targets if t.rpartition(".")[2] in needed for c in _module_class(t)]
-    files = [value for node in _nodes(trusted) for value in node.values() if isinstance(value, str)]
+    links = [spec.descriptions(config.link) for spec in declared(config.systems).values()]
+    trusted = [config.as_dict(), links]
+    trusted_calls = list(calls(trusted))
+    files: list[str] = []
+    for node in _nodes(trusted):
+        files += [value for value in node.values() if isinstance(value, str)]
 
-    def prebuilt(node: Any) -> Any:
-        if type(node) in (list, tuple):
-            return type(node)(map(prebuilt, node))
+    def build_trusted(node: object) -> object:
+        if isinstance(node, list | tuple) and type(node) in (list, tuple):
+            return type(node)(map(build_trusted, node))
         if not isinstance(node, dict):
             return node
-        if "_target_" in node and (plain := canonical(node)) in own:
-            return from_config(own[own.index(plain)], system)
-        return {key: prebuilt(value) for key, value in node.items() if key != "_convert_"}
+        if "_target_" in node:
+            plain = canonical(node)
+            for call in trusted_calls:
+                if call == plain:
+                    return _from_config(call, system)
+        return {key: build_trusted(value) for key, value in node.items() if key != "_convert_"}
 
+    allowed = _allowed_classes(description, trusted_calls)
     try:
-        return checkpoints.build(prebuilt(description), allow, files)
+        return checkpoints.build(build_trusted(description), allowed, files)
+    except UntrustedNameError as error:
+        raise ValueError(
+            f"system {system} from its checkpoint: {error.cause}; "
+            "if you trust it, name its class in the run's config"
+        ) from error
     except (ValueError, TypeError, AttributeError, LookupError, RuntimeError) as error:
-        cause = str(error).partition("; if you trust it")
-        cure = "; if you trust it, name its class in the run's config" if cause[1] else ""
-        raise ValueError(f"system {system} from its checkpoint: {cause[0]}{cure}") from error
+        raise ValueError(f"system {system} from its checkpoint: {error}") from error
 
 
-def calls(config: Any) -> Iterator[Config]:
+def _allowed_classes(description: Config, trusted_calls: list[Config]) -> list[type[nn.Module]]:
+    """The module classes of the trusted calls, as far as `description` has a use for them."""
+    needed = set()
+    for node in _nodes(description):
+        name = node.get("_target_", node.get("_module_"))
+        needed.add(class_name(str(name)))
+    classes = []
+    for target in {call["_target_"] for call in trusted_calls}:
+        if class_name(target) not in needed:
+            continue
+        try:
+            imported = get_object(target)
+        except (ImportError, ValueError):
+            continue
+        if isinstance(imported, type) and issubclass(imported, nn.Module):
+            classes.append(imported)
+    return classes
+
+
+def class_name(target: str) -> str:
+    """The last part of a dotted name."""
+    return target.rpartition(".")[2]
+
+
+def calls(config: object) -> Iterator[Config]:
     """Every node of `config` that has a `_target_`."""
     return (node for node in _nodes(config) if isinstance(node.get("_target_"), str))
 
 
-def canonical(value: Any) -> Any:
+def canonical(value: object) -> Any:
     """`value` as JSON can hold it and `==` can compare it. A tensor becomes a digest."""
     if isinstance(value, dict):
         return {str(key): canonical(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
         return [canonical(entry) for entry in value]
-    if isinstance(value, torch.Tensor):
+    if isinstance(value, Tensor):
         digest = hashlib.sha256(repr(value.to_dense().tolist()).encode()).hexdigest()[:16]
         return f"tensor {list(value.shape)} {digest}"
-    return value if isinstance(value, int | float | str | None) else repr(value)
+    if isinstance(value, int | float | str | None):
+        return value
+    return repr(value)
 
 
-def _nodes(config: Any) -> Iterator[Config]:
+def _nodes(config: object) -> Iterator[Config]:
     if isinstance(config, dict):
         yield config
-        config = list(config.values())
-    for entry in config if isinstance(config, list | tuple) else ():
-        yield from _nodes(entry)
-
-
-def _names(description: Config) -> Iterator[Any]:
-    return (node.get("_target_", node.get("_module_")) for node in _nodes(description))
-
-
-def _module_class(target: str) -> Iterator[type]:
-    with contextlib.suppress(ImportError, ValueError):
-        found = get_object(target)
-        if isinstance(found, type) and issubclass(found, torch.nn.Module):
-            yield found
+        yield from _nodes(list(config.values()))
+    elif isinstance(config, list | tuple):
+        for entry in config:
+            yield from _nodes(entry)

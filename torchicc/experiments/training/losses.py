@@ -28,7 +28,8 @@ class BalancedLoss(nn.Module):
         self, bins: int, function_weight: float, floor: float, names: Sequence[str] = ()
     ) -> None:
         super().__init__()
-        self.names, self.floor = list(dict.fromkeys([*LOSSES, *names])), floor
+        self.names = list(dict.fromkeys([*LOSSES, *names]))
+        self.floor = floor
         self.function_weight = function_weight
         self.register_buffer("level", torch.zeros(len(self.names), bins))
         self.register_buffer("steps", torch.zeros(()))
@@ -36,18 +37,23 @@ class BalancedLoss(nn.Module):
     def forward(self, losses: dict[str, Tensor]) -> Tensor:
         """`losses` hold blocks `[B]` in the order of their bins."""
         self.steps += 1
-        rows, bins = [self.names.index(name) for name in losses], self.level.shape[1]
+        rows = [self.names.index(name) for name in losses]
+        bins = self.level.shape[1]
         means = torch.stack([loss.reshape(bins, -1).mean(1) for loss in losses.values()])
-        means, level = means.to(self.level.dtype), self.level[rows]
-        seen = means.detach().where(means.isfinite(), level)  # a NaN would stay for ever
-        self.level[rows] = level.lerp_(seen, max(1 / float(self.steps), 1 - _MEMORY))
+        means = means.to(self.level.dtype)
+        level = self.level[rows]
+        finite_means = means.detach().where(means.isfinite(), level)  # a NaN would stay for ever
+        level.lerp_(finite_means, max(1 / float(self.steps), 1 - _MEMORY))
+        self.level[rows] = level
         weights = level.new_tensor([[self._weight(name, losses) / bins] for name in losses])
         return (means * (weights / (level + self.floor))).sum()
 
     def _weight(self, name: str, names: Collection[str]) -> float:
         if len(names) < 2 or "function" not in names:
             return 1.0
-        return self.function_weight if name == "function" else 1 - self.function_weight
+        if name == "function":
+            return self.function_weight
+        return 1 - self.function_weight
 
 
 class TargetController(nn.Module):
@@ -58,7 +64,11 @@ class TargetController(nn.Module):
     """
 
     BELOW, ABOVE = 3.0, 1.0  # dB around that SNR; errors are more frequent below it
-    MEMORY, STRIDE, RATE, DAMPING, LIMIT = 0.9, 0.06, 0.03, 1.0, 3.0
+    MEMORY = 0.9  # of the running mean of each error
+    STRIDE = 0.06  # the most dB by which a step moves the SNR
+    RATE = 0.03  # the most by which a step moves the logit of the function's weight
+    DAMPING = 1.0  # the weight of the present imbalance beside that logit
+    LIMIT = 3.0  # of the logit
 
     snr_db: Tensor
     logit: Tensor
@@ -66,7 +76,8 @@ class TargetController(nn.Module):
 
     def __init__(self, targets: Mapping[str, float], snr_db: float) -> None:
         super().__init__()
-        self.targets, self.highest = dict(targets), snr_db + self.ABOVE
+        self.targets = dict(targets)
+        self.highest = snr_db + self.ABOVE
         self.of_function = [describe_metric(name).kind == "squared_error" for name in targets]
         self.register_buffer("snr_db", torch.tensor(float(snr_db)))
         self.register_buffer("logit", torch.zeros(()))
@@ -82,29 +93,38 @@ class TargetController(nn.Module):
         """The weight of the function's loss. A service without a target has none."""
         if len(set(self.of_function)) == 1:
             return float(self.of_function[0])
-        # Without the part that is proportional to the gap, the weight would swing.
-        return float((self.logit + self.DAMPING * self._gap()).sigmoid())
+        # Without the part that is proportional to the imbalance, the weight would swing.
+        return float((self.logit + self.DAMPING * self._imbalance()).sigmoid())
 
     @torch.no_grad()
     def observe(self, metrics: Mapping[str, Tensor]) -> None:
         """Take in the `metrics [B]` of a step, whose SNRs rise evenly through `range`."""
         share = 2 * self.ABOVE / (self.BELOW + self.ABOVE)  # those centred on `snr_db`
-        seen = []
+        ratios = []
         for name, level in self.targets.items():
-            near = metrics[name][-math.ceil(share * len(metrics[name])) :]
-            seen.append(as_error(name, float(near.double().mean())) / as_error(name, level))
-        if not all(map(math.isfinite, seen)):
+            blocks = math.ceil(share * len(metrics[name]))
+            mean = float(metrics[name][-blocks:].double().mean())
+            ratios.append(as_error(name, mean) / as_error(name, level))
+        if not all(map(math.isfinite, ratios)):
             return
-        self.ratios.lerp_(self.ratios.new_tensor(seen), 1 - self.MEMORY)
+        self.ratios.lerp_(self.ratios.new_tensor(ratios), 1 - self.MEMORY)
         worst = float(self.ratios.max().clamp_min(1e-9).log())
         self.snr_db.add_(self.STRIDE * _clipped(worst)).clamp_(max=self.highest)
-        self.logit.add_(self.RATE * self._gap()).clamp_(-self.LIMIT, self.LIMIT)
+        self.logit.add_(self.RATE * self._imbalance()).clamp_(-self.LIMIT, self.LIMIT)
 
-    def _gap(self) -> float:
+    def _imbalance(self) -> float:
         """By how much the function is further from its target than the data, in nepers."""
-        pairs = list(zip(self.ratios.clamp_min(1e-9).log().tolist(), self.of_function, strict=True))
-        function, data = ([log for log, kind in pairs if kind == side] for side in (True, False))
-        return _clipped(max(function) - max(data)) if function and data else 0.0
+        function_gaps = []
+        data_gaps = []
+        gaps = self.ratios.clamp_min(1e-9).log().tolist()
+        for gap, of_function in zip(gaps, self.of_function, strict=True):
+            if of_function:
+                function_gaps.append(gap)
+            else:
+                data_gaps.append(gap)
+        if not (function_gaps and data_gaps):
+            return 0.0
+        return _clipped(max(function_gaps) - max(data_gaps))
 
 
 def _clipped(value: float) -> float:

@@ -1,6 +1,7 @@
 """One fit by Lightning's `Trainer`: its arguments checked, its snapshots and its progress bar."""
 
 import contextlib
+import dataclasses
 import inspect
 import logging
 import math
@@ -8,7 +9,7 @@ import signal
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Literal, cast
 
 import lightning
 import torch
@@ -20,23 +21,34 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch.multiprocessing.spawn import ProcessException
 
 from torchicc._core.checks import check_count, check_option
+from torchicc.experiments.config.schema import RunConfig
 from torchicc.experiments.config.tree import Config
 from torchicc.experiments.runtime.process import (
     device_fault,
+    environment_variables,
     on_sigterm,
     sigterm_is_ours,
     terminate,
-    variables,
 )
+from torchicc.experiments.systems.building import LinkModule
 from torchicc.experiments.training.module import History, LinkTraining
 from torchicc.simulation.ranks import Ranks, current_ranks
 
 log = logging.getLogger("torchicc.experiments")
 
 _PASSED = (
-    *("max_steps", "accelerator", "devices", "strategy", "accumulate_grad_batches"),
-    *("gradient_clip_val", "gradient_clip_algorithm", "deterministic", "benchmark"),
-    *("detect_anomaly", "profiler", "sync_batchnorm"),
+    "max_steps",
+    "accelerator",
+    "devices",
+    "strategy",
+    "accumulate_grad_batches",
+    "gradient_clip_val",
+    "gradient_clip_algorithm",
+    "deterministic",
+    "benchmark",
+    "detect_anomaly",
+    "profiler",
+    "sync_batchnorm",
 )
 _STEPS = "training is trainer.max_steps steps on fresh draws, with no epochs"
 _REFUSED = {
@@ -44,8 +56,11 @@ _REFUSED = {
     "fast_dev_run": "it would give curves of an untrained link; use trainer.max_steps=1",
     "overfit_batches": _STEPS,
 }
-_INSTEAD = dict.fromkeys(("max_epochs", "min_epochs", "min_steps", "limit_train_batches"), _STEPS)
-_INSTEAD |= {
+_INSTEAD = {
+    "max_epochs": _STEPS,
+    "min_epochs": _STEPS,
+    "min_steps": _STEPS,
+    "limit_train_batches": _STEPS,
     "log_every_n_steps": "use training.log_every",
     "enable_progress_bar": "use progress",
     "enable_checkpointing": "use training.save_every",
@@ -89,8 +104,12 @@ def _processes(ranks: Ranks) -> Config:
     """The trainer's arguments that a launcher decides."""
     if ranks.size == 1:  # so that Lightning does not act on SLURM's variables by itself
         return {"plugins": [LightningEnvironment()]}
-    layout = {"devices": ranks.local_size, "num_nodes": len(set(ranks.nodes))}
-    return layout | {"strategy": "ddp", "plugins": [_Launched(ranks)]}
+    return {
+        "devices": ranks.local_size,
+        "num_nodes": len(set(ranks.nodes)),
+        "strategy": "ddp",
+        "plugins": [_Launched(ranks)],
+    }
 
 
 @contextlib.contextmanager
@@ -111,39 +130,52 @@ def quiet() -> Iterator[None]:
             logger.setLevel(level)
 
 
-def make_trainer(config: Config, **own: Any) -> lightning.Trainer:
+def make_trainer(
+    config: RunConfig,
+    logger: TensorBoardLogger | Literal[False],
+    callbacks: list[lightning.Callback] | None = None,
+    root: Path | None = None,
+) -> lightning.Trainer:
     """A trainer for one fit. `accelerator=auto` passes over a device that cannot run a link."""
-    given = {key: value for key, value in config["trainer"].items() if key in _PASSED}
+    arguments = {key: value for key, value in config.trainer.items() if key in _PASSED}
+    arguments.update(_processes(current_ranks()))
     trainer = lightning.Trainer(
-        **given | _processes(current_ranks()),
-        **own,
+        **arguments,
+        logger=logger,
+        callbacks=callbacks,
+        default_root_dir=root,
         enable_checkpointing=False,
         enable_model_summary=False,
         enable_progress_bar=False,
         use_distributed_sampler=False,
     )
     device = trainer.strategy.root_device
-    if device.type not in ("cpu", "cuda") and (fault := device_fault(device)):
-        if config["trainer"].get("accelerator", "auto") != "auto":
+    fault = None
+    if device.type not in ("cpu", "cuda"):
+        fault = device_fault(device)
+    if fault:
+        if config.trainer.get("accelerator", "auto") != "auto":
             raise ValueError(f"{device.type} cannot run a link ({fault}); use accelerator=cpu")
-        return make_trainer(config | {"trainer": config["trainer"] | {"accelerator": "cpu"}}, **own)
+        on_cpu = dataclasses.replace(config, trainer=config.trainer | {"accelerator": "cpu"})
+        return make_trainer(on_cpu, logger, callbacks, root)
     trainer._signal_connector = _NoSignals(trainer)
     return trainer
 
 
-def check_trainer(config: Config) -> None:
+def check_trainer(config: RunConfig) -> None:
     """Refuse `trainer` settings that a run cannot work with, and name those without effect."""
     known = inspect.signature(lightning.Trainer).parameters
-    for key, value in config["trainer"].items():
+    for key, value in config.trainer.items():
         if key not in known:
             check_option("trainer: a key", key, _PASSED)
         if key in (*_PASSED, "num_nodes") or value == known[key].default:
             continue
         if key in _REFUSED:
             raise ValueError(f"trainer.{key} is not supported: {_REFUSED[key]}")
-        cure = _INSTEAD.get(key, "a run does its own validation, logging and saving")
-        log.warning("trainer.%s has no effect: %s", key, cure)
-    if isinstance(devices := config["trainer"].get("devices"), int):
+        hint = _INSTEAD.get(key, "a run does its own validation, logging and saving")
+        log.warning("trainer.%s has no effect: %s", key, hint)
+    devices = config.trainer.get("devices")
+    if isinstance(devices, int):
         check_count("trainer.devices", devices, -1, 256)
     try:
         with quiet():
@@ -151,7 +183,7 @@ def check_trainer(config: Config) -> None:
     except (ValueError, TypeError, RuntimeError, ImportError, MisconfigurationException) as error:
         raise ValueError(f"trainer: {error}") from error
     if current_ranks().size > 1:
-        _check_launched(config["trainer"], current_ranks())
+        _check_launched(config.trainer, current_ranks())
     elif type(launcher).__name__ == "_SubprocessScriptLauncher":
         raise ValueError(
             "trainer.strategy would start the whole run again in each process; "
@@ -161,12 +193,15 @@ def check_trainer(config: Config) -> None:
 
 def _check_launched(trainer: Config, ranks: Ranks) -> None:
     """Name the settings that the launcher overrules."""
-    if (devices := trainer.get("devices", 1)) not in (1, -1, "auto", ranks.local_size):
+    devices = trainer.get("devices", 1)
+    if devices not in (1, -1, "auto", ranks.local_size):
         log.warning(
             "trainer.devices=%s has no effect: the launcher has started %d on this machine",
-            *(devices, ranks.local_size),
+            devices,
+            ranks.local_size,
         )
-    if (strategy := trainer.get("strategy", "auto")) not in ("auto", "ddp", "ddp_spawn"):
+    strategy = trainer.get("strategy", "auto")
+    if strategy not in ("auto", "ddp", "ddp_spawn"):
         log.warning("trainer.strategy=%s has no effect: the ranks of a launcher use ddp", strategy)
 
 
@@ -176,9 +211,13 @@ class WeightHistory(lightning.Callback):
     def __init__(self, steps: int, count: int) -> None:
         self.steps = {math.ceil(steps * (index + 1) / count) for index in range(count)}
 
-    def on_train_batch_end(self, trainer: lightning.Trainer, module: Any, *_: Any) -> None:
-        if trainer.global_step in self.steps - module.history.weights.keys():
-            module.history.keep(module.link, trainer.global_step)
+    def on_train_batch_end(
+        self, trainer: lightning.Trainer, module: lightning.LightningModule, *_: object
+    ) -> None:
+        training = cast(LinkTraining, module)
+        step = trainer.global_step
+        if step in self.steps and step not in training.history.weights:
+            training.history.keep(training.link, step)
 
 
 class Snapshot(lightning.Callback):
@@ -188,21 +227,31 @@ class Snapshot(lightning.Callback):
     """
 
     def __init__(self, path: Path, every: int) -> None:
-        self.path, self.every, self.request = path, every, path.with_suffix(".stop")
-        self.stoppable, self.signalled = sigterm_is_ours(), False
+        self.path = path
+        self.every = every
+        self.request = path.with_suffix(".stop")
+        self.stoppable = sigterm_is_ours()
+        self.signalled = False
 
-    def ask_to_stop(self, *_: Any) -> None:
+    def ask_to_stop(self, *_: object) -> None:
         """Have training end after this step."""
         self.signalled = True
         self.request.touch()
 
-    def setup(self, trainer: lightning.Trainer, *_: Any, **__: Any) -> None:
+    def setup(self, trainer: lightning.Trainer, *_: object, **__: object) -> None:
         spawned = trainer.strategy.launcher is not None and current_ranks().size == 1
         if spawned:  # a scheduler signals the ranks too
             signal.signal(signal.SIGTERM, self.ask_to_stop if self.stoppable else signal.SIG_IGN)
 
-    def on_train_batch_end(self, trainer: lightning.Trainer, *arguments: Any) -> None:
-        if (arguments[-1] + 1) % trainer.accumulate_grad_batches:  # within a step
+    def on_train_batch_end(
+        self,
+        trainer: lightning.Trainer,
+        module: lightning.LightningModule,
+        outputs: object,
+        batch: object,
+        batch_idx: int,
+    ) -> None:
+        if (batch_idx + 1) % trainer.accumulate_grad_batches:  # within a step
             return
         stop = trainer.strategy.reduce_boolean_decision(self.request.exists(), all=False)
         step = trainer.global_step
@@ -222,7 +271,7 @@ class Progress(lightning.Callback):
     def __init__(self, label: str) -> None:
         self.label = label
 
-    def on_train_start(self, trainer: lightning.Trainer, *_: Any) -> None:
+    def on_train_start(self, trainer: lightning.Trainer, *_: object) -> None:
         from tqdm.auto import tqdm
 
         self.bar = tqdm(
@@ -235,38 +284,37 @@ class Progress(lightning.Callback):
             disable=not trainer.is_global_zero,
         )
 
-    def on_train_batch_end(self, trainer: lightning.Trainer, *_: Any) -> None:
+    def on_train_batch_end(self, trainer: lightning.Trainer, *_: object) -> None:
         self.bar.update(trainer.global_step - self.bar.n)
 
-    def on_train_end(self, *_: Any) -> None:
+    def on_train_end(self, *_: object) -> None:
         self.bar.close()
 
 
 def fit(
-    link: Any,
-    config: Config,
+    link: LinkModule,
+    config: RunConfig,
     label: str,
     snapshot: Path,
     board: Path,
     losses: Sequence[str] = (),
-    aim_db: float | None = None,
+    required_db: float | None = None,
 ) -> History:
     """Train `link` in place. If `snapshot` exists, go on from there."""
-    if config["trainer"]["max_steps"] == 0:
+    if config.max_steps == 0:
         return History(link)
-    saver = Snapshot(snapshot, config["training"]["save_every"])
-    keep = WeightHistory(config["trainer"]["max_steps"], config["training"]["validations"])
-    callbacks = [keep, saver, Progress(label)] if config["progress"] else [keep, saver]
+    saver = Snapshot(snapshot, config.training.save_every)
+    callbacks = [WeightHistory(config.max_steps, config.training.validations), saver]
+    if config.progress:
+        callbacks.append(Progress(label))
     logger = TensorBoardLogger(board, name="", version="", default_hp_metric=False)
-    module = LinkTraining(link.train(), config, losses, aim_db)
+    module = LinkTraining(link.train(), config, losses, required_db)
     snapshot.parent.mkdir(parents=True, exist_ok=True)
     saver.request.unlink(missing_ok=True)
     # Lightning leaves its port in the environment, where the next job would find it taken.
-    with quiet(), variables(MASTER_PORT=None), on_sigterm(saver.ask_to_stop):
+    with quiet(), environment_variables(MASTER_PORT=None), on_sigterm(saver.ask_to_stop):
         # Under SLURM, Lightning loads any hpc_ckpt_*.ckpt that it finds in its root folder.
-        trainer = make_trainer(
-            config, callbacks=callbacks, logger=logger, default_root_dir=snapshot.parent
-        )
+        trainer = make_trainer(config, logger, callbacks, root=snapshot.parent)
         try:
             start = snapshot if snapshot.exists() else None
             trainer.fit(module, ckpt_path=start, weights_only=True)
@@ -281,7 +329,7 @@ def fit(
     if saver.request.exists():
         saver.request.unlink()
         terminate()
-    link.to(config["evaluation"]["device"])
+    link.to(config.evaluation.device)
     if current_ranks().size > 1:  # running statistics, as of batch normalisation, differ by rank
         state = move_data_to_device(module.history.get_extra_state(), torch.device("cpu"))
         module.history.set_extra_state(current_ranks().first(state))

@@ -1,14 +1,20 @@
-"""The SNR at which a link meets its targets: searching for it, and a run's verdict."""
+"""The SNR at which a link meets its targets: searching for it, and a run's verdict.
 
+A gap is log10(error / target), so a target is met where its gap is zero or less.
+"""
+
+import enum
+import functools
 import itertools
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple, NotRequired, TypedDict, cast
 
 from tqdm.auto import tqdm
 
-from torchicc.experiments.config.tree import Config
+from torchicc.experiments.config.schema import RunConfig
 from torchicc.experiments.runtime.process import muted
+from torchicc.links import Link
 from torchicc.results import Point
 from torchicc.results.verdict import Decibels, gain, gaps_to_targets, required_snr
 from torchicc.simulation import simulate
@@ -20,98 +26,176 @@ NEVER = 1000.0  # above the SNR in dB at which any link meets a target
 FAILED = 1e6  # the score of a link that gives no numbers
 
 _STRIDES = (1, 2, 4, 8, 8, 16, 16, 32, 32, 64)  # in dB; enough for any path loss
-_GLANCE = 16  # a first look at an SNR takes one in so many blocks
+_QUICK = 16  # a first look at an SNR takes one in so many blocks
 _KNEE = 0.15  # decades above an error floor
+_STEEP = 0.7  # decades between two points, beyond which a further one is put between them
+_HALVINGS = 4
+_REACH = 4  # further points on either side, a decibel apart, to close an interval
+
+Role = Literal["fixed", "learned", "bound"]
+StoredDecibels = list[float | None]
+"""[value, low, high], with null for an open end, since JSON has no infinity."""
+
+
+class SystemVerdict(TypedDict):
+    """One system's entry in a `Verdict`."""
+
+    role: Role
+    snr_db: StoredDecibels | None
+    always: bool
+    """Whether it meets the targets at every SNR."""
+    limited_by: str | None
+    points: list[dict[str, float | str | None]]
+    gain_db: NotRequired[StoredDecibels | None]
+    """Of a learned system over the best fixed one."""
+
+
+class Verdict(TypedDict):
+    """The required SNR of each system on test draws, as `run.json` holds it."""
+
+    targets: dict[str, float]
+    best_fixed: str | None
+    systems: dict[str, SystemVerdict]
 
 
 class RequiredSNR(NamedTuple):
     """Where a link meets its targets. If it never does, where its errors stop falling."""
 
     snr_db: float
-    shortfall: float = 0.0
+    gap: float = 0.0
     """The decades by which the worst error stays above its target."""
 
     @property
+    def is_met(self) -> bool:
+        """Whether the link meets its targets at some SNR."""
+        return not self.gap
+
+    @property
     def score(self) -> float:
-        """Lower is better: the SNR, or `NEVER` plus the shortfall."""
-        return min(NEVER + self.shortfall, FAILED) if self.shortfall else self.snr_db
+        """Lower is better: the SNR, or `NEVER` plus the gap."""
+        if self.is_met:
+            return self.snr_db
+        return min(NEVER + self.gap, FAILED)
 
 
-def measure(link: Any, snr_db: list[float], config: Config, blocks: int, **how: Any) -> list[Point]:
-    """The points of `blocks` validation blocks at each SNR, unless `how` says otherwise."""
-    options: Config = {"purpose": "validation", "min_blocks": blocks} | how
-    return simulate(
+class Budget(NamedTuple):
+    """Which draws a point takes, and how many."""
+
+    blocks: int
+    min_errors: int | None = None
+    """The erroneous blocks at which it may stop early. With None it never does."""
+    purpose: str = "validation"
+    sampling: str = "plain"
+
+
+class _Estimate(enum.IntEnum):
+    """A point's value or an end of its interval, numbered as for `gaps_to_targets`."""
+
+    VALUE = 0
+    LOW = 1
+    HIGH = 2
+
+
+def measure(link: Link, snr_db: list[float], config: RunConfig, budget: Budget) -> list[Point]:
+    """The link's points at these SNRs."""
+    run = functools.partial(
+        simulate,
         {NAME: link},
         snr_db,
-        seed=config["seed"],
-        max_blocks=blocks,
-        batch_size=config["evaluation"]["batch_size"],
+        seed=config.seed,
+        max_blocks=budget.blocks,
+        batch_size=config.evaluation.batch_size,
+        purpose=budget.purpose,
+        sampling=budget.sampling,
         progress=False,
-        **options,
     )
+    if budget.min_errors is None:
+        return run(min_blocks=budget.blocks)
+    return run(min_errors=budget.min_errors)
 
 
 class Probe:
-    """One link's curve, simulated where it is asked for. The arguments are those of `measure`."""
+    """One link's curve, simulated where it is asked for."""
 
     def __init__(
-        self, link: Any, targets: Mapping[str, float], config: Config, blocks: int, **how: Any
+        self, link: Link, targets: Mapping[str, float], config: RunConfig, budget: Budget
     ) -> None:
-        self.link, self.targets, self.config = link, targets, config
-        self.blocks, self.how = blocks, how
-        self._seen: dict[tuple[float, int], list[Point]] = {}
+        self.link = link
+        self.targets = targets
+        self.config = config
+        self.budget = budget
+        self._simulated: dict[tuple[float, Budget], list[Point]] = {}
 
     @property
     def points(self) -> list[Point]:
-        """Those that were simulated in full."""
-        return [p for (_, n), own in sorted(self._seen.items()) if n == self.blocks for p in own]
+        """Those that were simulated in full, by rising SNR."""
+        snrs = sorted(snr_db for snr_db, budget in self._simulated if budget == self.budget)
+        return [point for snr_db in snrs for point in self._simulated[snr_db, self.budget]]
 
-    def shortfall(self, snr_db: float, end: int = 0, blocks: int | None = None) -> float:
-        """The worst of `shortfalls`."""
-        return max(self.shortfalls(snr_db, end, blocks))
+    def gap(self, snr_db: float) -> float:
+        """The worst of `gaps`."""
+        return max(self.gaps(snr_db))
 
-    def shortfalls(self, snr_db: float, end: int = 0, blocks: int | None = None) -> list[float]:
-        """log10(error / target) of each target. It is infinite where the link breaks down."""
-        key = float(snr_db), blocks or self.blocks
-        if key not in self._seen:
-            how = self.how | ({"sampling": "plain"} if blocks else {})  # too few to adapt
-            try:
-                self._seen[key] = measure(self.link, [key[0]], self.config, key[1], **how)
-            except FloatingPointError:
-                self._seen[key] = []
-            except ValueError:
-                if not self._seen:  # later it is an SNR beyond the link's precision
-                    raise
-                self._seen[key] = []
-        if not self._seen[key]:
-            return [math.inf] * len(self.targets)
-        return gaps_to_targets(self._seen[key], self.targets, end)
+    def gaps(self, snr_db: float) -> list[float]:
+        """The gap to each target. It is infinite where the link breaks down."""
+        return self._gaps(snr_db, self.budget, _Estimate.VALUE)
 
-    def place(self, start: float) -> RequiredSNR:
+    def search(self, start: float) -> RequiredSNR:
         """Search outwards from the SNR `start`."""
-        rough: dict[int, float] = {}
+        rough_gaps: dict[int, float] = {}
 
-        def below(level: float) -> Callable[[int], bool]:
-            return lambda snr: rough.setdefault(snr, self._roughly(snr, level)) <= level
+        def is_below(level: float, snr_db: int) -> bool:
+            rough_gaps.setdefault(snr_db, self._rough_gap(snr_db, level))
+            return rough_gaps[snr_db] <= level
 
-        met = first_passing(below(0.0), math.floor(start))
+        met = first_passing(functools.partial(is_below, 0.0), math.floor(start))
         if met is None:
-            best = min(rough, key=lambda snr: rough[snr])
-            knee = first_passing(below(rough[best] + _KNEE), best)
-            return RequiredSNR(start if knee is None else knee, max(rough[best], 0.0))
-        for snr in (met - 1, met):
-            self.shortfall(snr)
-        found = required_snr(self.points, NAME, self.targets).value if self.points else math.inf
-        return RequiredSNR(min(max(found, met - 1), met))
+            best = min(rough_gaps, key=lambda snr_db: rough_gaps[snr_db])
+            knee = first_passing(functools.partial(is_below, rough_gaps[best] + _KNEE), best)
+            return RequiredSNR(start if knee is None else knee, max(rough_gaps[best], 0.0))
+        self.simulate(met - 1)
+        self.simulate(met)
+        crossing = math.inf
+        if self.points:
+            crossing = required_snr(self.points, NAME, self.targets).value
+        return RequiredSNR(min(max(crossing, met - 1), met))
 
-    def _roughly(self, snr_db: int, level: float) -> float:
-        """The shortfall, from few blocks if they tell on which side of `level` it lies."""
-        few = self.blocks // _GLANCE
-        if few >= _GLANCE:
-            value, low, high = (self.shortfall(snr_db, end, few) for end in range(3))
-            if not low <= level <= high:
-                return value
-        return self.shortfall(snr_db)
+    def simulate(self, snr_db: float) -> None:
+        """Add this SNR to `points`."""
+        self._points_at(snr_db, self.budget)
+
+    def _rough_gap(self, snr_db: int, level: float) -> float:
+        """The gap, from few blocks if they tell on which side of `level` it lies."""
+        blocks = self.budget.blocks // _QUICK
+        if blocks < _QUICK:
+            return self.gap(snr_db)
+        quick = self.budget._replace(blocks=blocks, sampling="plain")  # too few to adapt
+        low = max(self._gaps(snr_db, quick, _Estimate.LOW))
+        high = max(self._gaps(snr_db, quick, _Estimate.HIGH))
+        if low <= level <= high:
+            return self.gap(snr_db)
+        return max(self._gaps(snr_db, quick, _Estimate.VALUE))
+
+    def _gaps(self, snr_db: float, budget: Budget, estimate: _Estimate) -> list[float]:
+        points = self._points_at(snr_db, budget)
+        if not points:
+            return [math.inf] * len(self.targets)
+        return gaps_to_targets(points, self.targets, estimate)
+
+    def _points_at(self, snr_db: float, budget: Budget) -> list[Point]:
+        """The points of one SNR, of which there are none where the link breaks down."""
+        key = float(snr_db), budget
+        if key not in self._simulated:
+            try:
+                points = measure(self.link, [float(snr_db)], self.config, budget)
+            except FloatingPointError:
+                points = []
+            except ValueError:
+                if not self._simulated:  # later it is an SNR beyond the link's precision
+                    raise
+                points = []
+            self._simulated[key] = points
+        return self._simulated[key]
 
 
 def first_passing(passes: Callable[[int], bool], start: int) -> int | None:
@@ -120,96 +204,111 @@ def first_passing(passes: Callable[[int], bool], start: int) -> int | None:
     >>> first_passing(lambda snr: snr > 93.5, 0), first_passing(lambda snr: False, 0)
     (94, None)
     """
-    at_start, last = passes(start), start
+    start_passes = passes(start)
+    direction = -1 if start_passes else 1
+    previous = start
     for distance in itertools.accumulate(_STRIDES):
-        snr = start - distance if at_start else start + distance
-        if passes(snr) != at_start:
-            low, high = sorted((last, snr))
-            while high - low > 1:
-                middle = (low + high) // 2
-                low, high = (low, middle) if passes(middle) else (middle, high)
-            return high
-        last = snr
+        snr = start + direction * distance
+        if passes(snr) != start_passes:
+            return _bisect(passes, min(previous, snr), max(previous, snr))
+        previous = snr
     return None
 
 
-_STEEP = 0.7  # decades between two points, beyond which a further one is put between them
-_HALVINGS = 4
-_REACH = 4  # further points on either side, a decibel apart, to close an interval
+def _bisect(passes: Callable[[int], bool], failing: int, passing: int) -> int:
+    while passing - failing > 1:
+        middle = (failing + passing) // 2
+        if passes(middle):
+            passing = middle
+        else:
+            failing = middle
+    return passing
 
 
 def decide(
-    links: Mapping[str, Any], roles: Mapping[str, str], curves: list[Point], config: Config
-) -> dict[str, Any]:
-    """The verdict as `run.json` holds it. `roles` are `fixed`, `learned` or `bound`."""
+    links: Mapping[str, Link], roles: Mapping[str, Role], curves: list[Point], config: RunConfig
+) -> Verdict:
+    """Measure the SNR that each link requires, starting from its points in `curves`."""
 
-    def measured(name: str) -> Config:
-        own = [point for point in curves if point.system == name]
+    def judge(name: str) -> SystemVerdict:
+        curve = [point for point in curves if point.system == name]
         with muted(mixture.log):  # the curves have said which links it cannot serve
-            return {"role": roles[name]} | _measure(links[name], own, config)
+            return _system_verdict(links[name], roles[name], curve, config)
 
-    entries = current_ranks().map(measured, links, divisible=True)
-    bar = tqdm(entries, "verdict", len(links), leave=False, disable=not config["progress"])
-    systems = dict[str, Config](iter(bar))
-    fixed = [n for n, e in systems.items() if roles[n] == "fixed" and e["snr_db"] is not None]
-    best = min(fixed, key=lambda name: systems[name]["snr_db"][0], default=None)
+    entries = current_ranks().map(judge, links, divisible=True)
+    bar = tqdm(entries, "verdict", len(links), leave=False, disable=not config.progress)
+    systems: dict[str, SystemVerdict] = dict(iter(bar))
+
+    required = {}
     for name, entry in systems.items():
-        if roles[name] == "learned" and best is not None and entry["snr_db"] is not None:
-            entry["gain_db"] = _stored(
-                gain(read_decibels(entry["snr_db"]), read_decibels(systems[best]["snr_db"]))
-            )
-    return {"targets": config["targets"], "best_fixed": best, "systems": systems}
+        if entry["snr_db"] is not None:
+            required[name] = read_decibels(entry["snr_db"])
+    fixed = [name for name in required if roles[name] == "fixed"]
+    best = min(fixed, key=lambda name: required[name].value, default=None)
+    for name in required:
+        if roles[name] == "learned" and best is not None:
+            systems[name]["gain_db"] = _stored(gain(required[name], required[best]))
+    return Verdict(targets=config.targets, best_fixed=best, systems=systems)
 
 
-def _measure(link: Any, curve: list[Point], config: Config) -> dict[str, Any]:
-    targets, budget = config["targets"], config["evaluation"]
-    blocks = budget["verdict_blocks"] or budget["max_blocks"]
-    stop = {"min_errors": 4 * budget["min_errors"], "min_blocks": 1}
-    probe = Probe(
-        link, targets, config, blocks, purpose="test", sampling=budget["sampling"], **stop
+def _system_verdict(link: Link, role: Role, curve: list[Point], config: RunConfig) -> SystemVerdict:
+    evaluation = config.evaluation
+    budget = Budget(
+        blocks=evaluation.verdict_blocks or evaluation.max_blocks,
+        min_errors=4 * evaluation.min_errors,
+        purpose="test",
+        sampling=evaluation.sampling,
     )
-    guess = required_snr(curve, curve[0].system, targets).value
+    probe = Probe(link, config.targets, config, budget)
+    guess = required_snr(curve, curve[0].system, config.targets).value
     snrs = [point.snr_db for point in curve]
-    place = probe.place(min(max(guess, min(snrs)), max(snrs)))
-    probe.shortfall(math.ceil(place.snr_db))
-    found = None if place.shortfall else _close_in(probe, math.ceil(place.snr_db))
-    return {
-        "snr_db": _stored(found),
-        "always": found is not None and found.value == -math.inf,
-        "limited_by": _limit(probe, found is not None),
-        "points": [
-            {key: _finite(getattr(p, key)) for key in ("snr_db", "value", "ci_low", "ci_high")}
-            | {"metric": p.metric, "errors": p.errors, "blocks": p.blocks}
-            for p in probe.points
-            if p.metric in targets
-        ],
-    }
+    rough = probe.search(min(max(guess, min(snrs)), max(snrs)))
+    probe.simulate(math.ceil(rough.snr_db))
+    required = None
+    if rough.is_met:
+        required = _close_in(probe, math.ceil(rough.snr_db))
+    return SystemVerdict(
+        role=role,
+        snr_db=_stored(required),
+        always=required is not None and required.value == -math.inf,
+        limited_by=_limiting_metric(probe, rough.is_met),
+        points=[_stored_point(point) for point in probe.points if point.metric in config.targets],
+    )
 
 
-def _limit(probe: Probe, met: bool) -> str | None:
+def _limiting_metric(probe: Probe, is_met: bool) -> str | None:
     """The target that is met last, or else the one that stays furthest away."""
     points, targets = probe.points, probe.targets
     if not points:
         return None
-    if met:
-        return max(targets, key=lambda m: required_snr(points, NAME, {m: targets[m]}).value)
+
+    def snr_for(metric: str) -> float:
+        return required_snr(points, NAME, {metric: targets[metric]}).value
+
+    if is_met:
+        return max(targets, key=snr_for)
     last = [point for point in points if point.snr_db == points[-1].snr_db]
-    return max(zip(gaps_to_targets(last, targets), targets, strict=True))[1]
+    _, metric = max(zip(gaps_to_targets(last, targets), targets, strict=True))
+    return metric
 
 
 def _close_in(probe: Probe, met: int) -> Decibels:
     """Add points until those around the crossing are close, and its interval has both ends."""
-    low, high = met - 1.0, float(met)
+    low = met - 1.0
+    high = float(met)
     for _ in range(_HALVINGS):
-        if probe.shortfall(low) - probe.shortfall(high) > _STEEP:
+        if probe.gap(low) - probe.gap(high) > _STEEP:
             middle = (low + high) / 2
-            low, high = (low, middle) if probe.shortfall(middle) <= 0 else (middle, high)
-    for further in range(1, _REACH + 1):
-        found = required_snr(probe.points, NAME, probe.targets)
-        if not math.isfinite(found.low):
-            probe.shortfall(met - 1 - further)
-        if not math.isfinite(found.high):
-            probe.shortfall(met + further)
+            if probe.gap(middle) <= 0:
+                high = middle
+            else:
+                low = middle
+    for distance in range(1, _REACH + 1):
+        interval = required_snr(probe.points, NAME, probe.targets)
+        if not math.isfinite(interval.low):
+            probe.simulate(met - 1 - distance)
+        if not math.isfinite(interval.high):
+            probe.simulate(met + distance)
     return required_snr(probe.points, NAME, probe.targets)
 
 
@@ -217,13 +316,29 @@ def _finite(value: float) -> float | None:
     return value if math.isfinite(value) else None
 
 
-def _stored(figure: Decibels | None) -> list[float | None] | None:
-    """[value, low, high], with null for an open end, since JSON has no infinity."""
+def _stored_point(point: Point) -> dict[str, float | str | None]:
+    return {
+        "snr_db": _finite(point.snr_db),
+        "value": _finite(point.value),
+        "ci_low": _finite(point.ci_low),
+        "ci_high": _finite(point.ci_high),
+        "metric": point.metric,
+        "errors": point.errors,
+        "blocks": point.blocks,
+    }
+
+
+def _stored(figure: Decibels | None) -> StoredDecibels | None:
     if figure is None or not math.isfinite(figure.value):
         return None
     return [_finite(round(value, 4)) for value in figure]
 
 
-def read_decibels(stored: list[Any]) -> Decibels:
+def read_decibels(stored: StoredDecibels) -> Decibels:
+    """A stored figure, with infinity at an open end."""
     value, low, high = stored
-    return Decibels(value, -math.inf if low is None else low, math.inf if high is None else high)
+    if low is None:
+        low = -math.inf
+    if high is None:
+        high = math.inf
+    return Decibels(cast(float, value), low, high)

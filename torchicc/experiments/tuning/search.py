@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from torch import nn
 from tqdm.auto import tqdm
 
 from torchicc.experiments.config.tree import Config, leaves, merge, nested
-from torchicc.experiments.systems.spec import System
+from torchicc.experiments.output.folder import Choice
+from torchicc.experiments.systems.building import build_link
+from torchicc.experiments.systems.spec import SystemSpec
 from torchicc.experiments.tuning.required_snr import FAILED
 from torchicc.experiments.tuning.scoring import Validator
 from torchicc.parameters import Bounded
@@ -28,63 +31,74 @@ class Axis(NamedTuple):
     def stretch(self, value: float) -> float:
         """The logit between two bounds, the logarithm above one, or else the value."""
         if math.isfinite(self.high):
-            share = min(max((value - self.low) / (self.high - self.low), _EDGE), 1 - _EDGE)
+            share = (value - self.low) / (self.high - self.low)
+            share = min(max(share, _EDGE), 1 - _EDGE)
             return math.log(share / (1 - share))
-        return math.log(max(value - self.low, 1e-3)) if math.isfinite(self.low) else value
+        if math.isfinite(self.low):
+            return math.log(max(value - self.low, 1e-3))
+        return value
 
     def setting(self, x: float) -> float:
         """The inverse of `stretch`, to the three digits that a reader is shown."""
+        value = x
         if math.isfinite(self.low):
-            grown = math.exp(min(x, 50.0))
+            offset = math.exp(min(x, 50.0))
             span = self.high - self.low
-            x = self.low + (span * grown / (1 + grown) if math.isfinite(span) else grown)
-        return float(f"{x:.3g}")
+            if math.isfinite(span):
+                offset = span * offset / (1 + offset)
+            value = self.low + offset
+        return float(f"{value:.3g}")
 
 
-def tune(system: System, validator: Validator) -> dict[str, Any]:
+def tune(system: SystemSpec, validator: Validator) -> Choice:
     """The record of the best candidate, with the values that a search `refined`."""
-    config, label = validator.config, f"tuning {system.name}"
+    config = validator.config
+    label = f"tuning {system.name}"
     indices = range(len(system.candidates))
+    share = 0.25 if system.searched else 1.0
 
     def quick_score(index: int) -> float:
-        return validator.quick_score(system.build(config, index), 0.25 if system.searched else 1.0)
+        return validator.quick_score(build_link(system, config, index), share)
 
     for _ in range(_ROUNDS):
-        glances = current_ranks().map(quick_score, indices, divisible=True)
-        bar = tqdm(glances, label, len(indices), leave=False, disable=not config["progress"])
+        scored = current_ranks().map(quick_score, indices, divisible=True)
+        bar = tqdm(scored, label, len(indices), leave=False, disable=not config.progress)
         scores = [score for _, score in bar]
         best = int(np.argmin(np.nan_to_num(scores, nan=FAILED)))
-        if validator.follow(system.build(config, best)) <= _NEAR:
+        if validator.follow(build_link(system, config, best)) <= _NEAR:
             break
     tied = len(set(scores)) == 1
-    choice = {"candidate": best, "objectives": scores, "tied": tied}
+    choice = Choice(candidate=best, objectives=scores, tied=tied)
+    if tied or not system.searched:
+        return choice
+
     settings = system.candidates[best]
-    for _ in range(_ROUNDS if system.searched and not tied else 0):
-        choice["refined"] = found = _refine(system, settings, validator)
-        settings = merge(settings, nested(found))
-        if validator.follow(system.with_only(settings).build(config)) <= _NEAR:
+    for _ in range(_ROUNDS):
+        choice["refined"] = _refine(system, settings, validator)
+        settings = merge(settings, nested(choice["refined"]))
+        if validator.follow(build_link(system.with_only(settings), config)) <= _NEAR:
             break
     return choice
 
 
-def _refine(system: System, start: Config, validator: Validator) -> dict[str, float]:
-    config, lists = validator.config, system.searched
-    link = system.with_only(start).build(config)
+def _refine(system: SystemSpec, start: Config, validator: Validator) -> dict[str, float]:
+    config = validator.config
+    lists = system.searched
+    link = build_link(system.with_only(start), config)
     axes = {key: _axis(link, key, values) for key, values in lists.items()}
-    bar = tqdm(desc=f"refining {system.name}", leave=False, disable=not config["progress"])
+    bar = tqdm(desc=f"refining {system.name}", leave=False, disable=not config.progress)
 
     def score(values: dict[str, float]) -> float:
         bar.update()
+        candidate = system.with_only(merge(start, nested(values)))
         try:
-            return validator.quick_score(
-                system.with_only(merge(start, nested(values))).build(config)
-            )
+            return validator.quick_score(build_link(candidate, config))
         except ValueError:  # a value that the stage refuses
             return FAILED
 
     first = {key: value for key, value in leaves(start) if key in lists}
     with bar:
-        return search(score, first, lists, axes, config["training"]["search_steps"] * len(lists))
+        return search(score, first, lists, axes, config.training.search_steps * len(lists))
 
 
 def search(
@@ -102,29 +116,36 @@ def search(
     from scipy.optimize import minimize
 
     keys = list(start)
-    seen = {tuple(start.values()): score(start)}
+    scores = {tuple(start.values()): score(start)}
 
-    def stretched(x: Any) -> float:
+    def stretched_score(x: np.ndarray) -> float:
         values = tuple(axes[key].setting(entry) for key, entry in zip(keys, x, strict=True))
-        if values not in seen:
-            seen[values] = score(dict(zip(keys, values, strict=True)))
-        return seen[values]
+        if values not in scores:
+            scores[values] = score(dict(zip(keys, values, strict=True)))
+        return scores[values]
 
-    origin, widths = np.array([axes[key].stretch(start[key]) for key in keys]), []
-    for key in keys:
-        ends = [axes[key].stretch(end(lists[key])) for end in (min, max)]
-        width = max((ends[1] - ends[0]) / (len(lists[key]) - 1), 0.1)
-        widths.append(-width if start[key] == min(lists[key]) else width)
+    origin = np.array([axes[key].stretch(start[key]) for key in keys])
+    widths = [_first_step(axes[key], lists[key], start[key]) for key in keys]
     simplex = np.vstack([origin, origin + np.diag(widths)])
     options = {"initial_simplex": simplex, "maxfev": steps + 1, "xatol": 0.03, "fatol": math.inf}
     if steps:
-        minimize(stretched, origin, method="Nelder-Mead", options=options)
-    return dict(zip(keys, min(seen, key=lambda values: seen[values]), strict=True))
+        minimize(stretched_score, origin, method="Nelder-Mead", options=options)
+    best = min(scores, key=lambda values: scores[values])
+    return dict(zip(keys, best, strict=True))
 
 
-def _axis(link: Any, key: str, values: list[float]) -> Axis:
+def _first_step(axis: Axis, values: list[float], start: float) -> float:
+    """The mean spacing of `values` on the stretched axis, downwards from the lowest of them."""
+    span = axis.stretch(max(values)) - axis.stretch(min(values))
+    spacing = max(span / (len(values) - 1), 0.1)
+    return -spacing if start == min(values) else spacing
+
+
+def _axis(link: nn.Module, key: str, values: list[float]) -> Axis:
     """The range of a learnable setting. Any other keeps its sign if all its values are positive."""
     setting = dict(link.named_modules()).get(key)
     if isinstance(setting, Bounded):
         return Axis(setting.low, setting.high)
-    return Axis(0.0 if min(values) > 0 else -math.inf, math.inf)
+    if min(values) > 0:
+        return Axis(0.0, math.inf)
+    return Axis(-math.inf, math.inf)
