@@ -12,6 +12,8 @@ from torchicc.experiments.output import report
 from torchicc.results.comparison.tradeoff import TradeoffPoint, plot_front
 from torchicc.simulation import Point, Tally, comparison, read_results
 
+pytestmark = pytest.mark.slow
+
 FIXED = "only=[dirty_paper]"
 LEARNED = "only=[dirty_paper,learned]", "systems.learned.starts=[{transmitter:{alpha:0.9}}]"
 

@@ -109,6 +109,7 @@ def spawned(options, tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_ddp_inside_a_multirun(spawned):
     draws = [path.read_text().split() for path in spawned.glob("*.draws")]
     assert [len(own) for own in draws] == [2] * 4 and len({d for own in draws for d in own}) == 8
@@ -120,6 +121,7 @@ def test_ddp_inside_a_multirun(spawned):
     assert sorted(path.suffix == ".validation" for path in boards) == [False, True]
 
 
+@pytest.mark.slow
 def test_two_machines_resume_after_one_is_killed(options, spawned, tmp_path):
     unbroken = spawned / "sweep/0"
     for name in ("m0", "m1"):

@@ -64,6 +64,7 @@ def test_a_damaged_checkpoint_is_refused(change, message, tmp_path):
         evaluate(compose(tampered(tmp_path, change), "only=learned"), tmp_path / "run")
 
 
+@pytest.mark.slow
 def test_a_checkpoint_of_a_users_own_class_serves_other_sizes(tiny, tmp_path):
     train(tiny(), tmp_path)
     given = f"checkpoint={tmp_path}/learned.pt"
@@ -73,6 +74,7 @@ def test_a_checkpoint_of_a_users_own_class_serves_other_sizes(tiny, tmp_path):
     assert (tmp_path / "other/results.csv").read_text() != (tmp_path / "results.csv").read_text()
 
 
+@pytest.mark.slow
 def test_a_saved_link_is_a_further_system_at_the_runs_sizes(tiny, short, tmp_path):
     torchicc.save(torchicc.pretrained("dirty_paper"), tmp_path / "mine.pt")
     options = [*short, "only=dirty_paper", "link.num_antennas=2", f"checkpoint={tmp_path}/mine.pt"]
@@ -105,6 +107,7 @@ def test_a_saved_link_with_another_alphabet_is_refused(short, tmp_path):
         evaluate(cfg, tmp_path / "run")
 
 
+@pytest.mark.slow
 def test_a_code_from_a_file_stays_in_the_checkpoint(short, tmp_path):
     code = LDPC([[1, 1, 0, 1, 0, 0], [0, 1, 1, 0, 1, 0], [1, 0, 1, 0, 0, 1]])
     write_alist(file := tmp_path / "code.alist", code)

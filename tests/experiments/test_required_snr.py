@@ -18,6 +18,8 @@ from torchicc.results import Point, read_results
 from torchicc.results.verdict import Decibels, gain, required_snr
 from torchicc.simulation import simulate
 
+pytestmark = pytest.mark.slow
+
 TUNED = {"tune": {"split": [0.1, 0.2, 0.3]}, "refine": True}
 
 

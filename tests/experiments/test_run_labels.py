@@ -8,6 +8,8 @@ from torchicc.experiments.compare import find_runs
 from torchicc.experiments.output import report
 from torchicc.results.comparison.curves import Comparison
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_run_hands_its_labels_and_its_rate_to_the_figures(short, tmp_path, monkeypatch):
     figures = []

@@ -11,6 +11,8 @@ from torchicc.experiments.settings import CONF
 from torchicc.experiments.training.losses import BalancedLoss
 from torchicc.simulation import read_results, simulate
 
+pytestmark = pytest.mark.slow
+
 PAIR = "only=[dirty_paper,learned]"
 
 

@@ -14,6 +14,8 @@ import torch
 from torchicc.experiments import compose, train
 from torchicc.simulation import read_results
 
+pytestmark = pytest.mark.slow
+
 HERE = Path(__file__).parent
 PYTHONPATH = os.pathsep.join([str(HERE), str(HERE.parents[1])])  # other processes run this checkout
 SCRIPT = HERE.parents[1] / "train/unrolled_gabp.py"

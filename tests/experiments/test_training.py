@@ -16,6 +16,8 @@ from torchicc.experiments.training.losses import BalancedLoss
 from torchicc.experiments.training.module import LinkTraining
 from torchicc.simulation import read_results, simulate
 
+pytestmark = pytest.mark.slow
+
 STEPS = ("trainer.max_steps=4", "+trainer.accumulate_grad_batches=3")
 
 

@@ -12,6 +12,8 @@ from torchicc.results import read_results
 from torchicc.results.verdict import required_snr
 from torchicc.simulation import simulate
 
+pytestmark = pytest.mark.slow
+
 KRONECKER = "experiment=mimo link.num_users=16 link.num_antennas=16 channel=kronecker"
 MIMO = f"{KRONECKER} only=[gabp_fixed,learned] training.validation_points=1 evaluation.snr_db=12"
 ICC = "evaluation.sampling=plain targets.ber=2e-2 targets.mse=0.1 trainer.max_steps=4"
