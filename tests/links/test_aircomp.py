@@ -123,8 +123,8 @@ def test_a_vote_is_designed_for_the_error_in_phase_with_it():
 
 
 def test_a_vote_counts_decisions_for_the_minority():
-    link = NonCoherentVote(2)  # half of the votes are ties, and the rest have no minority
-    assert agrees(link(draw(link, 0, 20000)).metrics["ber"], 0.5 * 1 / (2 * 2 + 2))
+    link = NonCoherentVote(2)  # two users who do not tie agree
+    assert agrees(link(draw(link, 0, 20000)).metrics["ber"], 1 / (2 * 2 + 2))
     link = CoherentVote(4, 2, precoder=UniformForcing())
     assert not link(draw(link, 60, 100)).metrics["ber"].any()
 

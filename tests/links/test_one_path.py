@@ -83,6 +83,7 @@ def scrambled(x):
 
 
 @pytest.mark.parametrize("name", LINKS)
+@pytest.mark.filterwarnings("ignore:the pilots arrive")
 @pytest.mark.parametrize("change", ["signal", "samples", "result"])
 def test_an_override_takes_effect_in_forward_and_in_send(name, change):
     kind = LINKS[name][0]

@@ -299,6 +299,11 @@ def check_call(name: str, stage: Callable[..., object], *arguments: str, **optio
         raise TypeError(f"{requirement}, got {type(stage).__name__}") from None
 
 
+def takes_argument(stage: Callable[..., object], name: str) -> bool:
+    """Whether a module's `forward`, or a function, has an argument of this name."""
+    return name in inspect.signature(getattr(stage, "forward", stage)).parameters
+
+
 def takes_prior(stage: Callable[..., object]) -> bool:
     """Whether a detector or a receiver has the argument `prior`."""
-    return "prior" in inspect.signature(getattr(stage, "forward", stage)).parameters
+    return takes_argument(stage, "prior")

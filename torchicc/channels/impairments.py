@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchicc._core.checks import as_tensor, check_number, check_variance, public
+from torchicc._core.correlation import correlation_basis
 from torchicc._core.tensors import has_values
 from torchicc.streams import normal
 
@@ -82,6 +83,7 @@ def estimate_channel(
     error_var: float,
     *,
     gain: Tensor | float = 1.0,
+    correlation: Tensor | None = None,
     generator: torch.Generator | None = None,
 ) -> Tensor:
     """Simulate imperfect CSI: degrade the true `h` to what an MMSE estimator would give.
@@ -89,6 +91,10 @@ def estimate_channel(
     It estimates nothing from a signal. `gain` is the mean power of `h`, a float or `[K]`.
     ĥ = (1 − ε)·h + sqrt(ε(1 − ε))·e with e ~ CN(0, gain) and ε = `error_var`, so that the error
     h − ĥ has the variance ε·gain and is uncorrelated with ĥ. A real `h` has a real estimate.
+
+    Args:
+        correlation: Between the slots of `h [..., T, N, K]`, as `[T, T]`. The error then changes as
+            slowly as the channel does. By default each entry has an error of its own.
     """
     h = _signal("h", h)
     if check_number("error_var", error_var, 0.0, 1.0) == 0:
@@ -103,5 +109,21 @@ def estimate_channel(
     if isinstance(gain, Tensor):  # a float keeps its double precision
         gain = power
     deviation = (error_var * (1 - error_var) * gain) ** 0.5
-    error = normal(h.shape, h, generator=generator, real=not h.is_complex())
-    return (1 - error_var) * h + deviation * error
+    return (1 - error_var) * h + deviation * _unit_error(h, correlation, generator)
+
+
+def _unit_error(h: Tensor, correlation: Tensor | None, generator: torch.Generator | None) -> Tensor:
+    """Gaussian entries of unit variance in the shape of `h`, with this correlation along T."""
+    is_real = not h.is_complex()
+    if correlation is None or h.is_meta:
+        return normal(h.shape, h, generator=generator, real=is_real)
+    correlation = as_tensor("correlation", correlation)
+    if h.ndim < 3 or correlation.shape != (h.shape[-3],) * 2:
+        raise ValueError(
+            f"correlation must be [T, T] for h [..., T, N, K], got {list(correlation.shape)} and "
+            f"{list(h.shape)}"
+        )
+    basis = correlation_basis(correlation, h)
+    basis = (basis / basis.norm(dim=1, keepdim=True)).to(h.dtype)
+    shape = *h.shape[:-3], basis.shape[1], h.shape[-2] * h.shape[-1]
+    return (basis @ normal(shape, h, generator=generator, real=is_real)).view(h.shape)

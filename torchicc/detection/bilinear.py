@@ -21,6 +21,7 @@ from torchicc.detection.estimators import regression
 from torchicc.detection.outputs import conclude
 from torchicc.detection.pilot_observation import (
     PilotObservation,
+    check_prior_fits,
     floored_noise,
     observe_pilots,
     slot_basis,
@@ -167,6 +168,7 @@ class BilinearGaBP(Accelerated):
         users, slots, width = seen.num_users, seen.data.shape[-1], points.shape[-1].bit_length()
         if not slots:
             raise ValueError("y must hold a data slot after the pilots; or use LMMSEEstimator")
+        check_prior_fits(seen)
         shapes = {"y": seen.noise_var.shape, "points": points.shape[:-4]}
         if prior is not None:
             prior = check_prior(prior, seen.y, users, slots, width - 1)

@@ -16,7 +16,7 @@ from torchicc.detection.estimators import (
     regression,
     wiener_filter,
 )
-from torchicc.detection.pilot_observation import PilotObservation, observe_pilots
+from torchicc.detection.pilot_observation import PilotObservation, check_prior_fits, observe_pilots
 from torchicc.parameters import Bounded
 from torchicc.stage import Stage
 
@@ -98,6 +98,7 @@ class DataAidedEstimator(Stage):
             start: Such symbols for the first estimate, for instance from a decoder.
         """
         seen = observe_pilots(y, pilots, noise_var, gain, correlation)
+        check_prior_fits(seen)
         first, *scales = self.error_scale().to(seen.noise_var)
         whole, others = reestimate(seen, start)
         problem = error_as_noise(seen, others.channel, first * others.error_var, power)

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchicc._core.tensors import energy, has_values
 from torchicc.detection.pilot_observation import (
     PilotObservation,
+    check_prior_fits,
     floored_noise,
     observe_pilots,
     slot_basis,
@@ -179,7 +180,9 @@ class LMMSEEstimator(Stage):
                 no gradient. By default the channel is constant.
         """
         seen = observe_pilots(y, pilots, noise_var, gain, correlation)
-        w = wiener_filter(model := regression(seen))
+        check_prior_fits(seen)
+        model = regression(seen)
+        w = wiener_filter(model)
         if self.hold:
             return as_given(seen, hold(model, model.pilot_basis.mean(0) @ w))
         return as_given(seen, interpolate(model, w))

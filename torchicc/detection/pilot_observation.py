@@ -1,16 +1,17 @@
 """What a receiver holds when it must find the channel itself: samples, pilots and a prior."""
 
-import functools
+import math
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchicc._core.checks import as_tensor, batch_shape, check_finite, check_variance
-from torchicc._core.tensors import energy, resolution
-from torchicc.limits import check_memory
+from torchicc._core.checks import as_tensor, batch_shape, check_finite, check_variance, warn_unless
+from torchicc._core.correlation import correlation_basis
+from torchicc._core.tensors import energy, has_values, resolution
 from torchicc.modulation.demapping import check_signal
+
+_MISFIT = 30.0  # a ratio of powers that no fading explains
 
 
 class PilotObservation(NamedTuple):
@@ -86,28 +87,7 @@ def slot_basis(seen: PilotObservation) -> Tensor:
     """
     if seen.correlation is None:
         return seen.y.new_ones(1, 1, dtype=torch.promote_types(seen.y.dtype, torch.float64))
-    check_memory("the slots' correlation", 96 * seen.correlation.numel(), "use fewer slots")
-    matrix = seen.correlation.detach().cpu().to(torch.complex128).resolve_conj()
-    if not seen.y.is_complex() and matrix.imag.any():
-        raise TypeError("correlation must be real, since y is")
-    tolerance = 10 * max(resolution(seen.y.dtype), resolution(seen.correlation.dtype))
-    basis = _karhunen_loeve(matrix.numpy().tobytes(), len(matrix), tolerance)
-    wide = torch.promote_types(seen.y.dtype, torch.float64)
-    return torch.tensor(basis, dtype=wide, device=seen.y.device)
-
-
-@functools.lru_cache(maxsize=4)
-def _karhunen_loeve(content: bytes, size: int, tolerance: float) -> np.ndarray:
-    """The scaled eigenvectors that hold all but `tolerance` of the power."""
-    matrix = np.frombuffer(content, np.complex128).reshape(size, size)
-    unit = np.allclose(matrix.diagonal(), 1, atol=1e-3)
-    if not (unit and np.allclose(matrix, matrix.conj().T, atol=1e-3)):
-        raise ValueError("correlation must be a Hermitian matrix with ones on its diagonal")
-    power, vectors = np.linalg.eigh(matrix if matrix.imag.any() else matrix.real)
-    if power[0] < -1e-2 * power[-1]:
-        raise ValueError(f"correlation must be positive semidefinite; it has {power[0]:.3g}")
-    kept = power.clip(0).cumsum() > tolerance * size
-    return vectors[:, kept] * np.sqrt(power[kept])
+    return correlation_basis(seen.correlation, seen.y)
 
 
 def floored_noise(seen: PilotObservation, basis: Tensor) -> Tensor:
@@ -115,9 +95,42 @@ def floored_noise(seen: PilotObservation, basis: Tensor) -> Tensor:
 
     It is at least the precision's share of the received power, as in the detectors.
     """
-    received = (
-        (seen.gain.double() * energy(seen.pilots).mean(-1)[..., None, :]).sum(-1).mean(-1).detach()
-    )
+    received = _received_power(seen)
     left_out = (1 - energy(basis).sum(-1).mean()).clamp_min(0)
     floor = (resolution(seen.y.dtype) * received).clamp_min(1e-150)
     return torch.maximum(seen.noise_var + left_out * received, floor)
+
+
+def _received_power(seen: PilotObservation) -> Tensor:
+    """The signal's power `[...]` in a pilot's sample: the prior's, unless far less arrived."""
+    expected = _expected_power(seen)
+    measured = _measured_power(seen)
+    return torch.where((measured > 0) & (measured < expected / _MISFIT), measured, expected)
+
+
+def _expected_power(seen: PilotObservation) -> Tensor:
+    per_user = seen.gain.double() * energy(seen.pilots).mean(-1)[..., None, :]
+    return per_user.sum(-1).mean(-1).detach()
+
+
+def _measured_power(seen: PilotObservation) -> Tensor:
+    samples = seen.y.detach()[..., : seen.pilots.shape[-1]]
+    return energy(samples.to(torch.promote_types(samples.dtype, torch.float64))).mean((-2, -1))
+
+
+def check_prior_fits(seen: PilotObservation) -> None:
+    """Warn if the pilots arrive with a power that `gain` and `noise_var` cannot explain."""
+    blocks = seen.noise_var.numel()
+    if not has_values(seen.y) or not blocks:
+        return
+    measured, expected = _measured_power(seen), _expected_power(seen)
+    noise = seen.noise_var.detach().double().clamp_min(1e-300)
+    # The bounds leave room for what so few blocks can do by chance.
+    deepest_fade = min(1e-6 ** (1 / blocks) / math.e, 1 / _MISFIT)
+    least = deepest_fade * (expected + noise)
+    most = _MISFIT * expected + (2 + 15 / blocks) * noise
+    warn_unless(
+        ((measured / least).mean() > 1) & ((measured / most).mean() < 1),
+        "the pilots arrive with a power far from what gain and noise_var give, so the prior does "
+        "not fit; give the channel's mean |h|² as gain=, or use LSEstimator",
+    )

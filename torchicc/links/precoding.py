@@ -25,8 +25,13 @@ def design(
     """The coefficients for `h [..., T or 1, N, K]` and the sums with `weights [D, K, Q]`.
 
     `error [K]` is the variance of the error in `h`, and `amplitude [K or 1]` that of the layer.
-    Each of the Q streams is aligned on its own.
+    Each of the Q streams is aligned on its own. The precoder sees the gains themselves, as in
+    `AirCompLink`, and the noise over the layer's power. Where that differs by user, it is the
+    least one, so that a threshold silences nobody whose gain is above it.
     """
+    computes = weights.sum((0, 2)) > 0
+    least = amplitude.where(computes, torch.inf).amin()
+    amplitude, noise = amplitude / least, noise / least.square()
     weights = weights.mT.repeat_interleave(max(h.shape[-3] // len(weights), 1), 0)
     precoding = precoder(
         (as_complex(h) * amplitude)[..., None, :, :],

@@ -15,6 +15,7 @@ from torchicc._core.checks import (
     check_stage,
     check_variance,
 )
+from torchicc._core.overrides import inherits
 from torchicc._core.tensors import apply
 from torchicc.channels import Channel, Rayleigh, estimate_channel
 from torchicc.coding import LDPC, as_code
@@ -72,6 +73,16 @@ class DataDraw(Protocol):
     @property
     def data(self) -> Tensor:
         """The indices of the data symbols, `[B, K, T]`."""
+
+
+def error_correlation(channel: Channel, num_slots: int) -> Tensor | None:
+    """How an estimate's error is correlated between slots: as the channel is, if that changes.
+
+    A user's channel that does not state its correlation has a new error in each slot.
+    """
+    if not channel.varies or inherits(channel, Channel, ["correlate", "slot_correlation"]):
+        return None
+    return channel.slot_correlation(num_slots)
 
 
 class Uplink(Stage):
@@ -206,7 +217,10 @@ class Uplink(Stage):
         is_real = not h.is_complex() and self.is_real
         noise = normal((blocks, slots, self.num_antennas), h, generator=generator, real=is_real)
         gain = self.channel.mean_gain(self.num_users)
-        estimate = estimate_channel(h, self.estimate_error, gain=gain, generator=generator)
+        correlation = error_correlation(self.channel, slots) if self.estimate_error else None
+        estimate = estimate_channel(
+            h, self.estimate_error, gain=gain, correlation=correlation, generator=generator
+        )
         if noise.is_complex() and not h.is_complex():  # real gains under complex signals
             h, estimate = h.to(noise.dtype), estimate.to(noise.dtype)
         return ChannelRealization(h, estimate, noise, noise_var)

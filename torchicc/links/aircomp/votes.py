@@ -15,6 +15,7 @@ from torchicc.links.aircomp.sums import AirCompLink
 from torchicc.links.interface import TRUE_POWER
 from torchicc.links.payload import check_values, per_user
 from torchicc.links.scoring import Outcome
+from torchicc.streams import uniform
 
 
 def signs(values: Tensor) -> Tensor:
@@ -27,8 +28,27 @@ def signs(values: Tensor) -> Tensor:
     return values.detach().sign().where(~values.isnan(), values.detach())
 
 
+def _untied_votes(coins: Tensor, generator: torch.Generator | None) -> Tensor:
+    """Fair votes of an even number of users, given that they do not tie.
+
+    The number in favour is binomial without its middle, and `coins [B, K, n]` say who they are.
+    """
+    blocks, users, count = coins.shape
+    in_favour = torch.arange(users + 1, dtype=torch.float64, device="cpu")
+    log_probability = -(in_favour + 1).lgamma() - (users - in_favour + 1).lgamma()
+    log_probability[users // 2] = -math.inf
+    edges = log_probability.softmax(0).cumsum(0)[:-1].to(coins)
+    chance = uniform((blocks, 1, count), coins, generator=generator)
+    rank = coins.argsort(1).argsort(1)
+    return 2 * (rank < torch.bucketize(chance, edges, right=True)).to(coins) - 1
+
+
 class Voting(AirCompBase):
-    """A link whose result is a sign. Its `ber` is the share of decisions for the minority."""
+    """A link whose result is a sign. Its `ber` is the share of decisions for the minority.
+
+    No decision counts as half an error, as a coin would. A tied vote has no minority, and is not
+    drawn.
+    """
 
     def send(
         self,
@@ -47,16 +67,19 @@ class Voting(AirCompBase):
     def draw(
         self, snr_db: Tensor, *, generator: torch.Generator | None = None, split: str = "test"
     ) -> AirDraw:
-        """One block for each entry of `snr_db [B]`, with votes as from fair coins."""
+        """One block for each entry of `snr_db [B]`, with votes as from fair coins, but no tie."""
         draw = super().draw(snr_db, generator=generator, split=split)
-        return draw._replace(values=draw.values.real.sign())
+        coins = draw.values.real
+        if self.num_users % 2:
+            return draw._replace(values=coins.sign())
+        return draw._replace(values=_untied_votes(coins, generator))
 
     @one_call
     def forward(self, draw: AirDraw) -> Outcome:
         decided = self._transmit_and_receive(draw).function
         lead = signs(draw.values).sum(1)
-        wrong = (decided != lead.sign()) & (lead != 0)  # a tie has no minority
-        return Outcome({"ber": wrong.mean(1, dtype=decided.dtype)}, {})
+        error = ((1 - decided * lead.sign()) / 2).nan_to_num(1.0).clamp(0, 1) * (lead != 0)
+        return Outcome({"ber": error.mean(1, dtype=decided.dtype)}, {})
 
 
 class CoherentVote(Voting, AirCompLink):

@@ -17,6 +17,7 @@ from torchicc.detection.adapter import estimates_channel
 from torchicc.limits import check_memory
 from torchicc.links import precoding
 from torchicc.links.frame import bits_to_symbols
+from torchicc.links.icc.leak import channel_leak
 from torchicc.links.icc.receivers import TwoStageReceiver, accepts_prior
 from torchicc.links.icc.roles import as_streams, check_block_values, check_range, data_users
 from torchicc.links.icc.soft_detectors import AnalogSoftDetector
@@ -226,10 +227,10 @@ class AnalogLink(Uplink):
         output = self._iterative_receiver(detector).run(observation, known_bits)
         # Cancel them, and combine what is left.
         data_slots = output.observation
-        if h is None:
-            data_slots = detector.with_lasting_error(
-                data_slots, observation.noise_var, self.channel
-            )
+        leak = channel_leak(self, observation)
+        if leak is not None:
+            slots = self.num_slots // standard.num_components
+            data_slots = leak.for_combiner(data_slots, detector.held_power(), slots)
         sums = self._sums(detector, data_slots, output.posterior, known_bits, standard)
         function = self._function_of(sums, standard)
         SUMS.set(function, sums)

@@ -15,6 +15,7 @@ from torchicc.channels import Channel, noise_variance
 from torchicc.detection import EP, BilinearGaBP, Detector
 from torchicc.detection.adapter import estimates_channel
 from torchicc.links.frame import FrameFormat
+from torchicc.links.icc.leak import channel_leak
 from torchicc.links.icc.quantization import (
     add_up,
     fit_levels,
@@ -211,7 +212,8 @@ class ICCLink(Uplink):
         """
         frame = self._scaled_frame()
         observation = self._split_frame(frame, y, h, noise_var, per_slot, gain)
-        detector = DiscreteSoftDetector(self.receiver, self.transmitter, dither, generator)
+        leak = channel_leak(self, observation)
+        detector = DiscreteSoftDetector(self.receiver, self.transmitter, dither, generator, leak)
         output = self._iterative_receiver(detector).run(observation)
         _LAST_ESTIMATE.set(self, output.posterior)
         function = self._function_of(output.posterior)

@@ -16,6 +16,7 @@ from torchicc.detection.adapter import as_detection, check_detector, detect, est
 from torchicc.detection.exhaustive import combinations
 from torchicc.detection.pilot_observation import PilotObservation
 from torchicc.limits import check_memory
+from torchicc.links.icc.leak import ChannelLeak
 from torchicc.links.icc.paper import decode_cosets, equalize, nearest_block
 from torchicc.links.icc.transmitters import DirtyPaper, Superposition, Transmitter, given_data
 from torchicc.links.precoding import for_slots, whitened
@@ -284,12 +285,15 @@ class TwoStageReceiver(Stage):
         *,
         generator: torch.Generator | None = None,
         prior: Tensor | None = None,
+        leak: ChannelLeak | None = None,
     ) -> Estimate:
+        """Both stages. A link whose channel estimate has an error describes that as `leak`."""
         transmitter = self.check_transmitter(transmitter)
         if prior is None:
-            return self._estimate(seen, transmitter, self.detect(seen, transmitter), stack=False)
+            detection = self.detect(seen, transmitter)
+            return self._estimate(seen, transmitter, detection, leak, stack=False)
         detection = self.detect(seen, transmitter, prior=prior.transpose(-3, -2))
-        return self._estimate(seen, transmitter, detection, stack=True)
+        return self._estimate(seen, transmitter, detection, leak, stack=True)
 
     def jointly(
         self,
@@ -297,18 +301,30 @@ class TwoStageReceiver(Stage):
         transmitter: Superposition,
         dither: Tensor | None,
         prior: Tensor | None,
+        leak: ChannelLeak | None = None,
     ) -> tuple[Estimate, ChannelEstimate]:
         """The same from pilots, with `BilinearGaBP` as the detector."""
         detection, channel = self.detect_jointly(seen, transmitter, prior)
         data_slots, _ = apply_estimate(seen, channel, 1.0)
-        return self._estimate(data_slots, transmitter, detection, stack=True), channel
+        return self._estimate(data_slots, transmitter, detection, leak, stack=True), channel
 
     def _estimate(
-        self, observation: Observation, transmitter: Superposition, data: Detection, *, stack: bool
+        self,
+        observation: Observation,
+        transmitter: Superposition,
+        data: Detection,
+        leak: ChannelLeak | None,
+        *,
+        stack: bool,
     ) -> Estimate:
         """The posterior of each user's computing symbol, from its linear estimate."""
         users = observation.h.shape[-1]
         check_memory(f"combiners for {users} users", 64 * users**2, "use AnalogLink")
+        if leak is not None:
+            _, amplitude = transmitter.amplitudes()
+            observation = leak.for_combiner(
+                observation, amplitude.square(), observation.y.shape[-1]
+            )
         each_user = torch.eye(users, dtype=data.variance.dtype, device=data.variance.device)
         combine = partial(self.combine, stack=True) if stack else self.combine
         s, explained = combine(observation, transmitter, data.mean, data.variance, each_user)

@@ -1,5 +1,6 @@
 """The soft detectors that the ICC links bring to the `IterativeReceiver`."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar, cast
@@ -7,14 +8,14 @@ from typing import ClassVar, cast
 import torch
 from torch import Tensor, nn
 
-from torchicc._core.checks import check_variance, takes_prior
+from torchicc._core.checks import takes_argument, takes_prior
 from torchicc._core.tensors import apply, energy, resolution
-from torchicc.channels import Channel
 from torchicc.detection import ChannelEstimate, Detection
 from torchicc.detection.adapter import by_slot, by_user
 from torchicc.detection.data_aided import Symbols
 from torchicc.detection.pilot_observation import PilotObservation
-from torchicc.links.icc.receivers import BlockReceiver, Estimate, TwoStageReceiver
+from torchicc.links.icc.leak import ChannelLeak
+from torchicc.links.icc.receivers import Estimate, TwoStageReceiver
 from torchicc.links.icc.transmitters import Superposition, Transmitter
 from torchicc.links.precoding import for_components, for_slots
 from torchicc.links.reception import Observation, table_moments
@@ -31,26 +32,33 @@ class DiscreteSoftDetector:
     transmitter: Transmitter
     dither: Tensor | None
     generator: torch.Generator | None
+    leak: ChannelLeak | None
 
     def detect(self, observation: Observation, prior: Tensor | None) -> tuple[Tensor, Estimate]:
-        arguments = observation, self.transmitter, self.dither
+        # A user's own receiver gets only the optional arguments that it has.
+        options: dict[str, Tensor | ChannelLeak] = {}
         if prior is not None and takes_prior(self.receiver):
-            by_symbol = self._by_symbol(prior)
-            estimate = self.receiver(*arguments, generator=self.generator, prior=by_symbol)
-            return estimate.llr.flatten(-2), estimate
-        estimate = self.receiver(*arguments, generator=self.generator)
+            options["prior"] = self._by_symbol(prior)
+            prior = None
+        if self.leak is not None and takes_argument(self.receiver, "leak"):
+            options["leak"] = self.leak
+        estimate = self.receiver(
+            observation, self.transmitter, self.dither, generator=self.generator, **options
+        )
         llr = estimate.llr.flatten(-2)
-        return (llr if prior is None else llr + prior), estimate
+        if prior is not None:
+            llr = llr + prior
+        return llr, estimate
 
     def detect_jointly(
         self, observation: PilotObservation, prior: Tensor | None
     ) -> tuple[Tensor, Estimate, ChannelEstimate]:
         if prior is not None:
             prior = self._by_symbol(prior)
-        receiver = cast(BlockReceiver, self.receiver)  # or any other that has `jointly`
-        estimate, channel = receiver.jointly(
-            observation, self.transmitter, self.dither, prior=prior
-        )
+        jointly = cast(Callable[..., tuple[Estimate, ChannelEstimate]], self.receiver.jointly)
+        if takes_argument(jointly, "leak"):
+            jointly = partial(jointly, leak=self.leak)
+        estimate, channel = jointly(observation, self.transmitter, self.dither, prior=prior)
         return estimate.llr.flatten(-2), estimate, channel
 
     def soft_symbols(self, observation: Observation, llr: Tensor, posterior: Estimate) -> Symbols:
@@ -130,22 +138,12 @@ class AnalogSoftDetector:
             *precoded,
         )
 
-    def with_lasting_error(
-        self, observation: Observation, noise_var: float | Tensor, channel: Channel
-    ) -> Observation:
-        """For the combiner: a held value leaks through the estimate's error alike in many slots.
-
-        That part of the leak does not average out over the slots in which the channel stays.
-        """
-        slots = observation.y.shape[-1] // self.num_components
-        coherent_slots: float | Tensor = slots
-        if channel.varies:
-            coherent_slots = energy(channel.slot_correlation(slots)).sum() / slots
-        thermal = check_variance("noise_var", noise_var, observation.y)
-        leak = (observation.noise_var - thermal).clamp_min(0)
-        share = self.transmitter.amplitudes()[1].square().mean()
-        lasting = leak * share * (coherent_slots - 1)
-        return observation._replace(noise_var=observation.noise_var + lasting)
+    def held_power(self) -> Tensor:
+        """The power `[..., K or 1]` with which each user sends its value."""
+        _, amplitude = self.transmitter.amplitudes()
+        if self.coefficients is None:
+            return amplitude.square()
+        return amplitude.square() * energy(self.coefficients).mean(-2)
 
     def _coefficients(self, observation: Observation) -> Tensor | None:
         return None if self.coefficients is None else self.coefficients.to(observation.y)

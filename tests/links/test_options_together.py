@@ -1,0 +1,156 @@
+"""Two options together give the number of a closed form, or of the same model built otherwise."""
+
+import math
+import warnings
+
+import pytest
+import torch
+from scipy import stats
+
+from torchicc import stream
+from torchicc.aircomp import TruncatedInversion
+from torchicc.channels import Jakes, Rayleigh, TappedDelayLine, estimate_channel
+from torchicc.detection import (
+    EP,
+    BilinearGaBP,
+    DataAidedEstimator,
+    LMMSEEstimator,
+    LSEstimator,
+)
+from torchicc.links import (
+    AirCompLink,
+    AnalogLink,
+    CoherentVote,
+    ICCLink,
+    MIMOLink,
+    NonCoherentVote,
+    Superposition,
+    TwoStageReceiver,
+)
+from torchicc.modulation import qam
+
+
+@pytest.fixture(autouse=True)
+def without_gradients():
+    with torch.no_grad():
+        yield
+
+
+def draw(link, snr_db, blocks):
+    return link.draw(torch.full((blocks,), float(snr_db)), generator=stream(0, "test"))
+
+
+def agrees(samples, expected):
+    return abs(samples.mean() - expected) < 4 * samples.std() / math.sqrt(samples.numel())
+
+
+def lmmse_error(link, blocks):
+    """The least MSE of the sum, from the mean of a block's slots with the data taken off."""
+    split, slots = link.transmitter.split().item(), link.num_slots
+    h, leak = blocks.propagation.estimate[:, 0], link.estimate_error * link.num_users
+    noise = leak * split + (blocks.propagation.noise_var + leak * (1 - split)) / slots
+    precision = torch.eye(link.num_users) + split * h.mH @ h / noise[:, None, None]
+    return torch.linalg.inv(precision).sum((1, 2)).real.mean()
+
+
+def test_a_held_values_leak_does_not_average_out_over_a_long_block():
+    link = AnalogLink(8, 8, 324, estimate_error=0.05, known_data=True)
+    link.receiver.detector.iterations = 1  # the data are known
+    blocks = draw(link, 30, 600)
+    assert lmmse_error(link, blocks) == pytest.approx(1.63, rel=0.1)
+    assert agrees(link(blocks).metrics["mse"], lmmse_error(link, blocks))
+
+
+def test_the_discrete_links_combiner_allows_for_that_leak_too():
+    """With this split the data are safe, and the computing symbols have the power 1/2."""
+    ends = {"transmitter": Superposition(split=0.01), "receiver": TwoStageReceiver(EP(qam(4), 3))}
+    link = ICCLink(4, 4, 400, estimate_error=0.01, **ends)
+    blocks = draw(link, 40, 300)
+    outcome = link(blocks)
+    safe = outcome.metrics["ber"] < 1e-3
+    blocks = blocks._replace(propagation=type(blocks.propagation)(*(x[safe] for x in blocks[0])))
+    assert agrees(outcome.metrics["mse"][safe], lmmse_error(link, blocks) / 2)
+
+
+@pytest.mark.parametrize("channel", [Rayleigh(), Jakes(doppler=0), TappedDelayLine([0.0])])
+def test_a_channel_that_stands_still_keeps_its_estimates_error(channel):
+    link = AnalogLink(4, 16, 64, estimate_error=0.05, known_data=True, channel=channel)
+    link.receiver.detector.iterations = 1
+    link.cancel_values = True  # whose combiner takes a time linear in the slots
+    blocks = draw(link, 30, 300)
+    assert lmmse_error(link, blocks) == pytest.approx(0.07, rel=0.2)
+    assert agrees(link(blocks).metrics["mse"], lmmse_error(link, blocks))
+
+
+@pytest.mark.parametrize("channel", [Jakes(doppler=0.08), TappedDelayLine([0, 0.1])])
+def test_an_estimates_error_changes_as_the_channel_does(channel):
+    link = MIMOLink(2, 8, 6, estimate_error=0.3, channel=channel)
+    h, estimate, *_ = draw(link, 0, 2000).propagation
+    error, estimate = (x.transpose(0, 1).flatten(1) for x in (h - estimate, estimate))
+    covariance = error @ error.mH / error.shape[1]
+    torch.testing.assert_close(covariance, 0.3 * channel.slot_correlation(6), atol=0.01, rtol=0)
+    assert (error @ estimate.mH / error.shape[1]).abs().max() < 0.01
+    with pytest.raises(ValueError, match=r"correlation must be \[T, T\]"):
+        estimate_channel(h, 0.1, correlation=torch.eye(5))
+
+
+@pytest.mark.parametrize("split", [0.02, 0.1, 0.7])
+def test_a_threshold_silences_the_same_users_beside_data_as_alone(split):
+    precoder = TruncatedInversion(threshold=0.1)
+    link = AnalogLink(20, 1, transmitter=Superposition(split=split), precoder=precoder)
+    h = Rayleigh()((500, 1, 20), generator=stream(0, "test"))
+    alone = AirCompLink(20, precoder=precoder).precode(h, 0.01).coefficients
+    torch.testing.assert_close(link.precode(h, 0.01), alone)
+    assert agrees((alone == 0).float(), 1 - math.exp(-0.1))
+
+
+def test_no_decision_is_as_good_as_a_coin():
+    link = CoherentVote(21, precoder=TruncatedInversion())
+    assert 0.48 < link(draw(link, -15, 2000)).metrics["ber"].mean() <= 0.5
+
+
+@pytest.mark.parametrize("kind", [CoherentVote, NonCoherentVote])
+@pytest.mark.parametrize("users", [2, 20, 21])
+def test_a_vote_in_pure_noise_is_a_coin_for_any_number_of_users(kind, users):
+    link = kind(users)
+    assert agrees(link(draw(link, -80, 8000)).metrics["ber"], 0.5)
+
+
+def test_an_even_number_of_votes_is_binomial_without_its_ties():
+    votes = draw(CoherentVote(6), 0, 20000).values[..., 0]
+    expected = stats.binom.pmf(range(7), 6, 0.5) * [1, 1, 1, 0, 1, 1, 1]
+    counts = (votes > 0).sum(1).bincount(minlength=7) / len(votes)
+    assert counts.tolist() == pytest.approx(expected / expected.sum(), abs=0.012)
+    assert counts[3] == 0 and votes.mean(0).abs().max() < 0.03
+
+
+def received(estimator=None, **options):
+    link = MIMOLink(4, 8, 8, num_pilots=4, estimator=estimator, **options)
+    blocks = draw(link, 12, 200)
+    y, _, noise_var = link.propagate(link.transmit(link.bits_of(blocks)), blocks.propagation)
+    return link, y, noise_var
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1e6])
+def test_least_squares_needs_no_prior_at_any_scale(scale):
+    link, y, noise_var = received(LSEstimator())
+    with warnings.catch_warnings(action="error"):
+        llr = link.receive(scale * y, noise_var=scale**2 * noise_var).llr
+    torch.testing.assert_close(llr, link.receive(y, noise_var=noise_var).llr, atol=0.05, rtol=0.01)
+
+
+@pytest.mark.parametrize("scale", [1e-6, 0.1, 10, 1e6])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"estimator": LMMSEEstimator()},
+        {"estimator": DataAidedEstimator(1)},
+        {"detector": BilinearGaBP(qam(4), 2)},
+    ],
+)
+def test_an_estimator_says_that_its_prior_does_not_fit(options, scale):
+    link, y, noise_var = received(**options)
+    with pytest.warns(UserWarning, match="prior does not fit; give .* gain="):
+        link.receive(scale * y, noise_var=scale**2 * noise_var)
+    with warnings.catch_warnings(action="error"):
+        link.receive(scale * y, noise_var=scale**2 * noise_var, gain=scale**2)
