@@ -1,6 +1,7 @@
 """Threads, worker processes and the disk cache."""
 
 import _thread
+import errno
 import functools
 import operator
 import os
@@ -12,12 +13,13 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from types import SimpleNamespace
 
+import numba
 import pytest
 import torch
 
 import torchicc
 from torchicc.detection import EP, LMMSE, GaBP, MaximumLikelihood
-from torchicc.kernels import openmp, runtime
+from torchicc.kernels import openmp, pool, runtime
 from torchicc.kernels.detection import gabp
 from torchicc.modulation import qam
 
@@ -126,6 +128,40 @@ def test_an_error_in_another_thread_reaches_the_caller(set_threads):
         runtime.run_parallel(lambda start, stop: 1 / (start - 1), 2)
 
 
+LATE_THREAD = """
+import threading, torch
+
+def late():
+    threading.main_thread().join()
+    from torchicc.kernels import openmp, runtime
+
+    openmp._runtime = lambda: None
+    torch.set_num_threads(2)
+    parts = []
+    runtime.run_parallel(lambda start, stop: parts.append(start), 2)
+    print(sorted(parts))
+
+threading.Thread(target=late).start()
+"""
+
+
+@pytest.mark.slow
+def test_a_thread_that_outlives_the_main_one():
+    done = subprocess.run([sys.executable, "-c", LATE_THREAD], capture_output=True, text=True)
+    assert done.stdout == "[0, 1]\n", done.stderr
+
+
+def test_each_job_runs_once_where_no_thread_can_start(monkeypatch):
+    def refuse(thread):
+        raise RuntimeError("can't start new thread")
+
+    pool._pool.cache_clear()
+    monkeypatch.setattr(threading.Thread, "start", refuse)
+    finished = []
+    pool.run_on_pool([functools.partial(finished.append, index) for index in range(3)])
+    assert finished == [0, 1, 2]
+
+
 def test_ctrl_c_just_before_the_team_starts_reaches_the_caller(monkeypatch):
     def start(callback, *_):  # no line of Python runs between the signal and the callback
         call = functools.partial(callback, None)
@@ -166,3 +202,59 @@ def test_the_cache_notices_an_edit_to_a_file_that_a_kernel_imports(tmp_path, mon
         return one() == 1 and not one.stats.cache_hits
 
     assert [compiled_anew(x) for x in ("step = 1", "step = 1", "step = 2")] == [True, False, True]
+
+
+@pytest.fixture
+def new_process(tmp_path, monkeypatch):
+    """Gives a tiny kernel as a new process would see it, with its cache in `tmp_path`."""
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    source = tmp_path / "tiny.py"
+    source.write_text("def double(x): return 2 * x")
+
+    def define():
+        namespace = {"__name__": "torchicc.kernels"}
+        exec(compile(source.read_text(), str(source), "exec"), namespace)
+        return runtime.kernel()(namespace["double"])
+
+    return define
+
+
+def zeros_inside(content):
+    start = len(content) // 4
+    return content[:start] + bytes(64) + content[start + 64 :]
+
+
+DAMAGE = {
+    "emptied": lambda content: b"",
+    "cut short": lambda content: content[: len(content) // 2],
+    "zeros inside": zeros_inside,
+}
+
+
+@pytest.mark.parametrize("damage", DAMAGE)
+@pytest.mark.parametrize("files", ["*.nbi", "*.nbc"])
+def test_a_damaged_cache_is_compiled_again_and_mended(files, damage, new_process, tmp_path):
+    new_process()(1)
+    (path,) = tmp_path.rglob(files)
+    path.write_bytes(DAMAGE[damage](path.read_bytes()))
+    for from_disk in (False, True):
+        double = new_process()
+        assert double(21) == 42
+        assert bool(double.stats.cache_hits) == from_disk
+
+
+def test_a_cache_file_of_another_variant_is_not_taken(new_process, tmp_path):
+    double = new_process()
+    assert (double(1), double(1.0)) == (2, 2.0)
+    for_integers, for_floats = sorted(tmp_path.rglob("*.nbc"))
+    for_floats.write_bytes(for_integers.read_bytes())
+    assert new_process()(0.25) == 0.5
+
+
+def test_a_kernel_runs_on_a_full_disk(new_process, tmp_path, monkeypatch):
+    def full(*paths):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "replace", full)
+    assert new_process()(21) == 42
+    assert not list(tmp_path.rglob("*.nb*"))

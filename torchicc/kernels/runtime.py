@@ -4,18 +4,17 @@ import contextlib
 import functools
 import hashlib
 import itertools
-import os
 import re
 import sys
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import numba
 import torch
 
-from torchicc.kernels.openmp import run_on_team
+# Imported as modules, so that `_fingerprint` leaves them out: they change no compiled code.
+from torchicc.kernels import cache, openmp, pool
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _PRIVATE: dict[str, Any] = {"no_cpython_wrapper": True}
@@ -40,13 +39,13 @@ def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     """`numba.njit` that releases the GIL, and is cached on disk wherever a folder is writable."""
 
     def decorate(function: Callable[..., Any]) -> Any:
-        settings = _OPTIONS | options
         # Numba names its cache files after this, and by itself misses edits to other files.
         function.__qualname__ += "_" + _fingerprint(Path(function.__code__.co_filename))
-        try:
-            return numba.njit(cache=True, **settings)(function)
-        except RuntimeError:  # neither the package nor the user's cache folder is writable
-            return numba.njit(**settings)(function)
+        dispatcher = numba.njit(**(_OPTIONS | options))(function)
+        # Numba raises this if neither the package nor the user's cache folder is writable.
+        with contextlib.suppress(RuntimeError):
+            dispatcher._cache = cache.KernelCache(function)
+        return dispatcher
 
     return decorate
 
@@ -62,12 +61,6 @@ def without_subnormals() -> Iterator[None]:
         torch.set_flush_denormal(flushed_already)
 
 
-@functools.cache
-def _pool(process: int, workers: int) -> ThreadPoolExecutor:
-    """Keyed by process, since a forked child does not inherit its parent's threads."""
-    return ThreadPoolExecutor(workers, thread_name_prefix="torchicc")
-
-
 def run_parallel(
     function: Callable[..., None], count: int, *arguments: Any, grain: int = 1
 ) -> None:
@@ -79,13 +72,11 @@ def run_parallel(
     grains = -(-count // grain)
     threads = max(1, min(torch.get_num_threads(), grains))
     edges = [min(count, grain * (grains * index // threads)) for index in range(threads + 1)]
-    first, *rest = (
+    jobs: list[Callable[[], None]] = [
         functools.partial(function, start, stop, *arguments)
         for start, stop in itertools.pairwise(edges)
-    )
-    if rest and run_on_team([first, *rest]):
-        return
-    others = [_pool(os.getpid(), torch.get_num_threads()).submit(job) for job in rest]
-    first()
-    for future in others:
-        future.result()
+    ]
+    if len(jobs) == 1:
+        jobs[0]()
+    elif not openmp.run_on_team(jobs):
+        pool.run_on_pool(jobs)
