@@ -21,6 +21,9 @@ RELEASED = Path(__file__).parent / "released"
 today = SimpleNamespace(**runpy.run_path(str(RELEASED / "record.py")))
 seeded = SimpleNamespace(**runpy.run_path(str(RELEASED / "outputs.py")))
 OUTPUTS = torch.load(RELEASED / "3e5489c.pt", weights_only=True)
+# The release sent filler that its receiver got wrong, and real values on one axis.
+# tests/links/test_send_accuracy.py holds this link's `send` to its own curve instead.
+CORRECTED_SENDS = ("AnalogLink",)
 
 
 @pytest.fixture(params=sorted(RELEASED.glob("*.json")), ids=lambda path: path.stem)
@@ -98,6 +101,9 @@ def test_a_public_name_is_found_where_a_pickle_looks_for_it(record):
 def test_a_link_gives_the_released_outputs_at_the_same_seeds(name):
     released, found = dict(OUTPUTS[name]), seeded.outputs(*seeded.cases()[name])
     assert found.pop("keys") == released.pop("keys")
+    if name.startswith(CORRECTED_SENDS):
+        sent, before = found.pop("send"), released.pop("send")
+        assert {k: v.shape for k, v in sent.items()} == {k: v.shape for k, v in before.items()}
     torch.testing.assert_close(found, released, rtol=1e-5, atol=1e-6)
 
 

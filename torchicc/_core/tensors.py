@@ -8,6 +8,8 @@ from torch import Tensor
 
 from torchicc._core.call import in_call
 
+_NEGLIGIBLE = -60.0  # a logit, below the largest
+_LONG_BLOCK = 64  # slots
 _PARTS = {torch.complex64: torch.float32, torch.complex128: torch.float64}
 
 
@@ -72,9 +74,11 @@ def resolution(dtype: torch.dtype) -> float:
 
 def apply(matrix: Tensor, vectors: Tensor) -> Tensor:
     """`matrix [..., T or 1, N, K]` times `vectors [..., T, K]`, with no copy for each slot."""
-    if matrix.shape[-3] == 1:
-        return vectors @ matrix[..., 0, :, :].mT
-    return (matrix @ vectors[..., None])[..., 0]
+    if matrix.shape[-3] != 1:
+        return (matrix @ vectors[..., None])[..., 0]
+    if vectors.shape[-2] > _LONG_BLOCK and vectors.stride(-2) == 1:  # in the order of the memory
+        return (matrix[..., 0, :, :] @ vectors.mT).mT
+    return vectors @ matrix[..., 0, :, :].mT
 
 
 def has_values(tensor: Tensor) -> bool:
@@ -86,9 +90,6 @@ def has_values(tensor: Tensor) -> bool:
             return False
         tensor = torch._C._functorch.get_unwrapped(tensor)
     return True
-
-
-_NEGLIGIBLE = -60.0
 
 
 def settle_infinities(logits: Tensor) -> Tensor:

@@ -25,7 +25,7 @@ from torchicc.links.turbo import Turbo
 from torchicc.links.uplink import ChannelRealization, Code, Uplink
 from torchicc.modulation import Constellation, qam, symbol_logits
 from torchicc.stage import derived
-from torchicc.streams import integers
+from torchicc.streams import integers, seed_from
 
 _TRUE_BITS: CallLocal[Tensor] = CallLocal()
 """What a genie tells the receiver of a link with `known_interference`."""
@@ -229,7 +229,8 @@ class MIMOLink(Uplink):
             return self._transmit_and_receive(bits, draw.propagation)
 
         segmentation = Segmentation(self, bits, 0)
-        delivered = segmentation.deliver(self.draw, send_blocks, snr_db, generator, split)
+        seed = seed_from(generator)
+        delivered = segmentation.deliver(self.draw, send_blocks, snr_db, seed, split)
         return delivered._replace(function=delivered.function.flatten())
 
     @one_call

@@ -64,13 +64,18 @@ def to_bytes(bits: Tensor) -> Any:
     return np.packbits(bits.cpu().numpy()).tobytes()
 
 
-def check_values(values: Tensor, like: Tensor) -> Tensor:
-    """Finite real or complex values, with the precision and device of `like`."""
+def as_values(values: Tensor, like: Tensor) -> Tensor:
+    """Real or complex values, with the precision and device of `like`."""
     values = as_tensor("values", values)
     dtype = like.dtype
     if values.is_complex():
         dtype = torch.promote_types(dtype, torch.complex64)
-    return check_finite("values", values.to(like.device, dtype))
+    return values.to(like.device, dtype)
+
+
+def check_values(values: Tensor, like: Tensor) -> Tensor:
+    """`as_values`, if all are finite."""
+    return check_finite("values", as_values(values, like))
 
 
 def per_user(name: str, payload: Tensor | None, num_users: int) -> Tensor:

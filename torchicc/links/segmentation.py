@@ -14,12 +14,14 @@ from torchicc.execution import chunks
 from torchicc.links.interface import check_one_snr
 from torchicc.links.payload import Delivered, Received, per_user
 from torchicc.links.uplink import DataDraw, Uplink
-from torchicc.streams import seed_from, stream
+from torchicc.streams import stream
 
 Draw = TypeVar("Draw", bound=DataDraw)
 
 SUMS: CallLocal[Tensor] = CallLocal()
 """The sums `[..., Q, D]` from which `receive` found a function. The function holds them."""
+FILLER: CallLocal[Tensor] = CallLocal()
+"""The bits of blocks that carry none of the payload's. Both ends of the link know them."""
 
 
 class Transmission(NamedTuple):
@@ -43,19 +45,26 @@ class Segmentation:
 
     The bits are scrambled with a sequence that both ends know, so that their power and error rate
     are those of random bits. Where the bits need more blocks than the values, the values repeat.
+    Where they need fewer, that sequence alone is sent, as filler. A link that `knows_filler` is
+    told so, for the blocks that hold nothing else.
     """
 
-    def __init__(self, link: Uplink, bits: Tensor | None, num_values: int) -> None:
+    def __init__(
+        self, link: Uplink, bits: Tensor | None, num_values: int, *, knows_filler: bool = False
+    ) -> None:
         bits = check_bits("bits", per_user("bits", bits, link.num_users))
         self.link = link
         self.shape = bits.shape
         self.num_bits = math.prod(bits.shape[1:])
         self.num_values = num_values
         width = link.bits_per_block
-        self.num_blocks = max(math.ceil(self.num_bits / width), num_values, 1)
+        data_blocks = math.ceil(self.num_bits / width)
+        self.num_blocks = max(data_blocks, num_values, 1)
+        if not knows_filler:
+            data_blocks = self.num_blocks
         rows = bits.reshape(link.num_users, self.num_bits).to(link.channel.like.device)
-        padded = nn.functional.pad(rows, (0, self.num_blocks * width - self.num_bits))
-        self.bits = padded.unflatten(1, (self.num_blocks, width)).transpose(0, 1)
+        padded = nn.functional.pad(rows, (0, data_blocks * width - self.num_bits))
+        self.bits = padded.unflatten(1, (data_blocks, width)).transpose(0, 1)
         self.entries = torch.arange(self.num_blocks, device=rows.device) % max(num_values, 1)
         """The value that each block carries."""
 
@@ -64,7 +73,7 @@ class Segmentation:
         draw_blocks: Callable[..., Draw],
         send_blocks: Callable[[Tensor, slice, Draw], Transmission],
         snr_db: float | Tensor,
-        generator: torch.Generator | None,
+        seed: int,
         split: str,
         function_of: Callable[[Tensor], Tensor] | None = None,
     ) -> Delivered:
@@ -79,22 +88,29 @@ class Segmentation:
         """
         from torch.utils.checkpoint import checkpoint
 
-        link, snr, seed = self.link, check_one_snr(snr_db), seed_from(generator)
+        link, snr = self.link, check_one_snr(snr_db)
 
         @one_call
         def send_part(blocks: slice) -> _Part:
-            bits = self.bits[blocks]
             source = stream(seed, "send", step=blocks.start)
-            draw = draw_blocks(snr.expand(len(bits)), generator=source, split=split)
+            draw = draw_blocks(
+                snr.expand(blocks.stop - blocks.start), generator=source, split=split
+            )
             scrambler = link.bits_of(draw)
-            x, received = send_blocks(bits ^ scrambler, blocks, draw)
-            llr = received.llr * (1 - 2 * scrambler)
+            if blocks.start < len(self.bits):
+                x, received = send_blocks(self.bits[blocks] ^ scrambler, blocks, draw)
+                llr = received.llr * (1 - 2 * scrambler)
+            else:
+                FILLER.set(link, scrambler)
+                x, received = send_blocks(scrambler, blocks, draw)
+                llr = received.llr[:0].clone()
             power = energy(x.detach()).mean(-1)
             return _Part(llr, received.function, SUMS.get(received.function), power)
 
         footprint = 2 * link.num_slots * link.num_antennas * link.num_users
-        slices = chunks(self.num_blocks, footprint, self.bits.device)
-        if len(slices) > 1 and torch.is_grad_enabled():
+        at_once = chunks(1, footprint, self.bits.device)[0].stop
+        slices = _cut(0, len(self.bits), at_once) + _cut(len(self.bits), self.num_blocks, at_once)
+        if self.num_blocks > at_once and torch.is_grad_enabled():
             parts = [checkpoint(send_part, blocks, use_reentrant=False) for blocks in slices]
         else:
             parts = [send_part(blocks) for blocks in slices]
@@ -117,6 +133,10 @@ class Segmentation:
         total = total.index_add(0, self.entries, results)
         repeats = self.entries.bincount()
         return total / repeats.view(-1, *[1] * (results.ndim - 1))
+
+
+def _cut(start: int, stop: int, size: int) -> list[slice]:
+    return [slice(first, min(first + size, stop)) for first in range(start, stop, size)]
 
 
 def in_shape(function: Tensor, values: Tensor) -> Tensor:

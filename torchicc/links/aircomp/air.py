@@ -1,21 +1,25 @@
 """What the sums and the votes share: blocks of values, and phases that the users do not control."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from torchicc._core.call import one_call
+from torchicc._core.call import CallLocal, one_call
 from torchicc._core.checks import as_tensor, check_number
-from torchicc._core.tensors import energy
 from torchicc.channels import Channel, noise_variance
 from torchicc.execution import chunks
+from torchicc.links.conditioning import total_energy
 from torchicc.links.interface import check_one_snr, check_snr
 from torchicc.links.payload import check_values
 from torchicc.links.precoding import POWER_LIMIT
 from torchicc.links.uplink import ChannelRealization, Uplink
-from torchicc.streams import normal, seed_from, stream, uniform
+from torchicc.streams import normal, stream, uniform
+
+_PAYLOAD: CallLocal[Tensor] = CallLocal()
+"""The values of the blocks that `send` draws, which spares it drawing random ones."""
 
 
 class Computed(NamedTuple):
@@ -74,7 +78,7 @@ class AirCompBase(Uplink):
     def draw(
         self, snr_db: Tensor, *, generator: torch.Generator | None = None, split: str = "test"
     ) -> AirDraw:
-        """One block for each entry of `snr_db [B]`, with CN(0, 1) values."""
+        """One block for each entry of `snr_db [B]`, with the link's own random values."""
         like = self.channel.like
         noise_var = noise_variance(check_snr(snr_db, like))
         propagation = self.draw_propagation(noise_var, generator, split)
@@ -82,8 +86,15 @@ class AirCompBase(Uplink):
         phases = self.num_slots if self._phase_per_slot else 1
         centred = 2 * uniform((blocks, users, phases), like, generator=generator) - 1
         phase = math.radians(self.max_phase_deg) * centred
-        values = normal((blocks, users, self.values_per_block), like, generator=generator)
+        values = _PAYLOAD.get(self)
+        if values is None:
+            values = self._draw_values(blocks, generator)
         return AirDraw(propagation, phase, values)
+
+    def _draw_values(self, blocks: int, generator: torch.Generator | None) -> Tensor:
+        """CN(0, 1) values `[B, K, values_per_block]`."""
+        shape = blocks, self.num_users, self.values_per_block
+        return normal(shape, self.channel.like, generator=generator)
 
     def _transmit_and_receive(self, draw: AirDraw) -> AirTransmission:
         """The one way of `forward` and `send`."""
@@ -91,7 +102,12 @@ class AirCompBase(Uplink):
 
     def _arrive(self, x: Tensor, draw: AirDraw) -> Tensor:
         """What the antennas receive, `[B, N, T]`."""
-        return self._through_channel(x * torch.exp(1j * draw.phase), draw.propagation).y
+        realization, turn = draw.propagation, torch.exp(1j * draw.phase)
+        if turn.shape[-1] == 1 and realization.h.is_complex():  # far fewer gains than symbols
+            realization = realization._replace(h=realization.h * turn.mT[:, :, None])
+        else:
+            x = x * turn
+        return self._through_channel(x, realization).y
 
     def _check_block(self, values: Tensor) -> Tensor:
         values = check_values(values, self.channel.like.real)
@@ -113,28 +129,53 @@ class AirCompBase(Uplink):
         return y
 
     def _deliver(
-        self, rows: Tensor, snr_db: float | Tensor, generator: torch.Generator | None, split: str
+        self,
+        rows: Tensor,
+        snr_db: float | Tensor,
+        seed: int,
+        split: str,
+        prepare: Callable[[Tensor], Tensor] | None = None,
+        entries_per_value: int = 1,
     ) -> Computed:
-        """Send `rows [K, n]` over as many blocks as they need. The last one is padded."""
-        snr, seed = check_one_snr(snr_db), seed_from(generator)
-        count, width = rows.shape[1], self.values_per_block
-        num_blocks = max(math.ceil(count / width), 1)
-        padded = nn.functional.pad(rows, (0, num_blocks * width - count))
-        blocks = padded.unflatten(1, (num_blocks, width)).transpose(0, 1)
+        """Send `rows [K, n]` over as many blocks as they need. The last one is padded.
+
+        Args:
+            prepare: Makes the link's values `[K, m]` of some of the entries, so that no copy of
+                the whole payload is needed. It runs within the call that sends them.
+            entries_per_value: How many entries `prepare` takes for one value.
+        """
+        snr, width = check_one_snr(snr_db), self.values_per_block
 
         @one_call
-        def send_part(part: slice) -> AirTransmission:
-            values = blocks[part]
-            source = stream(seed, "send", step=part.start)
-            draw = self.draw(snr.expand(len(values)), generator=source, split=split)
+        def send_part(piece: Tensor, first_block: int) -> AirTransmission:
+            values = piece if prepare is None else prepare(piece)
+            num_blocks = max(math.ceil(values.shape[1] / width), 1)
+            if num_blocks * width > values.shape[1]:
+                values = nn.functional.pad(values, (0, num_blocks * width - values.shape[1]))
+            values = values.unflatten(1, (num_blocks, width)).transpose(0, 1)
+            _PAYLOAD.set(self, values)
+            source = stream(seed, "send", step=first_block)
+            draw = self.draw(snr.expand(num_blocks), generator=source, split=split)
             return self._transmit_and_receive(draw._replace(values=values))
 
-        footprint = 2 * self.num_slots * self.num_antennas * self.num_users
+        blocks_at_once = self._blocks_at_once(rows.device)
         results = []
         spent = rows.real.new_zeros(self.num_users)
-        for part in chunks(num_blocks, footprint, rows.device):
-            x, function = send_part(part)
-            results.append(function.flatten())
-            spent = spent + energy(x.detach()).sum((0, 2))
+        for index, piece in enumerate(rows.split(blocks_at_once * width * entries_per_value, 1)):
+            x, function = send_part(piece, index * blocks_at_once)
+            results.append(function.flatten(0, 1))
+            spent = spent + total_energy(x.detach()).sum(0)
+        count = math.ceil(rows.shape[1] / entries_per_value)
         slots = max(count, 1) * self.num_slots / width
         return Computed(torch.cat(results)[:count], spent / slots)
+
+    def _blocks_at_once(self, device: torch.device) -> int:
+        """A precoder passes over the gains many times, so those should fit the cache.
+
+        The symbols are passed over only a few times, and may take more room.
+        """
+        gains = 2 * self.num_antennas * self.num_users
+        if self.channel.varies:
+            gains *= self.num_slots
+        symbols = 2 * (self.num_antennas + self.num_users) * self.num_slots
+        return chunks(1, max(gains, symbols // 8), device)[0].stop

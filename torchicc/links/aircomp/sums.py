@@ -5,15 +5,20 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torchicc._core.call import one_call
+from torchicc._core.call import CallLocal, one_call
 from torchicc._core.checks import batch_shape, check_number, check_variance
-from torchicc._core.tensors import root_mean_square
 from torchicc.aircomp import OptimalPower, Precoding
 from torchicc.channels import Channel
 from torchicc.links.aircomp.air import AirCompBase, AirDraw, AirTransmission, Computed
-from torchicc.links.payload import check_values, per_user
+from torchicc.links.conditioning import coherence, coherent_scale, pair, payload_moments, unpair
+from torchicc.links.error_floor import warn_of_floor
+from torchicc.links.payload import as_values, per_user
 from torchicc.links.precoding import check_coefficients, check_precoder
 from torchicc.links.scoring import Outcome, score_function, wants_losses
+from torchicc.streams import seed_from
+
+_COHERENCE: CallLocal[Tensor] = CallLocal()
+"""How alike the users' values are in a `send`."""
 
 
 class AirCompLink(AirCompBase):
@@ -91,19 +96,42 @@ class AirCompLink(AirCompBase):
     ) -> Computed:
         """The sum of `values [K, *shape]` of any size, through the link's channel.
 
-        Real values go two to a slot. One scale, which the receiver is told, gives the strongest
-        user's values unit power over the call. The gradient is exact.
+        Real values go two to a slot. The receiver is told each user's mean, which is not sent, the
+        one scale that gives the strongest user unit power, and how alike the users' values are.
+        The gradient is exact.
         """
-        values = check_values(per_user("values", values, self.num_users), self.channel.like.real)
+        values = as_values(per_user("values", values, self.num_users), self.channel.like.real)
         rows = values.reshape(self.num_users, values[0].numel())
-        if not values.is_complex():
-            pairs = nn.functional.pad(rows, (0, rows.shape[1] % 2))
-            rows = torch.complex(pairs[:, ::2], pairs[:, 1::2])
-        scale = root_mean_square(rows.T).amax() if rows.numel() else rows.real.new_ones(())
-        total, power = self._deliver(rows / scale, snr_db, generator, split)
-        if not values.is_complex():
-            total = torch.view_as_real(total).flatten()[: values[0].numel()]
-        return Computed(scale * total.view(values.shape[1:]), power)
+        seed = seed_from(generator)
+        total, power = self._send_sums(rows, snr_db, seed, split)
+
+        def send_again(bits: Tensor, rows: Tensor, snr_db: float) -> Tensor:
+            return self._send_sums(rows, snr_db, seed, split).function
+
+        hint = "use a precoder that aligns every user, or lower the estimate and phase errors"
+        warn_of_floor(self, None, rows, total, lambda values: values.sum(1), send_again, hint)
+        return Computed(total.view(values.shape[1:]), power)
+
+    def _send_sums(self, rows: Tensor, snr_db: float | Tensor, seed: int, split: str) -> Computed:
+        """The sum `[n]` of `rows [K, n]`."""
+        count, is_real = rows.shape[1], not rows.is_complex()
+        offset, deviation = payload_moments(rows)
+        unit = deviation.amax()
+        alike = coherence(rows, offset, unit)
+        entries_per_value = 2 if is_real else 1
+        num_values = max(math.ceil(count / entries_per_value), 1)
+        scale = unit * math.sqrt(max(count, 1) / num_values)
+        inverse_scale = scale.reciprocal()
+
+        def prepare(piece: Tensor) -> Tensor:
+            _COHERENCE.set(self, alike)
+            standardized = (piece - offset).mul_(inverse_scale)
+            return pair(standardized) if is_real else standardized
+
+        total, power = self._deliver(rows, snr_db, seed, split, prepare, entries_per_value)
+        if is_real:
+            total = unpair(total, count)
+        return Computed(scale * total + offset.sum(), power)
 
     @one_call
     def forward(self, draw: AirDraw) -> Outcome:
@@ -112,6 +140,10 @@ class AirCompLink(AirCompBase):
 
     def _transmit_and_receive(self, draw: AirDraw) -> AirTransmission:
         design = self.precode(draw.propagation.estimate, draw.propagation.noise_var, per_slot=True)
+        alike = _COHERENCE.get(self)
+        if alike is not None and not getattr(self.precoder, "unbiased", False):
+            factor = coherent_scale(1 - design.mse / self.num_users, alike)
+            design = design._replace(beam=factor[..., None] * design.beam)
         x = self.transmit(draw.values, design)
         return AirTransmission(x, self.receive(self._arrive(x, draw), design))
 

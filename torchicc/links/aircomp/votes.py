@@ -15,7 +15,7 @@ from torchicc.links.aircomp.sums import AirCompLink
 from torchicc.links.interface import TRUE_POWER
 from torchicc.links.payload import check_values, per_user
 from torchicc.links.scoring import Outcome
-from torchicc.streams import uniform
+from torchicc.streams import seed_from, uniform
 
 
 def signs(values: Tensor) -> Tensor:
@@ -61,18 +61,15 @@ class Voting(AirCompBase):
         """The majority, ±1, of the signs of `values [K, *shape]`. A zero abstains."""
         votes = signs(per_user("values", values, self.num_users))
         rows = check_values(votes, self.channel.like.real).reshape(len(votes), votes[0].numel())
-        majority, power = self._deliver(rows, snr_db, generator, split)
+        majority, power = self._deliver(rows, snr_db, seed_from(generator), split)
         return Computed(majority.view(votes.shape[1:]), power)
 
-    def draw(
-        self, snr_db: Tensor, *, generator: torch.Generator | None = None, split: str = "test"
-    ) -> AirDraw:
-        """One block for each entry of `snr_db [B]`, with votes as from fair coins, but no tie."""
-        draw = super().draw(snr_db, generator=generator, split=split)
-        coins = draw.values.real
+    def _draw_values(self, blocks: int, generator: torch.Generator | None) -> Tensor:
+        """Votes as from fair coins, but with no tie."""
+        coins = super()._draw_values(blocks, generator).real
         if self.num_users % 2:
-            return draw._replace(values=coins.sign())
-        return draw._replace(values=_untied_votes(coins, generator))
+            return coins.sign()
+        return _untied_votes(coins, generator)
 
     @one_call
     def forward(self, draw: AirDraw) -> Outcome:

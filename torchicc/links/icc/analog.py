@@ -10,12 +10,14 @@ from torch import Tensor, nn
 from torchicc._core.call import cached_per_call, one_call
 from torchicc._core.checks import batch_shape, check_stage
 from torchicc._core.overrides import is_overridden
-from torchicc.aircomp import Nomographic, Streams
+from torchicc.aircomp import Mean, Nomographic, Streams, Sum, WeightedSum
 from torchicc.channels import Channel, noise_variance
 from torchicc.detection import Detection, GaBP
 from torchicc.detection.adapter import estimates_channel
 from torchicc.limits import check_memory
 from torchicc.links import precoding
+from torchicc.links.conditioning import Spreading, coherent_scale, pair, payload_moments, unpair
+from torchicc.links.error_floor import warn_of_floor
 from torchicc.links.frame import bits_to_symbols
 from torchicc.links.icc.leak import channel_leak
 from torchicc.links.icc.receivers import TwoStageReceiver, accepts_prior
@@ -30,6 +32,7 @@ from torchicc.links.icc.standardization import (
     quantiles,
     standardize_by_law,
     standardize_by_scale,
+    with_coherence,
 )
 from torchicc.links.icc.transmitters import Superposition
 from torchicc.links.interface import TRUE_POWER, check_snr
@@ -37,12 +40,12 @@ from torchicc.links.payload import Delivered, Received, check_values, per_user
 from torchicc.links.pilots import Pilots
 from torchicc.links.reception import Observation
 from torchicc.links.scoring import Outcome, joined, score_function, wants_losses
-from torchicc.links.segmentation import SUMS, Segmentation, Transmission, in_shape
+from torchicc.links.segmentation import FILLER, SUMS, Segmentation, Transmission, in_shape
 from torchicc.links.turbo import Turbo
 from torchicc.links.uplink import ChannelRealization, Code, Uplink
 from torchicc.modulation import qam
 from torchicc.stage import derived
-from torchicc.streams import integers, normal, uniform
+from torchicc.streams import integers, normal, seed_from, uniform
 
 
 class AnalogDraw(NamedTuple):
@@ -214,16 +217,20 @@ class AnalogLink(Uplink):
             raise ValueError("a link with known_data=True needs the data: give bits=")
         standard = self._standardization(scale)
         frame = self._frame_format(None)
+        filler = FILLER.get(self)
+        if bits is None:
+            bits = filler
+        known_bits = None if bits is None else frame.encode(bits)
         detector = AnalogSoftDetector(
             self.receiver,
             self.transmitter,
             standard.num_components,
             self._check_coefficients(coefficients, standard),
             cancel_values=bool(self.cancel_values or self._num_pilots or self._code),
+            filler=None if filler is None else known_bits,
         )
         # Recover the data.
         observation = self._split_frame(frame, y, h, noise_var, per_slot, gain)
-        known_bits = None if bits is None else frame.encode(bits)
         output = self._iterative_receiver(detector).run(observation, known_bits)
         # Cancel them, and combine what is left.
         data_slots = output.observation
@@ -247,30 +254,70 @@ class AnalogLink(Uplink):
     ) -> Delivered:
         """Send `bits [K, any]` and `values [K, *shape]` through the link's channel.
 
-        Each entry of the values takes one block. They may have any size, whatever `value_range`
-        is: one scale gives the strongest user unit power, and the receiver is told it. The
-        gradient is exact, that of the scale included.
+        The values may have any size, whatever `value_range` is: one scale gives the strongest user
+        unit power, and the receiver is told it. For a sum or a mean, it is also told each user's
+        mean and how alike the users are, and the values are spread so that they look Gaussian. Each
+        entry then takes one block, or half of one if it is real and the link has no `value_range`.
+        The gradient is exact, that of the scale included.
         """
         values = check_values(per_user("values", values, self.num_users), self.transmitter.grid)
-        rows = values.reshape(self.num_users, -1).T
-        segmentation = Segmentation(self, bits, len(rows))
-        if len(rows):
-            standard = self._fit(rows, segmentation.entries)
-        else:
+        rows = values.reshape(self.num_users, -1)
+        is_linear = all(type(f) in (Sum, Mean, WeightedSum) for f in self.function.functions)
+        send_rows = self._send_spread if is_linear and rows.numel() else self._send_entries
+        seed = seed_from(generator)
+        llr, function, power = send_rows(bits, rows, snr_db, seed, split)
+
+        def send_again(bits: Tensor, rows: Tensor, snr_db: float) -> Tensor:
+            return send_rows(bits, rows, snr_db, seed, split).function
+
+        hint = "try a lower split, cancel_values=True, more antennas, or a precoder"
+        warn_of_floor(self, bits, rows, function, self.function, send_again, hint)
+        return Delivered(llr, in_shape(function, values), power)
+
+    def _send_spread(
+        self, bits: Tensor | None, rows: Tensor, snr_db: float | Tensor, seed: int, split: str
+    ) -> Delivered:
+        """`_send_entries` for a linear function, whose values may be mixed with each other."""
+        offset = payload_moments(rows).offset
+        is_paired = not rows.is_complex() and self.value_range is None
+        centred = pair(rows - offset) if is_paired else rows - offset
+        spreading = Spreading(centred.shape[1], centred, seed)
+        delivered = self._send_entries(bits, spreading.spread(centred), snr_db, seed, split, True)
+        function = spreading.despread(delivered.function.T)
+        if is_paired:
+            function = unpair(function.contiguous(), rows.shape[1])
+        elif not rows.is_complex():
+            function = function.real
+        return delivered._replace(function=function.T + self.function(offset.T))
+
+    def _send_entries(
+        self,
+        bits: Tensor | None,
+        rows: Tensor,
+        snr_db: float | Tensor,
+        seed: int,
+        split: str,
+        is_centred: bool = False,
+    ) -> Delivered:
+        """Send one entry of `rows [K, n]` in each block. The function is `[n, F]`."""
+        entries = rows.T
+        segmentation = Segmentation(self, bits, len(entries), knows_filler=True)
+        if not len(entries):
             standard = self._standardization(None)._replace(is_real=not rows.is_complex())
+        else:
+            standard = self._fit(entries, segmentation.entries)
+        if is_centred:
+            standard = with_coherence(standard, self.function, entries)
 
         def send_blocks(bits: Tensor, blocks: slice, draw: AnalogDraw) -> Transmission:
-            if len(rows):
-                draw = draw._replace(values=rows[segmentation.entries[blocks]])
+            if len(entries):
+                draw = draw._replace(values=entries[segmentation.entries[blocks]])
             return self._transmit_and_receive(bits, draw, standard)
 
         def function_of(sums: Tensor) -> Tensor:
             return self._function_of(sums, standard)
 
-        llr, function, power = segmentation.deliver(
-            self.draw, send_blocks, snr_db, generator, split, function_of
-        )
-        return Delivered(llr, in_shape(function, values), power)
+        return segmentation.deliver(self.draw, send_blocks, snr_db, seed, split, function_of)
 
     @one_call
     def transceive(self, draw: AnalogDraw) -> tuple[Tensor, Tensor]:
@@ -381,7 +428,11 @@ class AnalogLink(Uplink):
             variance = torch.zeros_like(variance)
         weights = self._weights(standard).to(variance)
         unit = weights.detach().amax(1, keepdim=True)
-        standardized, _ = detector.combine(observation, mean, variance, weights / unit)
+        weights = weights / unit
+        standardized, explained = detector.combine(observation, mean, variance, weights)
+        if standard.coherence is not None:
+            share = explained / weights.square().sum(1)
+            standardized = standardized * coherent_scale(share, standard.coherence)
         members = self.function.membership(standard.mean)  # [Q, K]
         return members @ standard.mean + (standardized * unit[:, 0]).mT
 

@@ -14,6 +14,7 @@ from torchicc.aircomp import Nomographic, Streams, Sum, WeightedSum
 from torchicc.channels import Channel, noise_variance
 from torchicc.detection import EP, BilinearGaBP, Detector
 from torchicc.detection.adapter import estimates_channel
+from torchicc.links.error_floor import warn_of_floor
 from torchicc.links.frame import FrameFormat
 from torchicc.links.icc.leak import channel_leak
 from torchicc.links.icc.quantization import (
@@ -235,9 +236,23 @@ class ICCLink(Uplink):
         function (straight-through). No user sends more than unit mean power.
         """
         values = check_values(per_user("values", values, self.num_users), self.transmitter.grid)
-        rows = values.reshape(self.num_users, -1).T
+        rows = values.reshape(self.num_users, -1)
         if rows.is_complex() and self.value_range is not None:
             raise TypeError("values must be real, since the link has a value_range")
+        seed = seed_from(generator)
+        llr, function, power = self._send_rounded(bits, rows.T, snr_db, seed, split)
+
+        def send_again(bits: Tensor, rows: Tensor, snr_db: float) -> Tensor:
+            return self._send_rounded(bits, rows.T, snr_db, seed, split).function
+
+        hint = f"it rounds to {self.transmitter.order} symbols, which AnalogLink does not"
+        warn_of_floor(self, bits, rows, function, self.function, send_again, hint)
+        return Delivered(llr, in_shape(function, values), power)
+
+    def _send_rounded(
+        self, bits: Tensor | None, rows: Tensor, snr_db: float | Tensor, seed: int, split: str
+    ) -> Delivered:
+        """`send` for `rows [n, K]`, with the function as `[n, F]`."""
         segmentation = Segmentation(self, bits, len(rows))
         levels, symbols = fit_levels(self.function, rows, self.values)
         computing = amplitude = None
@@ -252,11 +267,10 @@ class ICCLink(Uplink):
             return self._transmit_and_receive(bits, draw)
 
         llr, function, power = segmentation.deliver(
-            self.draw, send_blocks, snr_db, generator, split, self.function.post
+            self.draw, send_blocks, snr_db, seed, split, self.function.post
         )
         exact = self.function(levels.gather(0, symbols) + (rows - rows.detach()))
-        function = function + (exact - exact.detach())
-        return Delivered(llr, in_shape(function, values), power)
+        return Delivered(llr, function + (exact - exact.detach()), power)
 
     @one_call
     def transceive(self, draw: ICCDraw) -> Estimate:

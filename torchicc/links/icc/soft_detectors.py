@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torchicc._core.checks import takes_argument, takes_prior
 from torchicc._core.tensors import apply, energy, resolution
 from torchicc.detection import ChannelEstimate, Detection
-from torchicc.detection.adapter import by_slot, by_user
+from torchicc.detection.adapter import as_detection, by_slot, by_user
 from torchicc.detection.data_aided import Symbols
 from torchicc.detection.pilot_observation import PilotObservation
 from torchicc.links.icc.leak import ChannelLeak
@@ -20,6 +20,7 @@ from torchicc.links.icc.transmitters import Superposition, Transmitter
 from torchicc.links.precoding import for_components, for_slots
 from torchicc.links.reception import Observation, table_moments
 from torchicc.modulation import symbol_logits
+from torchicc.modulation.demapping import CERTAIN
 
 
 @dataclass(frozen=True)
@@ -89,8 +90,14 @@ class AnalogSoftDetector:
     num_components: int
     coefficients: Tensor | None
     cancel_values: bool
+    filler: Tensor | None
+    """The sent bits `[..., K, T·b]` of blocks that carry no data, and so need no detection."""
 
     def detect(self, observation: Observation, prior: Tensor | None) -> tuple[Tensor, Detection]:
+        if self.filler is not None:
+            llr = CERTAIN * (2 * self.filler.to(observation.noise_var) - 1)
+            points = self.transmitter.constellation.points_like(observation.y)
+            return llr, as_detection(by_slot(llr, observation.y.shape[-1]), points)
         coefficients = self._coefficients(observation)
         if self.cancel_values:
             observation, coefficients = self._without_values(observation, prior)

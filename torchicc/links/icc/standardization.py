@@ -10,6 +10,7 @@ from torch import Tensor
 from torchicc._core.checks import as_tensor, check_entries, warn_unless
 from torchicc._core.tensors import energy, root_mean_square
 from torchicc.aircomp import Streams
+from torchicc.links.conditioning import coherence
 
 NUM_PROBES = 2048
 
@@ -21,6 +22,7 @@ class Standardization(NamedTuple):
     deviation: Tensor  # [K, D]
     ends: Tensor | None  # the least and the largest ψ, where they are real and known, [2, K, D]
     is_real: bool  # whether the receiver may drop the imaginary part of the sums
+    coherence: Tensor | None = None  # how alike each stream's users are, if that is known, [Q]
 
     @property
     def num_components(self) -> int:
@@ -86,6 +88,15 @@ def fit_payload(
         if (centred.log() - deviation.log()).sum() < 0:
             return Standardization(law.mean, centred, law.ends, is_real)
     return Standardization(torch.zeros_like(deviation), deviation, None, is_real)
+
+
+def with_coherence(standard: Standardization, function: Streams, values: Tensor) -> Standardization:
+    """The same, with how alike the users are in `values [n, K]`, for a linear function."""
+    features = function.pre(values)[..., 0].T
+    alike = [
+        coherence(features[users], 0.0, standard.deviation[users[0], 0]) for users in function.users
+    ]
+    return standard._replace(coherence=torch.stack(alike))
 
 
 def _strongest_user(function: Streams, features: Tensor) -> Tensor:
