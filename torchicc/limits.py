@@ -1,7 +1,9 @@
 """The largest sizes that are attempted. docs/limits.md lists them too, with reasons."""
 
 import contextlib
+import ctypes
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
 LIMITS = {
@@ -15,6 +17,10 @@ LIMITS = {
 """The largest value of a count, by its argument's name. `check_count` holds every count to it."""
 
 _ALWAYS_FITS = 2**28  # bytes, up to which the system is not asked
+_CGROUP_LIST = "/proc/self/cgroup"
+_CGROUP_ROOT = "/sys/fs/cgroup"
+# The mount, the controller and the limit's file, in version 2 and in version 1.
+_CGROUP_VERSIONS = (("", "", "memory.max"), ("memory", "memory", "memory.limit_in_bytes"))
 
 
 class TooLargeError(ValueError):
@@ -23,18 +29,57 @@ class TooLargeError(ValueError):
 
 def memory() -> float:
     """The bytes that this process can have: the machine's, or less under a ulimit or a cgroup."""
-    caps = [float("inf")]
+    caps = [float("inf"), *_posix_caps(), *_windows_caps(), *_cgroup_caps()]
+    return min(cap for cap in caps if cap > 0)
+
+
+def _posix_caps() -> Iterator[int]:
     with contextlib.suppress(AttributeError, ValueError, ImportError):  # Windows has neither
         import resource
 
-        caps.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+        yield os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
         for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA):
             soft_limit, _ = resource.getrlimit(kind)
-            caps.append(soft_limit)
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError):
-            caps.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    return min(cap for cap in caps if cap > 0)
+            yield soft_limit
+
+
+class _MemoryStatus(ctypes.Structure):
+    """Windows' MEMORYSTATUSEX."""
+
+    _fields_ = (
+        ("dwLength", ctypes.c_uint32),
+        ("dwMemoryLoad", ctypes.c_uint32),
+        ("ullTotalPhys", ctypes.c_uint64),
+        ("unused", ctypes.c_uint64 * 6),
+    )
+
+
+def _windows_caps() -> Iterator[int]:
+    libraries = getattr(ctypes, "windll", None)
+    if libraries is None:
+        return
+    status = _MemoryStatus(dwLength=ctypes.sizeof(_MemoryStatus))
+    if libraries.kernel32.GlobalMemoryStatusEx(ctypes.byref(status)):
+        yield status.ullTotalPhys
+
+
+def _cgroup_caps() -> Iterator[int]:
+    """The limits of this process's cgroup and of those above it, where SLURM sets the job's."""
+    for mount, controller, name in _CGROUP_VERSIONS:
+        group = _cgroup(controller)
+        for level in (group, *group.parents):
+            with contextlib.suppress(OSError, ValueError):  # no such file, or "max"
+                yield int(Path(_CGROUP_ROOT, mount, level, name).read_text("ascii"))
+
+
+def _cgroup(controller: str) -> Path:
+    """This process's group, relative to the mount of `controller`."""
+    with contextlib.suppress(OSError, ValueError):
+        for line in Path(_CGROUP_LIST).read_text("utf-8").splitlines():
+            _, controllers, group = line.split(":", 2)
+            if controller in controllers.split(","):
+                return Path(group.lstrip("/"))
+    return Path()
 
 
 def check_memory(what: str, size: float, hint: str) -> None:

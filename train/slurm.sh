@@ -20,6 +20,10 @@ status=$?
 
 # Two minutes before the time limit, SIGTERM stops the ranks, which end with status 143.
 if [ "$status" -eq 143 ] && [ "${SLURM_RESTART_COUNT:-0}" -lt "${MAX_REQUEUES:-20}" ]; then
-    scontrol requeue "$SLURM_JOB_ID"
+    job=$SLURM_JOB_ID
+    if [ -n "${SLURM_ARRAY_JOB_ID:-}" ]; then  # one task's number is also that of the whole array
+        job=${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID
+    fi
+    scontrol requeue "$job"
 fi
 exit "$status"

@@ -153,6 +153,12 @@ def test_the_script_requeues_only_a_stopped_run(status, restarts, requeued, tmp_
     assert (job.returncode, job.stdout) == (status, "scontrol requeue 77\n" * requeued)
 
 
+def test_a_task_of_an_array_requeues_only_itself(tmp_path):
+    array = {"SLURM_ARRAY_JOB_ID": "77", "SLURM_ARRAY_TASK_ID": "3"}
+    job = batch_job(tmp_path, [], "#!/bin/sh\nexit 143\n", **array)
+    assert job.stdout == "scontrol requeue 77_3\n"
+
+
 @pytest.mark.parametrize(
     ("variables", "several_nodes", "expected"),
     [

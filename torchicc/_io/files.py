@@ -2,10 +2,25 @@
 
 import contextlib
 import contextvars
+import errno
 import os
-from collections.abc import Collection, Iterator
+import time
+from collections.abc import Callable, Collection, Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
+_PAUSES = (0.02, 0.1, 0.4)  # seconds
+_NO_FSYNC = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP)  # as on some network file systems
+
+
+class _HeldFiles(NamedTuple):
+    """Who is told of files that cannot be replaced, and those that were reported."""
+
+    warn: Callable[[str], None]
+    reported: set[Path]
+
+
+_HELD: contextvars.ContextVar[_HeldFiles | None] = contextvars.ContextVar("held", default=None)
 _READABLE: contextvars.ContextVar[Collection[str] | None] = contextvars.ContextVar(
     "readable", default=None
 )
@@ -36,8 +51,64 @@ def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
     partial = target.with_name(f".{target.name}.partial")
     try:
         yield partial
-        with partial.open("rb+") as file:
-            os.fsync(file.fileno())
-        partial.replace(target)
+        put_in_place(partial, target)
     finally:
         partial.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def despite_open_files(warn: Callable[[str], None]) -> Iterator[None]:
+    """Meanwhile, a file that cannot be replaced is no error, but is reported once to `warn`."""
+    token = _HELD.set(_HeldFiles(warn, set()))
+    try:
+        yield
+    finally:
+        _HELD.reset(token)
+
+
+def put_in_place(partial: Path, target: Path) -> None:
+    """Make the finished file `partial` the `target`.
+
+    Windows refuses that while another program has the target open. The new content then stands
+    beside it, as `results.pending.csv` beside `results.csv`.
+    """
+    _flush_to_disk(partial)
+    held = _HELD.get()
+    is_reported = held is not None and target in held.reported
+    pending = target.with_name(f"{target.stem}.pending{target.suffix}")
+    try:
+        _replace(partial, target, () if is_reported else _PAUSES)
+    except PermissionError as error:
+        message = f"{target} cannot be replaced; if another program has it open, close that"
+        with contextlib.suppress(PermissionError):
+            partial.replace(pending)
+            message += f". Until then, its new content goes to {pending.name}"
+        if held is None:
+            raise PermissionError(message) from error
+        if not is_reported:
+            held.reported.add(target)
+            held.warn(message)
+        return
+    if held is not None:
+        with contextlib.suppress(OSError):
+            pending.unlink()
+
+
+def _flush_to_disk(path: Path) -> None:
+    with path.open("rb+") as file:
+        try:
+            os.fsync(file.fileno())
+        except OSError as error:
+            if error.errno not in _NO_FSYNC:
+                raise
+
+
+def _replace(partial: Path, target: Path, pauses: Sequence[float]) -> None:
+    """Try again after each pause, since a virus scanner holds a new file for a moment."""
+    for pause in pauses:
+        try:
+            partial.replace(target)
+            return
+        except PermissionError:
+            time.sleep(pause)
+    partial.replace(target)

@@ -1,13 +1,18 @@
 """The console scripts."""
 
+import argparse
 import contextlib
 import os
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
-from typing import cast
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any, cast
+from unittest import mock
 
 import hydra
+from hydra.conf import HydraConf
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, OverrideParseException
 from hydra.types import RunMode
@@ -18,7 +23,11 @@ from torchicc.experiments.config.overrides import legible, path_override, rememb
 from torchicc.experiments.config.values import AUTO
 from torchicc.experiments.run import evaluate, train
 from torchicc.experiments.runtime.distributed import launch
-from torchicc.experiments.runtime.process import environment_variables
+from torchicc.experiments.runtime.process import (
+    any_text_printable,
+    environment_variables,
+    log_in_utf8,
+)
 from torchicc.experiments.settings import CONF
 
 _BAD_INPUT = (
@@ -36,6 +45,7 @@ _QUOTES = """quote text twice, as in "channel.path='a,b.mat'", and give a list a
 def _job(action: Callable[[DictConfig, str], float | None], cfg: DictConfig) -> float | None:
     """Run `action` in Hydra's folder, on the job's share of the cores."""
     job = HydraConfig.get()
+    log_in_utf8()
     # joblib divides the cores among its workers by itself; submitit does not.
     if cfg.threads is None and job.mode == RunMode.MULTIRUN and "cpus_per_task" in job.launcher:
         cfg.threads = job.launcher.cpus_per_task or 1
@@ -47,7 +57,25 @@ def _job(action: Callable[[DictConfig, str], float | None], cfg: DictConfig) -> 
         is_typed = any(f"{key}=" in word for word in overrides)
         if OmegaConf.select(cfg, key) is None and not is_typed:
             OmegaConf.update(cfg, key, AUTO, force_add=True)
-    return action(remember(cfg, overrides), job.runtime.output_dir)
+    remember(cfg, overrides, hydra_arguments=_hydra_arguments(job))
+    return action(cfg, job.runtime.output_dir)
+
+
+def _hydra_arguments(job: HydraConf) -> list[str]:
+    """The flags and overrides for Hydra itself on which the job's configuration depends."""
+    arguments = []
+    for source in job.runtime.config_sources:
+        folder = source.path if source.schema == "file" else f"{source.schema}://{source.path}"
+        if source.provider == "command-line":
+            arguments += ["--config-dir", folder]
+        if source.provider == "main" and Path(folder) != CONF:
+            arguments += ["--config-path", folder]
+    if job.job.config_name != "config":
+        arguments += ["--config-name", str(job.job.config_name)]
+    for word in cast(list[str], OmegaConf.to_container(job.overrides.hydra)):
+        if word.lstrip("+").startswith(("hydra.searchpath", "hydra.job.")):
+            arguments.append(word)
+    return arguments
 
 
 @hydra.main(str(CONF), "config", version_base="1.3")
@@ -127,7 +155,8 @@ def _as_a_rank(words: list[str]) -> Iterator[list[str]]:
     if started.rank == 0:
         yield words
         return
-    with tempfile.TemporaryDirectory(prefix="torchicc-") as folder:
+    # Windows cannot remove Hydra's log, which is still open at the end.
+    with tempfile.TemporaryDirectory(prefix="torchicc-", ignore_cleanup_errors=True) as folder:
         silent = [
             path_override("hydra.run.dir", folder),
             path_override("hydra.sweep.dir", folder),
@@ -141,11 +170,31 @@ def _as_a_rank(words: list[str]) -> Iterator[list[str]]:
         yield [*words[:end], *silent, *words[end:]]
 
 
+class _HydraParser(argparse.ArgumentParser):
+    """The parser that Hydra fills with its flags."""
+
+    def add_argument(self, *names: str, **options: Any) -> argparse.Action:
+        """One of Hydra's help texts is no string, which Python 3.14 refuses if it is given here."""
+        text = options.pop("help", None)
+        action = super().add_argument(*names, **options)
+        action.help = text
+        return action
+
+    def parse_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """Overrides may stand on both sides of a flag, as when a folder is added to resume."""
+        return self.parse_intermixed_args(args, namespace)
+
+
 def _command(main: Callable[[], object]) -> None:
     words = sys.argv
     sweep = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(words))
+    hydras_argparse = SimpleNamespace(ArgumentParser=_HydraParser)
     try:
-        with _short_errors():
+        with (
+            any_text_printable(),
+            _short_errors(),
+            mock.patch("hydra._internal.utils.argparse", hydras_argparse),
+        ):
             overrides = [legible(word, sweep) for word in words[1:]]
             with _as_a_rank(overrides) as arguments:
                 sys.argv = [words[0], *arguments]

@@ -13,10 +13,12 @@ from pathlib import Path
 from typing import cast
 
 from torchicc._core.checks import check_number
+from torchicc._io.files import despite_open_files
 from torchicc._io.spreadsheets import MissingColumnsError
 from torchicc.experiments.config.schema import describe_key
 from torchicc.experiments.config.tree import Config, leaves
 from torchicc.experiments.output.folder import RunRecord
+from torchicc.experiments.runtime.process import any_text_printable
 from torchicc.experiments.systems.spec import SystemSpec, declared
 from torchicc.results import Point, Published, read_published, read_results
 from torchicc.results.comparison.curves import INDEX, Comparison, DescribedRun
@@ -331,6 +333,7 @@ def _check_out(folder: Path, runs: Sequence[Run]) -> None:
         raise ValueError(f"{folder} holds results that would be overwritten; choose another --out")
 
 
+@any_text_printable()
 def compare_command(arguments: Sequence[str] | None = None) -> None:
     """Compare runs. Bad input ends it with one line, before anything is written."""
     parser = _parser()
@@ -339,7 +342,8 @@ def compare_command(arguments: Sequence[str] | None = None) -> None:
     folder = options.out or Path(f"outputs/compare/{datetime.datetime.now():%Y-%m-%d_%H-%M-%S_%f}")
     try:
         earlier = _files(folder)
-        lines = _compare(options, folder)
+        with despite_open_files(lambda message: print(f"warning: {message}", file=sys.stderr)):
+            lines = _compare(options, folder)
     except (ValueError, OSError) as error:
         if os.environ.get("HYDRA_FULL_ERROR") == "1":
             raise

@@ -11,14 +11,15 @@ from typing import NamedTuple
 
 from omegaconf import DictConfig, OmegaConf
 
-from torchicc._io.files import atomic
+from torchicc._io.files import atomic, despite_open_files
 from torchicc.experiments.config import unused_keys
-from torchicc.experiments.config.overrides import overrides_of
+from torchicc.experiments.config.overrides import arguments_of
 from torchicc.experiments.config.schema import RunConfig, resolve
 from torchicc.experiments.output import diagnostics, report
 from torchicc.experiments.output.folder import RunFolder, fingerprint, identity
 from torchicc.experiments.runtime.distributed import check_agreement, joined_ranks, rank_device
 from torchicc.experiments.runtime.process import (
+    any_text_printable,
     collected_warnings,
     importable,
     on_sigterm,
@@ -73,21 +74,24 @@ def evaluate(cfg: DictConfig, folder: str | os.PathLike[str]) -> None:
 def _started(cfg: DictConfig, action: str, path: Path) -> Iterator[CheckedRun]:
     """Set the process up for a run and open its folder. If it is stopped, say how to resume."""
     with (
+        any_text_printable(),
         collected_warnings(log) as warnings,
+        despite_open_files(log.warning),
         joined_ranks(OmegaConf.select(cfg, "trainer.num_nodes")) as ranks,
         on_sigterm(terminate),
+        # Before `resolve`, which tries the device.
+        rank_device(OmegaConf.select(cfg, "evaluation.device", throw_on_resolution_failure=False)),
     ):
         config = resolve(cfg, action)
         if ranks.rank > 0:
             config = dataclasses.replace(config, progress=False)
         with (
             threads(config.threads),
-            rank_device(config.evaluation.device),
             importable(node["_target_"] for node in calls(config.as_dict())),
         ):
             dry_runs = _checked_systems(cfg, config)
             _check_ranks_agree(dry_runs, config)
-            with _opened(path.resolve(), dry_runs, config, overrides_of(cfg)) as folder:
+            with _opened(path.resolve(), dry_runs, config, arguments_of(cfg)) as folder:
                 try:
                     yield CheckedRun(dry_runs, config, folder, warnings)
                 except (KeyboardInterrupt, SystemExit):
@@ -132,30 +136,30 @@ def _check_ranks_agree(dry_runs: dict[str, DryRun], config: RunConfig) -> None:
 
 @contextlib.contextmanager
 def _opened(
-    path: Path, dry_runs: dict[str, DryRun], config: RunConfig, overrides: list[str]
+    path: Path, dry_runs: dict[str, DryRun], config: RunConfig, arguments: list[str]
 ) -> Iterator[RunFolder]:
     """The run's folder. Only rank 0 touches it; each other rank works in a temporary copy."""
     ranks = current_ranks()
     if ranks.rank == 0:
-        yield _open_on_first_rank(path, dry_runs, config, overrides)
+        yield _open_on_first_rank(path, dry_runs, config, arguments)
         return
     files_or_error: dict[str, bytes] | str = ranks.first({})
     if isinstance(files_or_error, str):
         raise ValueError(f"on rank 0, {files_or_error}")
-    with tempfile.TemporaryDirectory(prefix="torchicc-") as copy:
+    with tempfile.TemporaryDirectory(prefix="torchicc-", ignore_cleanup_errors=True) as copy:
         for name, content in files_or_error.items():
             with atomic(Path(copy, name)) as partial:
                 partial.write_bytes(content)
-        yield RunFolder(Path(copy), config, overrides)
+        yield RunFolder(Path(copy), config, arguments)
 
 
 def _open_on_first_rank(
-    path: Path, dry_runs: dict[str, DryRun], config: RunConfig, overrides: list[str]
+    path: Path, dry_runs: dict[str, DryRun], config: RunConfig, arguments: list[str]
 ) -> RunFolder:
     """Open the folder, and send the other ranks its files or the reason why it was refused."""
     ranks = current_ranks()
     try:
-        folder = RunFolder(path, config, overrides)
+        folder = RunFolder(path, config, arguments)
         folder.train_on(ranks.size, _learned(dry_runs))
     except (ValueError, OSError) as error:
         ranks.first(str(error))

@@ -26,21 +26,33 @@ class _ReplacedReference(NamedTuple):
     node: Config
 
 
-def remember(cfg: DictConfig, overrides: Iterable[str], primary: str | None = None) -> DictConfig:
+def remember(
+    cfg: DictConfig,
+    overrides: Iterable[str],
+    primary: str | None = None,
+    hydra_arguments: Iterable[str] = (),
+) -> DictConfig:
     """Keep the overrides with `cfg`, outside its keys. Copies of it keep them too.
 
     Those that reach inside a reference are first laid over it. `primary` names the file that
-    `cfg` was composed from, if no command did so.
+    `cfg` was composed from, if no command did so. `hydra_arguments` are those that told Hydra
+    where to find the files.
     """
     words = list(overrides)
     restore_references(cfg, words, primary)
-    OmegaConf.get_cache(cfg)[_CACHE] = {"words": words}
+    OmegaConf.get_cache(cfg)[_CACHE] = {"words": words, "hydra_arguments": list(hydra_arguments)}
     return cfg
 
 
 def overrides_of(cfg: DictConfig) -> list[str]:
     """The overrides that made `cfg`, if it came from a command or from `compose`."""
     return list(OmegaConf.get_cache(cfg).get(_CACHE, {}).get("words", []))
+
+
+def arguments_of(cfg: DictConfig) -> list[str]:
+    """The arguments of a command that gives `cfg` again."""
+    hydra_arguments = OmegaConf.get_cache(cfg).get(_CACHE, {}).get("hydra_arguments", [])
+    return [*hydra_arguments, *overrides_of(cfg)]
 
 
 def legible(word: str, sweep: bool = False) -> str:

@@ -5,8 +5,10 @@ import hashlib
 import json
 import os
 import platform
+import re
 import shlex
 import shutil
+import sys
 from collections.abc import Iterable, Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
@@ -126,14 +128,23 @@ def identity(config: RunConfig) -> Config:
     return facts
 
 
-def _new_record(config: RunConfig, overrides: Sequence[str]) -> RunRecord:
+def _shell_word(word: str) -> str:
+    """`word` in the quotes of this system's shell. Windows' knows only double ones."""
+    if sys.platform != "win32":
+        return shlex.quote(word)
+    if re.fullmatch(r"[\w+=/-]+", word):
+        return word
+    return '"' + word.replace('"', '\\"') + '"'
+
+
+def _new_record(config: RunConfig, arguments: Sequence[str]) -> RunRecord:
     versions = {"python": platform.python_version(), "torchicc": torchicc.__version__}
     for library in _LIBRARIES:
         versions[library] = metadata.version(library)
     return RunRecord(
         format_version=FORMAT_VERSION,
         seed=config.seed,
-        command=shlex.join([f"torchicc-{config.action}", *overrides]),
+        command=" ".join(map(_shell_word, [f"torchicc-{config.action}", *arguments])),
         versions=versions,
         threads=torch.get_num_threads(),
         channel_file=_file_digest(config.channel.get("path")),
@@ -164,10 +175,10 @@ def _check_same_run(path: Path, earlier: RunRecord, record: RunRecord) -> None:
 class RunFolder:
     """The files of one run. A folder that holds the same run is resumed, and another refused."""
 
-    def __init__(self, path: Path, config: RunConfig, overrides: Sequence[str] = ()) -> None:
+    def __init__(self, path: Path, config: RunConfig, arguments: Sequence[str] = ()) -> None:
         self.path = path
         self.snapshots = path / "snapshots"
-        self.record = _new_record(config, overrides)
+        self.record = _new_record(config, arguments)
         self.resumed = (path / "run.json").exists()
         if self.resumed:
             earlier = cast(RunRecord, read_record(path))
@@ -183,7 +194,7 @@ class RunFolder:
     @property
     def resume_command(self) -> str:
         """The command line that goes on with this run."""
-        folder = shlex.quote(path_override("hydra.run.dir", str(self.path)))
+        folder = _shell_word(path_override("hydra.run.dir", str(self.path)))
         return f"{self.record['command']} {folder}"
 
     @property

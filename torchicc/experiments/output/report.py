@@ -1,5 +1,6 @@
 """What a finished run shows: plots, TensorBoard curves and a printed summary."""
 
+import contextlib
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -90,7 +91,8 @@ def write_boards(folder: Path, points: list[Point], config: RunConfig) -> None:
     for system in dict.fromkeys(point.system for point in points):
         directory = folder / "tensorboard" / system
         for stale in directory.glob("events.out.tfevents.*"):  # from before a resume
-            stale.unlink()
+            with contextlib.suppress(PermissionError):  # on Windows, TensorBoard holds it
+                stale.unlink()
         with SummaryWriter(str(directory)) as writer:
             final = {}
             for metric in metrics:

@@ -65,6 +65,12 @@ def _srun_launch(several_nodes: bool) -> Launch | None:
     return Launch("srun", _number("SLURM_PROCID"), _number(tasks), node)
 
 
+def _started_by_mpi() -> bool:
+    """Whether this is one of several processes of `mpirun`, `mpiexec` or `jsrun`."""
+    sizes = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "JSM_NAMESPACE_SIZE")
+    return any(os.environ.get(name, "1") != "1" for name in sizes) and "RANK" not in os.environ
+
+
 def meeting_place(started: Launch) -> dict[str, str]:
     """`MASTER_ADDR` and `MASTER_PORT`. Under SLURM, those not set follow from the job."""
     place = {
@@ -138,6 +144,11 @@ def _shared_launch(num_nodes: object) -> Launch | None:
             f"trainer.num_nodes={num_nodes} needs a launcher that starts the command on each "
             "machine, such as torchrun or srun; on one machine, use trainer=ddp"
         )
+    if started is None and _started_by_mpi():
+        log.warning(
+            "an MPI launcher has started several processes, and this one makes a whole run by "
+            "itself; to share one, start them with torchrun or srun"
+        )
     if started is not None and num_nodes is None:
         log.warning(
             "%s has started %d processes, and this one makes a whole run by itself; "
@@ -180,10 +191,10 @@ def _leave_process_group() -> None:
         dist.destroy_process_group()
 
 
-def rank_device(device: str) -> contextlib.AbstractContextManager[object]:
-    """Meanwhile, a bare `cuda` as the `device` names this rank's own GPU."""
+def rank_device(device: object) -> contextlib.AbstractContextManager[object]:
+    """Meanwhile, a bare `cuda` or `gpu` as the `device` names this rank's own GPU."""
     ranks = current_ranks()
-    if device != "cuda" or ranks.size == 1:
+    if device not in ("cuda", "gpu") or ranks.size == 1 or torch.cuda.device_count() == 0:
         return contextlib.nullcontext()
     return torch.cuda.device(ranks.local_rank % torch.cuda.device_count())
 

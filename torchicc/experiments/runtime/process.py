@@ -3,12 +3,13 @@
 import contextlib
 import importlib.machinery
 import importlib.util
+import io
 import logging
 import os
 import signal
 import sys
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import NoReturn
 
 import torch
@@ -16,17 +17,52 @@ import torch
 
 @contextlib.contextmanager
 def environment_variables(**values: str | None) -> Iterator[None]:
-    """Set environment variables, or with None only restore them afterwards."""
+    """Set environment variables meanwhile. None removes one."""
     before = {name: os.environ.get(name) for name in values}
-    os.environ.update({name: value for name, value in values.items() if value is not None})
+    _set_variables(values)
     try:
         yield
     finally:
-        for name, value in before.items():
-            if value is None:
-                os.environ.pop(name, None)
-            else:
-                os.environ[name] = value
+        _set_variables(before)
+
+
+def _set_variables(values: Mapping[str, str | None]) -> None:
+    for name, value in values.items():
+        if value is None:
+            os.environ.pop(name, None)
+        else:
+            os.environ[name] = value
+
+
+def log_in_utf8() -> None:
+    """Have the log files written in UTF-8. Hydra opens them in the locale's encoding."""
+    for handler in logging.getLogger().handlers:
+        stream = getattr(handler, "stream", None)
+        if isinstance(handler, logging.FileHandler) and isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(encoding="utf-8", errors="backslashreplace")
+
+
+@contextlib.contextmanager
+def any_text_printable() -> Iterator[None]:
+    """Meanwhile, a character that the output's encoding lacks is printed as an escape."""
+    output = sys.stdout
+    if not isinstance(output, io.TextIOWrapper) or _takes_any_text(output):
+        yield
+        return
+    before = output.errors
+    output.reconfigure(errors="backslashreplace")
+    try:
+        yield
+    finally:
+        output.reconfigure(errors=before)
+
+
+def _takes_any_text(stream: io.TextIOWrapper) -> bool:
+    try:
+        "Θ\udce9".encode(stream.encoding, stream.errors or "strict")  # and a file name's raw byte
+    except UnicodeError:
+        return False
+    return True
 
 
 @contextlib.contextmanager

@@ -5,15 +5,17 @@ import dataclasses
 import inspect
 import logging
 import math
+import os
 import signal
 import warnings
+import zipfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Literal, cast
 
 import lightning
 import torch
-from lightning.fabric.utilities import move_data_to_device
+from lightning.fabric.utilities import move_data_to_device, rank_zero_only
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.trainer.connectors.signal_connector import _SignalConnector
@@ -21,6 +23,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch.multiprocessing.spawn import ProcessException
 
 from torchicc._core.checks import check_count, check_option
+from torchicc._io.files import put_in_place
 from torchicc.experiments.config.schema import RunConfig
 from torchicc.experiments.config.tree import Config
 from torchicc.experiments.runtime.process import (
@@ -67,6 +70,17 @@ _INSTEAD = {
     "default_root_dir": "use hydra.run.dir",
 }
 
+# What Lightning and torch.distributed read of a launcher's variables.
+_RANK_VARIABLES = ("RANK", "LOCAL_RANK", "SLURM_PROCID", "JSM_NAMESPACE_RANK")
+_LAUNCH_VARIABLES = (
+    "WORLD_SIZE",
+    "NODE_RANK",
+    "GROUP_RANK",
+    "MASTER_ADDR",
+    "MASTER_PORT",
+    "TORCHELASTIC_USE_AGENT_STORE",
+)
+
 
 class _NoSignals(_SignalConnector):
     """Lightning's own handler ends a job with status 0, also one that submitit would requeue."""
@@ -110,6 +124,29 @@ def _processes(ranks: Ranks) -> Config:
         "strategy": "ddp",
         "plugins": [_Launched(ranks)],
     }
+
+
+@contextlib.contextmanager
+def _environment_of_this_run() -> Iterator[None]:
+    """Hide the launcher from Lightning, if this process makes a run by itself.
+
+    Lightning would take it for a later rank, which writes nothing. The ranks of `trainer=ddp`
+    would look for each other at the launcher's address.
+    """
+    # Lightning leaves its port in the environment, where the next job would find it taken.
+    variables = {"MASTER_PORT": os.environ.get("MASTER_PORT")}
+    is_launched = any(name in os.environ for name in _RANK_VARIABLES)
+    if is_launched and current_ranks().size == 1:
+        variables = dict.fromkeys((*_RANK_VARIABLES, *_LAUNCH_VARIABLES))
+    # Lightning has stored the launcher's rank on this function when it was imported.
+    stored = vars(rank_zero_only)
+    rank_before = stored["rank"]
+    stored["rank"] = current_ranks().rank
+    try:
+        with environment_variables(**variables):
+            yield
+    finally:
+        stored["rank"] = rank_before
 
 
 @contextlib.contextmanager
@@ -178,7 +215,7 @@ def check_trainer(config: RunConfig) -> None:
     if isinstance(devices, int):
         check_count("trainer.devices", devices, -1, 256)
     try:
-        with quiet():
+        with quiet(), _environment_of_this_run():
             launcher = make_trainer(config, logger=False).strategy.launcher
     except (ValueError, TypeError, RuntimeError, ImportError, MisconfigurationException) as error:
         raise ValueError(f"trainer: {error}") from error
@@ -259,7 +296,7 @@ class Snapshot(lightning.Callback):
             partial = self.path.with_suffix(".partial")
             trainer.save_checkpoint(partial, weights_only=False)
             if trainer.is_global_zero:
-                partial.replace(self.path)
+                put_in_place(partial, self.path)
         if stop:  # on other machines too
             self.request.touch()
         trainer.should_stop = stop
@@ -291,6 +328,18 @@ class Progress(lightning.Callback):
         self.bar.close()
 
 
+def _if_intact(snapshot: Path) -> Path | None:
+    """The snapshot to go on from. Without one, training takes longer to the same result."""
+    if not snapshot.exists():
+        return None
+    damage = (zipfile.BadZipFile, EOFError, ValueError, NotImplementedError)
+    with contextlib.suppress(*damage), zipfile.ZipFile(snapshot) as archive:
+        if archive.testzip() is None:
+            return snapshot
+    log.warning("%s is damaged, so its training starts again", snapshot)
+    return None
+
+
 def fit(
     link: LinkModule,
     config: RunConfig,
@@ -311,13 +360,11 @@ def fit(
     module = LinkTraining(link.train(), config, losses, required_db)
     snapshot.parent.mkdir(parents=True, exist_ok=True)
     saver.request.unlink(missing_ok=True)
-    # Lightning leaves its port in the environment, where the next job would find it taken.
-    with quiet(), environment_variables(MASTER_PORT=None), on_sigterm(saver.ask_to_stop):
+    with quiet(), _environment_of_this_run(), on_sigterm(saver.ask_to_stop):
         # Under SLURM, Lightning loads any hpc_ckpt_*.ckpt that it finds in its root folder.
         trainer = make_trainer(config, logger, callbacks, root=snapshot.parent)
         try:
-            start = snapshot if snapshot.exists() else None
-            trainer.fit(module, ckpt_path=start, weights_only=True)
+            trainer.fit(module, ckpt_path=_if_intact(snapshot), weights_only=True)
         except SystemExit as error:  # which Lightning makes of Ctrl-C
             if isinstance(error.__context__, KeyboardInterrupt):
                 raise KeyboardInterrupt from None
