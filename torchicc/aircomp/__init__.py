@@ -1,6 +1,24 @@
-"""Over-the-air computation: the functions, and the precoders and combiners for their sums."""
+"""Over-the-air computation: the functions, their codes, and precoders and combiners for sums."""
 
 from torchicc.aircomp.beamforming import Beamformer, noise_factor
+from torchicc.aircomp.codes.code import FunctionCode, MapCode
+from torchicc.aircomp.codes.decoders import Decoder, Inversion, PosteriorMean
+from torchicc.aircomp.codes.maps import (
+    Bumps,
+    Cosines,
+    Exponentials,
+    LearnedMap,
+    Map,
+    NomographicMap,
+    Orthogonal,
+    Parabola,
+    Spiral,
+    Steps,
+    TypeBased,
+)
+from torchicc.aircomp.codes.max_min import MaxMin
+from torchicc.aircomp.codes.sources import ComplexGaussian, Continuous, Levels
+from torchicc.aircomp.codes.task import Task
 from torchicc.aircomp.combiners import ClosedFormCombiner, UnrolledCombiner
 from torchicc.aircomp.digits import FixedPoint, digit_count, field_order, from_digits, to_digits
 from torchicc.aircomp.functions import (
@@ -27,32 +45,60 @@ from torchicc.aircomp.precoders import (
     Unaligned,
     UniformForcing,
 )
+from torchicc.aircomp.statistics import Maximum, Median, Minimum, Quantile, TrimmedMean, Variance
 
 __all__ = [
     "Beamformer",
+    "Bumps",
     "ClosedFormCombiner",
+    "ComplexGaussian",
+    "Continuous",
+    "Cosines",
+    "Decoder",
     "EuclideanNorm",
+    "Exponentials",
     "FixedPoint",
     "FullPower",
+    "FunctionCode",
     "GeometricMean",
     "Histogram",
+    "Inversion",
     "JointMMSE",
+    "LearnedMap",
+    "Levels",
     "MajorityVote",
+    "Map",
+    "MapCode",
+    "MaxMin",
+    "Maximum",
     "Mean",
+    "Median",
+    "Minimum",
     "Nomographic",
+    "NomographicMap",
     "OptimalPower",
+    "Orthogonal",
+    "Parabola",
+    "PosteriorMean",
     "Precoder",
     "Precoding",
     "Product",
+    "Quantile",
     "SoftMaximum",
     "SoftMinimum",
+    "Spiral",
     "Stack",
+    "Steps",
     "Streams",
     "Sum",
+    "Task",
+    "TrimmedMean",
     "TruncatedInversion",
+    "TypeBased",
     "Unaligned",
     "UniformForcing",
     "UnrolledCombiner",
+    "Variance",
     "WeightedSum",
     "digit_count",
     "field_order",

@@ -190,7 +190,7 @@ class Histogram(Nomographic):
         return _straight_through(hard.to(values.dtype), (-distance.square()).softmax(-1))
 
 
-_NAMED: dict[str, Callable[[], Nomographic]] = {
+NAMED: dict[str, Callable[[], Nomographic]] = {
     "sum": Sum,
     "mean": Mean,
     "product": Product,
@@ -204,4 +204,4 @@ _NAMED: dict[str, Callable[[], Nomographic]] = {
 
 def named_function(name: str) -> Nomographic:
     """The function that a config calls `name`, with its default settings."""
-    return _NAMED[check_option("function", name, _NAMED)]()
+    return NAMED[check_option("function", name, NAMED)]()

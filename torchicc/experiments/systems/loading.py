@@ -29,6 +29,9 @@ _SCENARIO = (
     "estimate_error",
     "function",
     "value_range",
+    "num_levels",
+    "source",
+    "peak_power",
 )
 
 

@@ -96,6 +96,10 @@ class AirCompBase(Uplink):
         shape = blocks, self.num_users, self.values_per_block
         return normal(shape, self.channel.like, generator=generator)
 
+    def _padding(self) -> float:
+        """The value that fills up the last block of a payload."""
+        return 0.0
+
     def _transmit_and_receive(self, draw: AirDraw) -> AirTransmission:
         """The one way of `forward` and `send`."""
         raise NotImplementedError
@@ -151,7 +155,8 @@ class AirCompBase(Uplink):
             values = piece if prepare is None else prepare(piece)
             num_blocks = max(math.ceil(values.shape[1] / width), 1)
             if num_blocks * width > values.shape[1]:
-                values = nn.functional.pad(values, (0, num_blocks * width - values.shape[1]))
+                missing = num_blocks * width - values.shape[1]
+                values = nn.functional.pad(values, (0, missing), value=self._padding())
             values = values.unflatten(1, (num_blocks, width)).transpose(0, 1)
             _PAYLOAD.set(self, values)
             source = stream(seed, "send", step=first_block)

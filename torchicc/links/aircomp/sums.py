@@ -1,20 +1,29 @@
-"""Analog AirComp over fading: the users precode their values, and a beam reads off the sum."""
+"""Analog AirComp over fading: the users precode their symbols, and a beam reads off the sum."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 
-from torchicc._core.call import CallLocal, one_call
+from torchicc._core.call import CallLocal, cached_per_call, one_call
 from torchicc._core.checks import batch_shape, check_number, check_variance
 from torchicc.aircomp import OptimalPower, Precoding
+from torchicc.aircomp.codes.code import FunctionCode, as_function_code
+from torchicc.aircomp.codes.function_set import Functions, FunctionSet
+from torchicc.aircomp.codes.sources import Source
+from torchicc.aircomp.codes.task import Task
 from torchicc.channels import Channel
+from torchicc.links import function_coding
 from torchicc.links.aircomp.air import AirCompBase, AirDraw, AirTransmission, Computed
+from torchicc.links.aircomp.alignment import aligned
 from torchicc.links.conditioning import coherence, coherent_scale, pair, payload_moments, unpair
 from torchicc.links.error_floor import warn_of_floor
 from torchicc.links.payload import as_values, per_user
 from torchicc.links.precoding import check_coefficients, check_precoder
 from torchicc.links.scoring import Outcome, score_function, wants_losses
+from torchicc.links.segmentation import in_shape
+from torchicc.stage import Arguments, derived
 from torchicc.streams import seed_from
 
 _COHERENCE: CallLocal[Tensor] = CallLocal()
@@ -26,12 +35,22 @@ class AirCompLink(AirCompBase):
 
     Reports the `mse` of the sum of CN(0, 1) values. The SNR is that of the power limit.
 
+    With a `function`, a block of `num_slots` slots carries one value of each user. A function code
+    makes its symbols, and reads the function from their sums. The link then reports `nmse` too.
+
     Args:
         precoder: Gives b and m from the channel estimate; `OptimalPower` by default.
         estimate_error: The variance of the error in the gains that users and receiver know,
             relative to the mean gain.
         max_phase_deg: Θ, up to 90. Each user's signal turns by an unknown angle that is uniform
             in ±Θ and holds for a block. The receiver's scale allows for its mean effect.
+        function: "max", "min", "median", "trimmed_mean", "variance", "product", the name of another
+            nomographic function, any function from `[..., K]` to `[...]`, or a list of those.
+        function_code: A `FunctionCode`, or just the encoder of a `MapCode`, which is the default.
+        value_range: The values are uniform in [low, high], by default in [0, 1].
+        num_levels: They take only so many values, evenly spaced over that range.
+        source: Any other law of the values, as `Levels` or `Continuous`.
+        peak_power: A limit on the code's |x|² in any slot, where the mean is limited to 1.
 
     >>> link = AirCompLink(num_users=2, num_antennas=4)
     >>> link.send(torch.tensor([[1.0], [2.0]]), snr_db=80).function.round().tolist()
@@ -39,6 +58,7 @@ class AirCompLink(AirCompBase):
     """
 
     _in_phase = 1.0  # the share of noise and estimate error that disturbs the result
+    _has_code = False
 
     def __init__(
         self,
@@ -50,15 +70,87 @@ class AirCompLink(AirCompBase):
         channel: Channel | None = None,
         estimate_error: float = 0.0,
         max_phase_deg: float = 0.0,
+        function: Functions | None = None,
+        function_code: nn.Module | None = None,
+        value_range: Sequence[float] | None = None,
+        num_levels: int | None = None,
+        source: Source | None = None,
+        peak_power: float | None = None,
     ) -> None:
         check_number("max_phase_deg", max_phase_deg, 0.0, 90.0)
         super().__init__(num_users, num_antennas, num_slots, channel, estimate_error, max_phase_deg)
         self.precoder = OptimalPower() if precoder is None else check_precoder(precoder)
+        if function is not None or function_code is not None:
+            self._add_function_code(
+                function, function_code, value_range, num_levels, source, peak_power
+            )
+        elif any(value is not None for value in (value_range, num_levels, source, peak_power)):
+            raise ValueError(
+                "value_range, num_levels, source and peak_power are those of a function code; "
+                'give a function too, such as function="max"'
+            )
+
+    def _add_function_code(
+        self,
+        function: Functions | None,
+        code: nn.Module | None,
+        value_range: Sequence[float] | None,
+        num_levels: int | None,
+        source: Source | None,
+        peak_power: float | None,
+    ) -> None:
+        self._has_code = True
+        self._wrapped = ("function", "source")
+        self.function = FunctionSet("sum" if function is None else function)
+        self.function_code: FunctionCode = as_function_code(code)
+        self.source = function_coding.choose_source(
+            self.function_code, source, value_range, num_levels
+        )
+        self.value_range = self.source.value_range
+        self.num_levels = num_levels
+        self.peak_power = function_coding.check_peak_power(peak_power)
+        function_coding.prepare(self.function_code, self.task)
+
+    def _saved_arguments(self, arguments: Arguments) -> Arguments:
+        if self._has_code and type(self) is AirCompLink:
+            return arguments | {"function_code": self.function_code}
+        return arguments
+
+    def _on_assign(self, name: str, value: object) -> object:
+        is_ours = self._has_code or type(self) is AirCompLink  # a subclass may use these names
+        if name == "function_code" and self._has_code and isinstance(value, nn.Module):
+            value = as_function_code(value)
+            function_coding.prepare(value, self.task)
+        elif name in ("function", "function_code", "source") and is_ours:
+            raise ValueError(f"{name} cannot be added or changed later; build a new link")
+        return super()._on_assign(name, value)
+
+    @derived
+    def task(self) -> Task:
+        """What the function code has to do. Its methods take this as their first argument."""
+        if not self._has_code:
+            raise ValueError("this link has no function code; build it with a function")
+        return self._task()
+
+    @cached_per_call
+    def _task(self) -> Task:
+        like = self.channel.like.real
+        sizes = self.num_users, self.num_slots
+        return Task(self.function, self.source, *sizes, self.peak_power, like.dtype, like.device)
+
+    @property
+    def values_per_block(self) -> int:
+        """The values that one user sends in a block: one in each slot, or as many as its code."""
+        if self._has_code:
+            return function_coding.values_per_block(self.function_code, self.task)
+        return self.num_slots
 
     def precode(self, h: Tensor, noise_var: float | Tensor, *, per_slot: bool = False) -> Precoding:
         """The design for the known `h [..., N, K]`, or `[..., T, N, K]` if `per_slot`.
 
-        Its fields have an axis for the slots, of length 1 or T, after the batch dimensions.
+        Its fields have an axis for the slots, of length 1 or T, after the batch dimensions. With a
+        function code, the beam gives the users a mean weight of 1, and `mse` is the effective
+        noise of the sums.
         """
         h = self._observe_channel(h, 0.0, per_slot).h
         noise = check_variance("noise_var", noise_var, h)[..., None]
@@ -67,24 +159,37 @@ class AirCompLink(AirCompBase):
         design = self.precoder(h, share * noise, weights=None, error_var=share * error)
         if not isinstance(design, Precoding):
             raise TypeError(f"precoder must return a Precoding, got {type(design).__name__}")
+        if self._has_code:
+            return aligned(design, h, noise, error, self.max_phase_deg)
         return self._allow_for_phase(design, h) if self.max_phase_deg else design
 
     def transmit(self, values: Tensor, precoding: Precoding) -> Tensor:
-        """The signals `[..., K, T]` of `values [..., K, T]`, whose mean power should be 1."""
+        """The signals `[..., K, T]` of `values [..., K, T]`, whose mean power should be 1.
+
+        With a function code, the values are `[..., K, values_per_block]`, and it makes the symbols.
+        """
         values = self._check_block(values)
         b = check_coefficients(
             _check_precoding(precoding).coefficients, self.num_users, 1, self.num_slots
         )
         batch_shape(values=values.shape[:-2], precoding=b.shape[:-2])
+        if self._has_code:
+            values = function_coding.encode(self.function_code, self.task, values, precoding.mse)
         return b.mT * values
 
     def receive(self, y: Tensor, precoding: Precoding) -> Tensor:
-        """The estimates `[..., T]` of the sums in `y [..., N, T]`."""
+        """The estimates `[..., T]` of the sums in `y [..., N, T]`.
+
+        With a function code they are those of its F results, `[..., values_per_block, F]`.
+        """
         y, beam = self._check_samples(y), _check_precoding(precoding).beam
         if beam.shape[-2:] not in ((1, self.num_antennas), (self.num_slots, self.num_antennas)):
             raise ValueError(f"precoding must come from precode, got a beam {list(beam.shape)}")
         batch_shape(y=y.shape[:-2], precoding=beam.shape[:-2])
-        return (beam.conj() * y.mT).sum(-1)
+        sums = (beam.conj() * y.mT).sum(-1)
+        if self._has_code:
+            return function_coding.decode(self.function_code, self.task, sums, precoding.mse)
+        return sums
 
     def send(
         self,
@@ -99,10 +204,17 @@ class AirCompLink(AirCompBase):
         Real values go two to a slot. The receiver is told each user's mean, which is not sent, the
         one scale that gives the strongest user unit power, and how alike the users' values are.
         The gradient is exact.
+
+        With a function code, the result is the function entry by entry, with a last axis if it has
+        several results. The values must lie within `value_range`, and are not scaled: the power is
+        1 only if they follow the link's source.
         """
         values = as_values(per_user("values", values, self.num_users), self.channel.like.real)
         rows = values.reshape(self.num_users, values[0].numel())
         seed = seed_from(generator)
+        if self._has_code:
+            function, power = self._deliver(rows, snr_db, seed, split)
+            return Computed(in_shape(function, values), power)
         total, power = self._send_sums(rows, snr_db, seed, split)
 
         def send_again(bits: Tensor, rows: Tensor, snr_db: float) -> Tensor:
@@ -136,7 +248,21 @@ class AirCompLink(AirCompBase):
     @one_call
     def forward(self, draw: AirDraw) -> Outcome:
         estimate = self._transmit_and_receive(draw).function
+        if self._has_code:
+            return function_coding.score(self.task, estimate, draw.values)
         return score_function(estimate, draw.values.sum(1), wants_losses())
+
+    def _draw_values(self, blocks: int, generator: torch.Generator | None) -> Tensor:
+        if not self._has_code:
+            return super()._draw_values(blocks, generator)
+        shape = blocks, self.num_users, self.values_per_block
+        values: Tensor = self.source(shape, self.channel.like.real, generator=generator)
+        return values
+
+    def _padding(self) -> float:
+        if self._has_code and self.value_range is not None:
+            return self.value_range[0]
+        return 0.0
 
     def _transmit_and_receive(self, draw: AirDraw) -> AirTransmission:
         design = self.precode(draw.propagation.estimate, draw.propagation.noise_var, per_slot=True)

@@ -1,0 +1,270 @@
+"""What a function code has to do, and what follows from that whatever the code is."""
+
+import contextlib
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from typing import Concatenate, NamedTuple, ParamSpec, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchicc._core.tensors import energy
+from torchicc.aircomp.codes.function_set import FunctionSet
+from torchicc.aircomp.codes.sources import Continuous, Levels, Source
+from torchicc.streams import stream
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+MOST_SETS = 8192
+"""The most sets of values that are counted one by one."""
+NUM_KNOTS = 65
+"""Those of a map for continuous values."""
+
+_NUM_DRAWN = 2**15  # sets that stand for all, where those cannot be counted
+_PART = 2**20  # values that are drawn at once
+_EVEN_SHARE = 0.25  # of the knots, which are spread over all values whatever the function is
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Task:
+    """The `function` of `num_users` values from `source`, in a block of `num_slots` slots.
+
+    A link makes it from its arguments, and hands it to its code with every call.
+    """
+
+    function: FunctionSet
+    source: Source
+    num_users: int
+    num_slots: int
+    peak_power: float | None
+    """The limit on |x|² in any slot. The limit on its mean is 1."""
+    dtype: torch.dtype
+    """The link's real precision."""
+    device: torch.device
+
+    def tensor(self, values: object) -> Tensor:
+        """Real `values` with the link's precision and device."""
+        return torch.as_tensor(values, dtype=self.dtype, device=self.device)
+
+
+class _Statistics:
+    """A task as a key, which holds all that its values and its function depend on."""
+
+    def __init__(self, task: Task) -> None:
+        self.task = task
+        law = type(task.source), task.source.points, task.source.probabilities
+        self.key = task.function.key(), law, task.num_users, task.dtype, task.device
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Statistics) and self.key == other.key
+
+
+class Moments(NamedTuple):
+    """Of each of the function's F results."""
+
+    names: list[str]
+    mean: Tensor  # [F]
+    variance: Tensor  # [F]
+    least: Tensor  # [F]
+    largest: Tensor  # [F]
+    miss: float  # the error of a typical wrong decision, or 0 for continuous values
+
+
+class Knots(NamedTuple):
+    """The n values at which a map is tabulated, with a rule for the means over the source."""
+
+    values: Tensor  # [n]
+    nodes: Tensor  # values [m], on which the mean of a map or of its square is exact
+    weights: Tensor  # [m]
+
+
+class Sets(NamedTuple):
+    """S sets of K values that stand for all: either every possible one, or random ones."""
+
+    values: Tensor  # [S, K]
+    function: Tensor  # [S, F]
+    probability: Tensor  # [S]
+    complete: bool
+
+
+def once_per_task(
+    compute: Callable[Concatenate[Task, P], T],
+) -> Callable[Concatenate[Task, P], T]:
+    """Keep the last few results, as constants. Tasks that differ in slots or peak share them."""
+
+    @functools.lru_cache(maxsize=8)
+    def cached(key: _Statistics, *arguments: P.args, **options: P.kwargs) -> T:
+        with _apart_from_the_caller():
+            return compute(key.task, *arguments, **options)
+
+    @functools.wraps(compute)
+    def run(task: Task, /, *arguments: P.args, **options: P.kwargs) -> T:
+        if torch.compiler.is_compiling():
+            return torch.compiler.disable(run)(task, *arguments, **options)
+        return cached(_Statistics(task), *arguments, **options)  # type: ignore[arg-type]
+
+    return run
+
+
+@contextlib.contextmanager
+def _apart_from_the_caller() -> Iterator[None]:
+    """Leave inference mode and any checkpoint, which would spoil a result for later calls."""
+    with (
+        torch.inference_mode(False),
+        torch.no_grad(),
+        torch.autograd.graph.saved_tensors_hooks(Tensor.detach, Tensor.detach),
+    ):
+        yield
+
+
+def _drawn(task: Task, count: int, purpose: str) -> Iterator[Tensor]:
+    """`count` random sets `[part, K]`, from a stream that no simulation or training uses."""
+    generator = stream(0, f"function code {purpose}")
+    size = max(_PART // task.num_users, 1)
+    for start in range(0, count, size):
+        shape = min(size, count - start), task.num_users
+        yield task.source(shape, task.tensor(0.0), generator=generator)
+
+
+def _exact(task: Task, values: Tensor) -> Tensor:
+    function: Tensor = task.function(values)
+    if not energy(function).isfinite().all():
+        raise ValueError(
+            f"the function and its square must be finite in {task.dtype} for all values of the "
+            "source; narrow value_range, or use double precision"
+        )
+    return function
+
+
+@once_per_task
+def is_symmetric(task: Task) -> bool:
+    """Whether the order of the users is of no account to the function, on random sets."""
+    values = next(_drawn(task, 4096, "symmetry"))
+    function = _exact(task, values)
+    change = function - _exact(task, values.sort().values)
+    return bool((change.abs().amax(0) <= 1e-4 * function.abs().amax(0)).all())
+
+
+@once_per_task
+def counted_sets(task: Task, ordered: bool) -> Sets | None:
+    """Every multiset of levels, or every tuple if `ordered`; None if they are too many."""
+    source, users = task.source, task.num_users
+    if not isinstance(source, Levels):
+        return None
+    levels = range(len(source.points))
+    if ordered or not is_symmetric(task):
+        if users * math.log(len(levels)) > math.log(MOST_SETS + 0.5):
+            return None
+        indices = torch.tensor(list(itertools.product(levels, repeat=users)))
+        log_orders = torch.zeros(len(indices), dtype=torch.float64)
+    else:
+        if math.comb(users + len(levels) - 1, users) > MOST_SETS:
+            return None
+        indices = torch.tensor(list(itertools.combinations_with_replacement(levels, users)))
+        counts = torch.zeros(len(indices), len(levels), dtype=torch.float64)
+        counts.scatter_add_(1, indices, torch.ones_like(indices, dtype=torch.float64))
+        log_orders = -(counts + 1).lgamma().sum(1)
+    log_level = torch.tensor(source.probabilities, dtype=torch.float64).log()
+    probability = (log_orders + log_level[indices].sum(1)).softmax(0)
+    values = task.tensor(source.points)[indices.to(task.device)]
+    return Sets(values, _exact(task, values), task.tensor(probability), complete=True)
+
+
+@once_per_task
+def drawn_sets(task: Task) -> Sets:
+    """Random sets, which are the same in every run."""
+    parts = list(_drawn(task, _NUM_DRAWN, "sets"))
+    function = torch.cat([_exact(task, part) for part in parts])
+    probability = task.tensor(1 / _NUM_DRAWN).expand(_NUM_DRAWN)
+    return Sets(torch.cat(parts), function, probability, complete=False)
+
+
+@once_per_task
+def moments(task: Task) -> Moments:
+    """Exact where the sets can be counted, and else from 2^15 to 2^20 random ones."""
+    sets = counted_sets(task, False)
+    if sets is None:
+        count = min(max(2**24 // task.num_users, _NUM_DRAWN), 2**20)
+        function = torch.cat([_exact(task, part) for part in _drawn(task, count, "moments")])
+        probability = task.tensor(1 / count).expand(count)
+    else:
+        function, probability = sets.function, sets.probability
+    mean = (probability[:, None] * function).sum(0)
+    variance = (probability[:, None] * energy(function - mean)).sum(0)
+    least, largest = function.real.aminmax(dim=0)
+    names = task.function.result_names(next(_drawn(task, 2, "names")))
+    if (least == largest).any():
+        name = names[int((least == largest).nonzero()[0])]
+        raise ValueError(
+            f"the function {name} of {task.num_users} such values is all but constant, so it has "
+            "no nmse; use more levels, or fewer users"
+        )
+    miss = 0.0
+    if isinstance(task.source, Levels):
+        steps = torch.stack([result.unique().diff().median() for result in function.T])
+        miss = float((steps.square() / variance.clamp_max(1)).max())  # for mse and nmse alike
+    return Moments(names, mean, variance, least, largest, miss)
+
+
+@once_per_task
+def knots(task: Task) -> Knots:
+    """The levels, or for continuous values a grid that is dense where the function looks."""
+    source = task.source
+    if isinstance(source, Levels):
+        levels = task.tensor(source.points)
+        return Knots(levels, levels, task.tensor(source.probabilities))
+    if not isinstance(source, Continuous):
+        raise ValueError("a map needs real values; give value_range, num_levels or source")
+    shares = _knot_shares(task)
+    values = task.tensor(source.quantile(torch.from_numpy(shares))).unique()
+    # A map is linear between these shares, so Gauss's rule of two points is exact for its square.
+    edges = np.union1d(shares, np.linspace(0, 1, len(source.points)))
+    middle, width = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+    offset = width / math.sqrt(12)
+    nodes = source.quantile(torch.from_numpy(np.concatenate((middle - offset, middle + offset))))
+    return Knots(values, task.tensor(nodes), task.tensor(np.tile(width / 2, 2)))
+
+
+def _knot_shares(task: Task) -> np.ndarray:
+    """The knots as shares of the source's values, with a density that follows E|∂f/∂s|.
+
+    For a maximum, most are therefore among the top K-th of the values, whatever K is.
+    """
+    even = np.linspace(0, 1, NUM_KNOTS)
+    shape = max(2**22 // max(task.num_users, 64), 256), task.num_users
+    shares = torch.rand(shape, generator=stream(0, "function code knots"), dtype=torch.float64)
+    slope = _slopes(task, task.tensor(task.source.quantile(shares))).cpu().double()
+    if not slope.any():
+        return even
+    shares, order = shares[slope > 0].sort()
+    influence = slope[slope > 0][order].cumsum(0)
+    mixed = _EVEN_SHARE * shares + (1 - _EVEN_SHARE) * influence / influence[-1]
+    return np.interp(even, np.r_[0, mixed.numpy(), 1], np.r_[0, shares.numpy(), 1])
+
+
+def _slopes(task: Task, values: Tensor) -> Tensor:
+    """|∂f/∂s| `[S, K]`, summed over results of equal weight. Zero where f has no gradient."""
+    total = torch.zeros_like(values)
+    with torch.enable_grad():
+        values = values.requires_grad_()
+        try:
+            function = task.function(values)
+        except RuntimeError:  # as from a function that goes through NumPy
+            return total
+        if not function.requires_grad:
+            return total
+        for result in function.unbind(-1):
+            (slope,) = torch.autograd.grad(
+                result.sum(), values, retain_graph=True, materialize_grads=True
+            )
+            slope = slope.abs().nan_to_num(0.0, 0.0)
+            total += slope / slope.sum().clamp_min(torch.finfo(slope.dtype).tiny)
+    return total
