@@ -7,6 +7,7 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "torchicc"
 STAGES = ["modulation", "channels", "algebra", "lattices", "detection", "aircomp", "coding"]
+STAGES += ["hardware"]
 # A package may import from its own layer and from lower ones. Layer 0 is the top-level modules.
 LAYERS = {"_core": 0, "_io": 0, "kernels": 1, **dict.fromkeys(STAGES, 2), "links": 3}
 LAYERS |= {"results": 4, "simulation": 5, "experiments": 6}

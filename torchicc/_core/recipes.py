@@ -29,7 +29,9 @@ Allowed = Iterable[Maker]
 Node = dict[str, Any]
 """A mapping of a config. Its values come from a file, and are checked as they are built."""
 
-_PACKAGES = "aircomp algebra channels coding detection lattices links modulation parameters"
+_PACKAGES = (
+    "aircomp algebra channels coding detection hardware lattices links modulation parameters"
+)
 _POINTWISE = (
     "abs cos exp expm1 log log10 log1p log2 reciprocal relu rsqrt sigmoid sign sin sqrt square tanh"
 )

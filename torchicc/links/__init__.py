@@ -29,6 +29,7 @@ from torchicc.links.mimo import MIMOLink
 from torchicc.links.multicast import MulticastLink
 from torchicc.links.payload import Delivered, Received, to_bits, to_bytes
 from torchicc.links.pilots import Pilots, learnable_pilots, pilot_sequences
+from torchicc.links.radios import Assumptions
 from torchicc.links.turbo import Turbo
 from torchicc.links.uplink import Observation
 
@@ -36,6 +37,7 @@ __all__ = [
     "AirCompLink",
     "AnalogAirComp",
     "AnalogLink",
+    "Assumptions",
     "BlockReceiver",
     "CoherentVote",
     "ComputeForwardLink",

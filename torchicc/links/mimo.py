@@ -14,10 +14,12 @@ from torchicc.detection import BilinearGaBP, ChannelEstimate, Detection, Detecto
 from torchicc.detection.adapter import by_slot, by_user, check_detector, detect, estimates_channel
 from torchicc.detection.data_aided import Symbols
 from torchicc.detection.pilot_observation import PilotObservation
+from torchicc.hardware.chain import Modules
 from torchicc.links.frame import bits_to_symbols
 from torchicc.links.interface import check_snr
 from torchicc.links.payload import Delivered, Received
 from torchicc.links.pilots import Pilots
+from torchicc.links.radios import Assumptions
 from torchicc.links.reception import Observation, table_moments
 from torchicc.links.scoring import Outcome, joined
 from torchicc.links.segmentation import Segmentation, Transmission
@@ -129,6 +131,9 @@ class MIMOLink(Uplink):
         known_channel: bool = False,
         code: Code = None,
         turbo: Turbo | None = None,
+        transmit_chain: Modules = None,
+        receive_chain: Modules = None,
+        assumptions: Assumptions | None = None,
     ) -> None:
         super().__init__(num_users, num_antennas, num_slots, channel, estimate_error)
         if constellation is not None:
@@ -151,6 +156,7 @@ class MIMOLink(Uplink):
         self._add_code(code, turbo, accepts_prior=takes_prior(detector))
         if known_interference and num_pilots and not known_channel:
             raise ValueError("known_interference with pilots needs known_channel=True")
+        self._add_radios(transmit_chain, receive_chain, assumptions)
 
     @property
     def constellation(self) -> Constellation:
@@ -208,12 +214,17 @@ class MIMOLink(Uplink):
             if true_bits is None:
                 raise ValueError("known_interference needs the true symbols, which receive lacks")
             true_symbols = self.constellation.points[frame.data_symbols(true_bits)]
-        observation = self._split_frame(frame, y, h, noise_var, per_slot, gain)
+        equivalent = self._equivalent(
+            frame, self._split_frame(frame, y, h, noise_var, per_slot, gain)
+        )
+        observation = equivalent.observation
         detector = MIMOSoftDetector(self.detector, self.constellation, true_symbols)
         output = self._iterative_receiver(detector).run(observation)
         _SYMBOL_LOGITS.set(output.llr, output.posterior)
         no_function = output.llr.new_empty(*output.llr.shape[:-2], 0)
-        return Received(output.llr, no_function, frame.without_data_gain(output.channel))
+        return Received(
+            output.llr, no_function, frame.without_data_gain(equivalent.channel(output.channel))
+        )
 
     def send(
         self,
@@ -251,6 +262,12 @@ class MIMOLink(Uplink):
 
     def _symbol_power(self) -> float | Tensor:
         return self.power
+
+    def _snr_power(self) -> float | Tensor:
+        return self.power
+
+    def _probe(self, blocks: int, generator: torch.Generator) -> Tensor:
+        return self.transmit(self._probe_bits(blocks, generator))
 
     def _symbol_error_rate(self, llr: Tensor, bits: Tensor) -> Tensor:
         """Of the most probable symbols, or of the bits' decisions if `receive` changed the LLRs."""

@@ -104,7 +104,7 @@ class Segmentation:
                 FILLER.set(link, scrambler)
                 x, received = send_blocks(scrambler, blocks, draw)
                 llr = received.llr[:0].clone()
-            power = energy(x.detach()).mean(-1)
+            power = energy(link._radiated(x).detach()).mean(-1)
             return _Part(llr, received.function, SUMS.get(received.function), power)
 
         footprint = 2 * link.num_slots * link.num_antennas * link.num_users

@@ -1,15 +1,16 @@
 """The multi-antenna uplink Y = HX + W that the ICC, MIMO and AirComp links share."""
 
 from pathlib import Path
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, cast
 
 import torch
 from torch import Tensor, nn
 
-from torchicc._core.call import cached_per_call
+from torchicc._core.call import CallLocal, cached_per_call, one_call
 from torchicc._core.checks import (
     as_tensor,
     batch_shape,
+    check_complex,
     check_count,
     check_number,
     check_stage,
@@ -21,6 +22,7 @@ from torchicc.channels import Channel, Rayleigh, estimate_channel
 from torchicc.coding import LDPC, as_code
 from torchicc.detection import DataAidedEstimator
 from torchicc.detection.pilot_observation import PilotObservation
+from torchicc.hardware.chain import Chain, Modules, as_module
 from torchicc.limits import check_memory
 from torchicc.links.frame import (
     FrameFormat,
@@ -30,7 +32,16 @@ from torchicc.links.frame import (
     resolve_turbo,
     symbols_to_bits,
 )
+from torchicc.links.linearization import Equivalent, Linearization, with_gain
 from torchicc.links.pilots import Pilots
+from torchicc.links.radios import (
+    Assumptions,
+    Transmitters,
+    calibrate,
+    probe_blocks,
+    saturation_axis,
+    seed_of,
+)
 from torchicc.links.reception import IterativeReceiver, Posterior, SoftDetector
 from torchicc.links.reception import Observation as Observation
 from torchicc.links.scoring import (
@@ -43,11 +54,15 @@ from torchicc.links.scoring import (
 )
 from torchicc.links.turbo import Turbo
 from torchicc.stage import Stage, derived
-from torchicc.streams import normal
+from torchicc.streams import integers, normal, seed_from, stream
 
 Code = LDPC | int | str | Path | None
 
 _OPTIONAL_STAGES = ("pilots", "estimator", "code", "turbo")
+_CHAINS = ("transmit_chain", "receive_chain")
+
+_RADIATED: CallLocal[Tensor] = CallLocal()
+"""What left a link's transmit chain, for the power that `send` reports."""
 
 
 class ChannelRealization(NamedTuple):
@@ -85,6 +100,10 @@ def error_correlation(channel: Channel, num_slots: int) -> Tensor | None:
     return channel.slot_correlation(num_slots)
 
 
+def _chain_generator(realization: ChannelRealization) -> torch.Generator:
+    return stream(seed_of(realization.noise), "chains")
+
+
 class Uplink(Stage):
     """K single-antenna users, N receive antennas and blocks of P pilots and T data slots.
 
@@ -93,6 +112,9 @@ class Uplink(Stage):
     """
 
     carries_bits = True
+    transmit_chain: nn.Module | None
+    receive_chain: nn.Module | None
+    assumptions: Assumptions | None
 
     def __init__(
         self,
@@ -161,7 +183,35 @@ class Uplink(Stage):
         is_aided = isinstance(self.estimator, DataAidedEstimator)
         self.turbo = resolve_turbo(turbo, uses_feedback=accepts_prior or is_aided)
 
+    def _add_radios(
+        self, transmit_chain: Modules, receive_chain: Modules, assumptions: Assumptions | None
+    ) -> None:
+        """Add the chains and what the receiver assumes, after all else."""
+        self.transmit_chain = as_module("transmit_chain", transmit_chain)
+        self.receive_chain = as_module("receive_chain", receive_chain)
+        self.assumptions = assumptions
+        if assumptions is not None:
+            check_stage("assumptions", assumptions, Assumptions)
+            if assumptions.channel is not None and not self._estimates_channel:
+                raise ValueError("an assumed channel serves its estimator; set num_pilots above 0")
+        if self._chain("receive_chain").saturation_power() is not None:
+            raise ValueError("the SNR can count the saturation of a transmit_chain only")
+        self._name_snr_axis(self.transmit_chain)
+
+    def _name_snr_axis(self, transmit_chain: nn.Module | None) -> None:
+        """Let `snr_axis` say so if it counts the amplifiers' saturation."""
+        attributes = vars(self)
+        if "saturation" in attributes.get("snr_axis", ""):
+            del attributes["snr_axis"]
+        if Chain.of("transmit_chain", transmit_chain).saturation_power() is not None:
+            attributes["snr_axis"] = saturation_axis(getattr(self, "snr_axis", ""))
+
     def _on_assign(self, name: str, value: object) -> object:
+        if name in _CHAINS:
+            chain = as_module(name, cast(Modules, value))
+            if name == "transmit_chain":
+                self._name_snr_axis(chain)
+            return chain
         if name in _OPTIONAL_STAGES and (value is None) != (getattr(self, name) is None):
             raise ValueError(f"{name} cannot be added or removed later; build a new link")
         return super()._on_assign(name, value)
@@ -225,8 +275,46 @@ class Uplink(Stage):
             h, estimate = h.to(noise.dtype), estimate.to(noise.dtype)
         return ChannelRealization(h, estimate, noise, noise_var)
 
+    def radiate(self, x: Tensor, *, generator: torch.Generator | None = None) -> Tensor:
+        """What the users radiate of `x [..., K, P + T]`, which comes from `transmit`.
+
+        This step applies `transmit_chain`, and then restores the power that the SNR states.
+        """
+        if not self._chain("transmit_chain").stages:
+            return x
+        return self._transmitters().radiate(check_complex("x", x, "K", "T"), seed_from(generator))
+
+    def capture(
+        self,
+        y: Tensor,
+        noise_var: float | Tensor,
+        *,
+        power: Tensor | None = None,
+        generator: torch.Generator | None = None,
+    ) -> Tensor:
+        """What `receive` is given of the antennas' signal `y [..., N, P + T]`.
+
+        This step applies `receive_chain`.
+
+        Args:
+            noise_var: The one that `receive` gets.
+            power: The mean |y|² for a converter's gain control, `[..., N or 1, 1]`. By default
+                it follows from `noise_var` and the link's channel, as a detector expects.
+        """
+        chain = self._chain("receive_chain")
+        if not chain.stages:
+            return y
+        if not y.is_complex():
+            raise ValueError("receive_chain needs complex signals, but this link's channel is real")
+        if power is None:
+            power = self._antenna_power(check_variance("noise_var", noise_var, y))[..., None, None]
+        return chain.run(check_complex("y", y, "N", "T"), seed_from(generator), power)
+
     def propagate(self, x: Tensor, draw: ChannelRealization) -> Observation:
-        """Send `x [B, K, P + T]`, of unit mean power, through the channel."""
+        """Send `x [B, K, P + T]`, of unit mean power, through the channel.
+
+        The chains are not in it: `radiate` comes before it, and `capture` after it.
+        """
         x = x.to(draw.h.dtype) if draw.h.is_complex() else x.real
         y = apply(draw.h, x.mT) + draw.noise_var.sqrt()[:, None, None] * draw.noise
         return Observation(y.mT, draw.estimate, draw.noise_var + self._leak())
@@ -284,6 +372,105 @@ class Uplink(Stage):
             amplitude,
         )
 
+    # The radios.
+
+    def _chain(self, name: str) -> Chain:
+        return Chain.of(name, self._modules.get(name))
+
+    @property
+    def _has_radios(self) -> bool:
+        return any(self._modules.get(name) is not None for name in _CHAINS)
+
+    @property
+    def _has_fixed_radios(self) -> bool:
+        """Whether the radios at most move the points that are sent, and in a fixed way."""
+        return (
+            self._chain("transmit_chain").is_memoryless and not self._chain("receive_chain").stages
+        )
+
+    @property
+    def _assumptions(self) -> Assumptions | None:
+        assumptions = self._modules.get("assumptions")
+        return assumptions if isinstance(assumptions, Assumptions) else None
+
+    @property
+    def _assumed_radios(self) -> str:
+        return "exact" if self._assumptions is None else self._assumptions.radios
+
+    @property
+    def _assumed_channel(self) -> Channel:
+        if self._assumptions is None or self._assumptions.channel is None:
+            return self.channel
+        return self._assumptions.channel
+
+    def _assumed_noise(self, noise_var: Tensor) -> Tensor:
+        return noise_var if self._assumptions is None else self._assumptions(noise_var)
+
+    def _snr_power(self) -> float | Tensor:
+        """The power of one user that the SNR counts."""
+        return 1.0
+
+    def _probe(self, blocks: int, generator: torch.Generator) -> Tensor:
+        """Blocks `[B, K, P + T]` as the users send them at full power, to measure their chain."""
+        shape = blocks, self.num_users, self._num_pilots + self.num_slots
+        return normal(shape, self.channel.like, generator=generator)
+
+    def _probe_bits(self, blocks: int, generator: torch.Generator) -> Tensor:
+        shape = blocks, self.num_users, self.bits_per_block
+        return integers(2, shape, self.channel.like, generator=generator)
+
+    @cached_per_call
+    @one_call  # of its own, so that the probe is not that of one payload of `send`
+    def _transmitters(self) -> Transmitters:
+        chain = self._chain("transmit_chain")
+        if not chain.without_rotations().stages:
+            ones = self.channel.like.real.new_ones(self.num_users)
+            return Transmitters(chain, ones, ones, None, None)
+        blocks = probe_blocks(self.num_users, self._num_pilots + self.num_slots)
+        probe = self._probe(blocks, stream(0, "probe"))
+        has_limit = self._modules.get("precoder") is not None
+        return calibrate(chain, probe, self._snr_power(), has_limit)
+
+    def _radiated_share(self) -> Tensor:
+        """The power that arrives with the transmit chain, over that without it."""
+        gain = self.channel.mean_gain(self.num_users)
+        return (gain * self._transmitters().power).sum() / gain.sum()
+
+    def _radiated(self, x: Tensor) -> Tensor:
+        """What left the users when `x` last went through the channel, in this call."""
+        radiated = _RADIATED.get(self)
+        return x if radiated is None else radiated
+
+    def _antenna_power(self, noise_var: Tensor) -> Tensor:
+        """The mean power at an antenna. `noise_var` holds what leaks through a channel estimate."""
+        gain = self.channel.mean_gain(self.num_users).sum() - self._leak()
+        return (gain * self._symbol_power() * self._radiated_share()).to(noise_var) + noise_var
+
+    def _equivalent(
+        self, frame: FrameFormat, observation: Observation | PilotObservation
+    ) -> Equivalent:
+        """The linear model that the receiver takes for a block, with all that it assumes."""
+        true_noise = observation.noise_var
+        if self._assumptions is not None:
+            observation = observation._replace(noise_var=self._assumptions(true_noise))
+        if not self._has_radios:
+            return Equivalent(observation)
+        transmitters = self._transmitters()
+        if self._assumed_radios == "ideal":
+            return with_gain(observation, transmitters.power.sqrt())
+        if isinstance(observation, PilotObservation):
+            transmitters = transmitters.as_pilots_show(frame)
+        linearization = Linearization(
+            frame,
+            transmitters,
+            transmitters.data_response(frame),
+            self._chain("receive_chain"),
+            self._symbol_power(),
+            self._antenna_power(true_noise),
+            keeps_cells=False,
+        )
+        return linearization.equivalent(observation)
+
     # The channel.
 
     def _leak(self) -> float | Tensor:
@@ -293,12 +480,25 @@ class Uplink(Stage):
         return self.estimate_error * self.channel.mean_gain(self.num_users).sum()
 
     def _through_channel(
-        self, x: Tensor, realization: ChannelRealization, power: float | Tensor = 1.0
+        self,
+        x: Tensor,
+        realization: ChannelRealization,
+        power: float | Tensor = 1.0,
+        antenna_power: Tensor | None = None,
     ) -> ChannelOutput:
-        """What the receiver gets of signals with this mean `power`."""
+        """What the receiver gets of signals with this mean `power`, through both chains."""
+        if self._chain("transmit_chain").stages:
+            if not realization.h.is_complex():
+                raise ValueError("transmit_chain needs complex signals, but the channel is real")
+            x = self.radiate(x, generator=_chain_generator(realization))
+            power = power * self._radiated_share()
+            _RADIATED.set(self, x)
         y, h, noise_var = self.propagate(x, realization)
         if self.estimate_error:
             noise_var = (noise_var + self._leak() * (power - 1)).clamp_min(0)
+        if self._chain("receive_chain").stages:
+            generator = _chain_generator(realization)
+            y = self.capture(y, noise_var, power=antenna_power, generator=generator)
         return ChannelOutput(y, None if self._estimates_channel else h, noise_var)
 
     def _observe_channel(self, h: Tensor, noise_var: float | Tensor, per_slot: bool) -> Observation:
@@ -338,7 +538,7 @@ class Uplink(Stage):
             )
         self._check_signal_type(y)
         y = y.to(torch.promote_types(y.dtype, torch.float32))
-        return frame.split(y, noise_var, self.channel, gain)
+        return frame.split(y, noise_var, self._assumed_channel, gain)
 
     def _check_signal_type(self, y: Tensor) -> None:
         if not (y.is_complex() or self.is_real):
@@ -358,6 +558,8 @@ class Uplink(Stage):
     def _check_transceived(self, llr: Tensor) -> Tensor:
         """The LLRs `[B, K, bits_per_block]` from a subclass's own `transceive`."""
         llr = llr.flatten(2)
+        if self._has_radios:
+            raise ValueError("with a chain, override transmit or receive in place of transceive")
         if self._num_pilots or llr.shape[2] != self.bits_per_block:
             raise ValueError("with pilots or a code, override receive in place of transceive")
         return llr
@@ -375,5 +577,17 @@ class Uplink(Stage):
         """`channel_nmse`, where the receiver has to estimate the channel."""
         if not self._estimates_channel:
             return Outcome({}, {})
-        h = self._frame_format(None).data_gains(realization.h)
+        h = self._frame_format(None).data_gains(self._with_rotations(realization))
         return score_channel(estimate, h, self.channel.mean_gain(self.num_users))
+
+    def _with_rotations(self, realization: ChannelRealization) -> Tensor:
+        """The gains with the radios' phases, which no estimator can tell from them."""
+        h = realization.h
+        users, antennas = (self._chain(name).rotations() for name in _CHAINS)
+        if not (users.stages or antennas.stages):
+            return h
+        seed = seed_from(_chain_generator(realization))
+        blocks, slots, _ = realization.noise.shape
+        user_phase = users.run(h.new_ones(blocks, self.num_users, slots), seed).mT
+        antenna_phase = antennas.run(h.new_ones(blocks, self.num_antennas, slots), seed).mT
+        return antenna_phase[..., None] * h * user_phase[..., None, :]

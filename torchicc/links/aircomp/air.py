@@ -104,14 +104,14 @@ class AirCompBase(Uplink):
         """The one way of `forward` and `send`."""
         raise NotImplementedError
 
-    def _arrive(self, x: Tensor, draw: AirDraw) -> Tensor:
+    def _arrive(self, x: Tensor, draw: AirDraw, antenna_power: Tensor | None = None) -> Tensor:
         """What the antennas receive, `[B, N, T]`."""
         realization, turn = draw.propagation, torch.exp(1j * draw.phase)
         if turn.shape[-1] == 1 and realization.h.is_complex():  # far fewer gains than symbols
             realization = realization._replace(h=realization.h * turn.mT[:, :, None])
         else:
             x = x * turn
-        return self._through_channel(x, realization).y
+        return self._through_channel(x, realization, antenna_power=antenna_power).y
 
     def _check_block(self, values: Tensor) -> Tensor:
         values = check_values(values, self.channel.like.real)
@@ -161,7 +161,8 @@ class AirCompBase(Uplink):
             _PAYLOAD.set(self, values)
             source = stream(seed, "send", step=first_block)
             draw = self.draw(snr.expand(num_blocks), generator=source, split=split)
-            return self._transmit_and_receive(draw._replace(values=values))
+            transmission = self._transmit_and_receive(draw._replace(values=values))
+            return transmission._replace(x=self._radiated(transmission.x))
 
         blocks_at_once = self._blocks_at_once(rows.device)
         results = []

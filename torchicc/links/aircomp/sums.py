@@ -14,17 +14,22 @@ from torchicc.aircomp.codes.function_set import Functions, FunctionSet
 from torchicc.aircomp.codes.sources import Source
 from torchicc.aircomp.codes.task import Task
 from torchicc.channels import Channel
+from torchicc.hardware.chain import Modules
 from torchicc.links import function_coding
 from torchicc.links.aircomp.air import AirCompBase, AirDraw, AirTransmission, Computed
 from torchicc.links.aircomp.alignment import aligned
+from torchicc.links.aircomp.radios import antenna_power, rescaled
 from torchicc.links.conditioning import coherence, coherent_scale, pair, payload_moments, unpair
 from torchicc.links.error_floor import warn_of_floor
 from torchicc.links.payload import as_values, per_user
 from torchicc.links.precoding import check_coefficients, check_precoder
+from torchicc.links.radios import Assumptions
 from torchicc.links.scoring import Outcome, score_function, wants_losses
 from torchicc.links.segmentation import in_shape
 from torchicc.stage import Arguments, derived
 from torchicc.streams import seed_from
+
+_PROBE_NOISE = 0.01  # which a function code is told while its transmit chain is measured
 
 _COHERENCE: CallLocal[Tensor] = CallLocal()
 """How alike the users' values are in a `send`."""
@@ -51,6 +56,8 @@ class AirCompLink(AirCompBase):
         num_levels: They take only so many values, evenly spaced over that range.
         source: Any other law of the values, as `Levels` or `Continuous`.
         peak_power: A limit on the code's |x|² in any slot, where the mean is limited to 1.
+        transmit_chain: As in `ICCLink`, like `receive_chain` and `assumptions`. The receiver's
+            scale allows for the chains too.
 
     >>> link = AirCompLink(num_users=2, num_antennas=4)
     >>> link.send(torch.tensor([[1.0], [2.0]]), snr_db=80).function.round().tolist()
@@ -76,6 +83,9 @@ class AirCompLink(AirCompBase):
         num_levels: int | None = None,
         source: Source | None = None,
         peak_power: float | None = None,
+        transmit_chain: Modules = None,
+        receive_chain: Modules = None,
+        assumptions: Assumptions | None = None,
     ) -> None:
         check_number("max_phase_deg", max_phase_deg, 0.0, 90.0)
         super().__init__(num_users, num_antennas, num_slots, channel, estimate_error, max_phase_deg)
@@ -89,6 +99,7 @@ class AirCompLink(AirCompBase):
                 "value_range, num_levels, source and peak_power are those of a function code; "
                 'give a function too, such as function="max"'
             )
+        self._add_radios(transmit_chain, receive_chain, assumptions)
 
     def _add_function_code(
         self,
@@ -153,15 +164,23 @@ class AirCompLink(AirCompBase):
         noise of the sums.
         """
         h = self._observe_channel(h, 0.0, per_slot).h
-        noise = check_variance("noise_var", noise_var, h)[..., None]
+        noise = self._assumed_noise(check_variance("noise_var", noise_var, h))[..., None]
+        if self._has_radios:
+            h = h * self._transmitters().power.sqrt().to(noise)
         error = self.estimate_error * self.channel.mean_gain(self.num_users)
         share = self._in_phase
         design = self.precoder(h, share * noise, weights=None, error_var=share * error)
         if not isinstance(design, Precoding):
             raise TypeError(f"precoder must return a Precoding, got {type(design).__name__}")
         if self._has_code:
-            return aligned(design, h, noise, error, self.max_phase_deg)
-        return self._allow_for_phase(design, h) if self.max_phase_deg else design
+            design = aligned(design, h, noise, error, self.max_phase_deg)
+        elif self.max_phase_deg:
+            design = self._allow_for_phase(design, h)
+        if not self._has_radios or self._assumed_radios == "ideal":
+            return design
+        transmitters, chain = self._transmitters(), self._chain("receive_chain")
+        unbiased = self._has_code or getattr(self.precoder, "unbiased", False)
+        return rescaled(design, h, noise, transmitters, chain, self.num_slots, unbiased)
 
     def transmit(self, values: Tensor, precoding: Precoding) -> Tensor:
         """The signals `[..., K, T]` of `values [..., K, T]`, whose mean power should be 1.
@@ -259,6 +278,13 @@ class AirCompLink(AirCompBase):
         values: Tensor = self.source(shape, self.channel.like.real, generator=generator)
         return values
 
+    def _probe(self, blocks: int, generator: torch.Generator) -> Tensor:
+        if not self._has_code:
+            return super()._probe(blocks, generator)
+        values = self._draw_values(blocks, generator)
+        noise_var = values.real.new_full((blocks, 1), _PROBE_NOISE)
+        return function_coding.encode(self.function_code, self.task, values, noise_var)
+
     def _padding(self) -> float:
         if self._has_code and self.value_range is not None:
             return self.value_range[0]
@@ -271,7 +297,11 @@ class AirCompLink(AirCompBase):
             factor = coherent_scale(1 - design.mse / self.num_users, alike)
             design = design._replace(beam=factor[..., None] * design.beam)
         x = self.transmit(draw.values, design)
-        return AirTransmission(x, self.receive(self._arrive(x, draw), design))
+        power = None
+        if self._has_radios:  # power control sets what arrives, and the gain control follows it
+            h = draw.propagation.h * self._transmitters().power.sqrt()
+            power = antenna_power(design, h, draw.propagation.noise_var[:, None])
+        return AirTransmission(x, self.receive(self._arrive(x, draw, power), design))
 
     def _allow_for_phase(self, design: Precoding, h: Tensor) -> Precoding:
         """A user arrives with μ = E[cos θ] of its weight in the mean.

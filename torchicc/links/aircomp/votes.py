@@ -10,10 +10,12 @@ from torchicc._core.checks import as_tensor, check_count
 from torchicc._core.tensors import as_complex, energy
 from torchicc.aircomp import Precoding, TruncatedInversion
 from torchicc.channels import Channel
+from torchicc.hardware.chain import Modules
 from torchicc.links.aircomp.air import AirCompBase, AirDraw, AirTransmission, Computed
 from torchicc.links.aircomp.sums import AirCompLink
 from torchicc.links.interface import TRUE_POWER
 from torchicc.links.payload import check_values, per_user
+from torchicc.links.radios import Assumptions
 from torchicc.links.scoring import Outcome
 from torchicc.streams import seed_from, uniform
 
@@ -99,6 +101,9 @@ class CoherentVote(Voting, AirCompLink):
         channel: Channel | None = None,
         estimate_error: float = 0.0,
         max_phase_deg: float = 0.0,
+        transmit_chain: Modules = None,
+        receive_chain: Modules = None,
+        assumptions: Assumptions | None = None,
     ) -> None:
         if precoder is None:
             precoder = TruncatedInversion(criterion="correlation", trainable=False)
@@ -110,6 +115,9 @@ class CoherentVote(Voting, AirCompLink):
             channel=channel,
             estimate_error=estimate_error,
             max_phase_deg=max_phase_deg,
+            transmit_chain=transmit_chain,
+            receive_chain=receive_chain,
+            assumptions=assumptions,
         )
 
     def transmit(self, values: Tensor, precoding: Precoding) -> Tensor:
@@ -119,6 +127,9 @@ class CoherentVote(Voting, AirCompLink):
     def receive(self, y: Tensor, precoding: Precoding) -> Tensor:
         """The decisions `[..., T]`. They are 0 in a block where the precoder silences everyone."""
         return super().receive(y, precoding).real.detach().sign()
+
+    def _probe(self, blocks: int, generator: torch.Generator) -> Tensor:
+        return super()._probe(blocks, generator).sgn()  # a vote at the phase of any precoder
 
 
 class NonCoherentVote(Voting):
@@ -142,10 +153,13 @@ class NonCoherentVote(Voting):
         num_slots: int = 2,
         *,
         channel: Channel | None = None,
+        transmit_chain: Modules = None,
+        receive_chain: Modules = None,
     ) -> None:
         if check_count("num_slots", num_slots) % 2:
             raise ValueError(f"num_slots must be even, as a vote takes two; got {num_slots}")
         super().__init__(num_users, num_antennas, num_slots, channel, 0.0, 180.0)
+        self._add_radios(transmit_chain, receive_chain, None)
 
     @property
     def values_per_block(self) -> int:
@@ -166,3 +180,7 @@ class NonCoherentVote(Voting):
     def _transmit_and_receive(self, draw: AirDraw) -> AirTransmission:
         x = self.transmit(draw.values)
         return AirTransmission(x, self.receive(self._arrive(x, draw)))
+
+    def _probe(self, blocks: int, generator: torch.Generator) -> Tensor:
+        gaussian = super()._probe(blocks, generator)
+        return self.transmit(gaussian.real[..., ::2]) * gaussian.flip(-1).sgn()  # at random phases

@@ -14,6 +14,7 @@ from torchicc.aircomp import Mean, Nomographic, Streams, Sum, WeightedSum
 from torchicc.channels import Channel, noise_variance
 from torchicc.detection import Detection, GaBP
 from torchicc.detection.adapter import estimates_channel
+from torchicc.hardware.chain import Modules
 from torchicc.limits import check_memory
 from torchicc.links import precoding
 from torchicc.links.conditioning import Spreading, coherent_scale, pair, payload_moments, unpair
@@ -38,6 +39,7 @@ from torchicc.links.icc.transmitters import Superposition
 from torchicc.links.interface import TRUE_POWER, check_snr
 from torchicc.links.payload import Delivered, Received, check_values, per_user
 from torchicc.links.pilots import Pilots
+from torchicc.links.radios import Assumptions
 from torchicc.links.reception import Observation
 from torchicc.links.scoring import Outcome, joined, score_function, wants_losses
 from torchicc.links.segmentation import FILLER, SUMS, Segmentation, Transmission, in_shape
@@ -99,6 +101,9 @@ class AnalogLink(Uplink):
         known_channel: bool = False,
         code: Code = None,
         turbo: Turbo | None = None,
+        transmit_chain: Modules = None,
+        receive_chain: Modules = None,
+        assumptions: Assumptions | None = None,
     ) -> None:
         super().__init__(num_users, num_antennas, num_slots, channel, estimate_error)
         self.transmitter = Superposition(split=0.1) if transmitter is None else transmitter
@@ -120,6 +125,7 @@ class AnalogLink(Uplink):
                 "a precoder needs the channel before a block is sent, which its own pilots cannot "
                 "give; in place of num_pilots, model the users' knowledge with estimate_error"
             )
+        self._add_radios(transmit_chain, receive_chain, assumptions)
 
     @derived
     def snr_axis(self) -> str:
@@ -158,6 +164,9 @@ class AnalogLink(Uplink):
         if self.precoder is None:
             raise ValueError("this link has no precoder; build it with precoder=JointMMSE()")
         _, h, noise = self._observe_channel(h, noise_var, per_slot)
+        noise = self._assumed_noise(noise)
+        if self._has_radios:
+            h = h * self._transmitters().power.sqrt().to(noise)
         weights = self._weights(self._standardization(scale)).to(noise)
         error = self.estimate_error * self.channel.mean_gain(self.num_users)
         noise = noise * len(weights) / self.num_slots  # a value is held over its slots
@@ -230,7 +239,10 @@ class AnalogLink(Uplink):
             filler=None if filler is None else known_bits,
         )
         # Recover the data.
-        observation = self._split_frame(frame, y, h, noise_var, per_slot, gain)
+        equivalent = self._equivalent(
+            frame, self._split_frame(frame, y, h, noise_var, per_slot, gain)
+        )
+        observation = equivalent.observation
         output = self._iterative_receiver(detector).run(observation, known_bits)
         # Cancel them, and combine what is left.
         data_slots = output.observation
@@ -241,7 +253,9 @@ class AnalogLink(Uplink):
         sums = self._sums(detector, data_slots, output.posterior, known_bits, standard)
         function = self._function_of(sums, standard)
         SUMS.set(function, sums)
-        return Received(output.llr, function, frame.without_data_gain(output.channel))
+        return Received(
+            output.llr, function, frame.without_data_gain(equivalent.channel(output.channel))
+        )
 
     def send(
         self,
@@ -370,6 +384,16 @@ class AnalogLink(Uplink):
         known = bits if self.known_data else None
         received = receive(y, h, noise_var, per_slot=True, bits=known, coefficients=coefficients)
         return Transmission(x, received)
+
+    def _probe(self, blocks: int, generator: torch.Generator) -> Tensor:
+        probes = self.probes()
+        rank = uniform((blocks, self.num_users), probes, generator=generator).argsort(0)
+        values = probes[(2 * rank + 1) * len(probes) // (2 * blocks)]
+        bits = self._probe_bits(blocks, generator)
+        if self.precoder is None:
+            return self.transmit(bits, values, scale=None)
+        full_power = self.transmitter.grid.new_ones(1, self.num_users)
+        return self.transmit(bits, values, scale=None, coefficients=full_power)
 
     def _check_coefficients(
         self, coefficients: Tensor | None, standard: Standardization

@@ -14,6 +14,7 @@ from torchicc.aircomp import Nomographic, Streams, Sum, WeightedSum
 from torchicc.channels import Channel, noise_variance
 from torchicc.detection import EP, BilinearGaBP, Detector
 from torchicc.detection.adapter import estimates_channel
+from torchicc.hardware.chain import Modules
 from torchicc.links.error_floor import warn_of_floor
 from torchicc.links.frame import FrameFormat
 from torchicc.links.icc.leak import channel_leak
@@ -32,6 +33,7 @@ from torchicc.links.icc.transmitters import MOST_SYMBOLS, DirtyPaper, Transmitte
 from torchicc.links.interface import TRUE_POWER, check_snr
 from torchicc.links.payload import Delivered, Received, check_values, per_user
 from torchicc.links.pilots import Pilots
+from torchicc.links.radios import Assumptions
 from torchicc.links.scoring import Outcome, joined, wants_losses
 from torchicc.links.segmentation import SUMS, Segmentation, Transmission, in_shape
 from torchicc.links.turbo import Turbo
@@ -85,6 +87,10 @@ class ICCLink(Uplink):
         code: A binary `LDPC`, an 802.11n length or a file's name. Each user sends whole words in
             a block, and the link reports `bler` for each word.
         turbo: How the detector and the decoder take turns; `Turbo` by default.
+        transmit_chain: A module, or a list of them, between `transmit` and the channel, such as
+            those of `torchicc.hardware`. See `radiate`.
+        receive_chain: The same between the channel and `receive`. See `capture`.
+        assumptions: What the receiver believes. By default it allows for both chains.
 
     >>> link = ICCLink()
     >>> link(link.draw(torch.full((3,), 60.0), generator=stream(0, "test"))).metrics["ber"]
@@ -111,6 +117,9 @@ class ICCLink(Uplink):
         known_channel: bool = False,
         code: Code = None,
         turbo: Turbo | None = None,
+        transmit_chain: Modules = None,
+        receive_chain: Modules = None,
+        assumptions: Assumptions | None = None,
     ) -> None:
         super().__init__(num_users, num_antennas, num_slots, channel, estimate_error)
         self.transmitter = DirtyPaper() if transmitter is None else transmitter
@@ -129,6 +138,7 @@ class ICCLink(Uplink):
                 f"value_range {list(value_range)} is too narrow for {self.values.dtype} to tell "
                 "its levels apart; subtract the values' offset"
             )
+        self._add_radios(transmit_chain, receive_chain, assumptions)
 
     @derived
     def snr_axis(self) -> str:
@@ -212,13 +222,18 @@ class ICCLink(Uplink):
                 `[..., N or 1, K]`. By default it is that of the link's channel.
         """
         frame = self._scaled_frame()
-        observation = self._split_frame(frame, y, h, noise_var, per_slot, gain)
+        equivalent = self._equivalent(
+            frame, self._split_frame(frame, y, h, noise_var, per_slot, gain)
+        )
+        observation = equivalent.observation
         leak = channel_leak(self, observation)
         detector = DiscreteSoftDetector(self.receiver, self.transmitter, dither, generator, leak)
         output = self._iterative_receiver(detector).run(observation)
         _LAST_ESTIMATE.set(self, output.posterior)
         function = self._function_of(output.posterior)
-        return Received(output.llr, function, frame.without_data_gain(output.channel))
+        return Received(
+            output.llr, function, frame.without_data_gain(equivalent.channel(output.channel))
+        )
 
     def send(
         self,
@@ -315,6 +330,16 @@ class ICCLink(Uplink):
         if self.snr_axis == TRUE_POWER:
             return 1.0
         return self.transmitter.symbol_power().mean()
+
+    def _probe(self, blocks: int, generator: torch.Generator) -> Tensor:
+        like, order = self.transmitter.grid, self.transmitter.order
+        shape = blocks, self.num_users, self.num_slots
+        # Each computing symbol equally often, since there may be few blocks.
+        computing = uniform(shape[:2], like, generator=generator).argsort(0) % order
+        dither = None
+        if self.transmitter.dithered:
+            dither = uniform((*shape, 2), like, generator=generator)
+        return self.transmit(self._probe_bits(blocks, generator), self.values[computing], dither)
 
     def _scaled_frame(self) -> FrameFormat:
         """The frame, within `send` at the amplitude of its payload."""

@@ -268,6 +268,7 @@ def can_weigh(name: str, link: Link) -> bool:
 
 def _obstacle(link: Link) -> str | None:
     """Why `link` has no mixture, or None if it has one."""
+    uplink = uncompiled(link)
     channel = getattr(link, "channel", None)
     if not isinstance(channel, Channel):
         return "it is not a multi-antenna uplink"
@@ -281,6 +282,8 @@ def _obstacle(link: Link) -> str | None:
         or gains[0].shape != realization.h.shape
     ):
         return "it is not a multi-antenna uplink"
+    if isinstance(uplink, Uplink) and not uplink._has_fixed_radios:
+        return "its chains cause errors that deeper fades and stronger noise would not bring out"
     shape = tuple(gains[0].shape)
     if shape[1:-2] != (1,):
         return "its channel changes within a block"

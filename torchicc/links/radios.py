@@ -1,0 +1,149 @@
+"""The radios of an uplink: what its users radiate, and what its receiver assumes."""
+
+import hashlib
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchicc._core.checks import check_number, check_option, check_stage
+from torchicc._core.tensors import energy, has_values
+from torchicc.channels import Channel
+from torchicc.hardware.chain import Chain, Response, in_phase, measure
+from torchicc.links.frame import FrameFormat
+from torchicc.stage import Stage
+
+_PROBE_SAMPLES = 2**15  # over all users
+_FEWEST_PROBE_BLOCKS = 64
+_BELOW_THE_LIMIT_DB = (-3, -6, -10, -15, -20, -30)
+
+
+class Assumptions(Stage):
+    """What a link's receiver believes, where that need not be true.
+
+    Args:
+        radios: How it allows for the link's chains. `ideal` ignores them. `bussgang` takes each as
+            a gain plus noise. `exact` does so too, but gives a detector that can use them the
+            converter's true likelihood and the points that truly leave the amplifier.
+        noise_offset_db: It takes the noise variance to be this much higher than it is.
+        channel: The model whose mean gain and Doppler its estimator is told, in place of the
+            link's own.
+    """
+
+    def __init__(
+        self, radios: str = "exact", *, noise_offset_db: float = 0.0, channel: Channel | None = None
+    ) -> None:
+        super().__init__()
+        self.radios = check_option("radios", radios, ("exact", "bussgang", "ideal"))
+        self.noise_offset_db = check_number("noise_offset_db", noise_offset_db, -100.0, 100.0)
+        self.channel = None if channel is None else check_stage("channel", channel, Channel)
+
+    def forward(self, noise_var: Tensor) -> Tensor:
+        """The noise variance that the receiver works with."""
+        return noise_var * 10 ** (self.noise_offset_db / 10)
+
+
+class Transmitters(NamedTuple):
+    """The users' chain, with the factor after it that keeps the SNR true."""
+
+    chain: Chain
+    scale: Tensor
+    """`[K]`."""
+    power: Tensor
+    """The mean power that each user radiates, over that which enters the chain, `[K]`."""
+    probe: Tensor | None
+    """The blocks `[B, K, P + T]` on which that was measured. Rotations alone need none."""
+    probe_output: Tensor | None
+    """What is radiated of them, without the rotations."""
+
+    def radiate(self, x: Tensor, seed: int) -> Tensor:
+        """What leaves the users for `x [..., K, P + T]`."""
+        return self.scale[:, None] * self.chain.run(x, seed)
+
+    def as_pilots_show(self, frame: FrameFormat) -> "Transmitters":
+        """The same for a receiver whose channel estimate takes up the phase of each block."""
+        if self.probe is None or self.probe_output is None or frame.layout is None:
+            return self
+        slots = frame.layout.slots[: frame.layout.pilots.shape[-1]]
+        return self._replace(probe_output=in_phase(self.probe, self.probe_output, slots))
+
+    def data_response(self, frame: FrameFormat) -> Response:
+        """That of each user's data slots, `[K]`, without the rotations."""
+        if self.probe is None or self.probe_output is None:
+            return Response(self.scale, self.power)
+        if frame.layout is None:
+            return measure(self.probe, self.probe_output)
+        slots = frame.layout.data_slots
+        return measure(self.probe[..., slots], self.probe_output[..., slots])
+
+    def response(self, power: Tensor) -> Response:
+        """That of users who send with the share `power [..., K]` of their limit."""
+        if self.probe is None:
+            return Response(self.scale, self.power)
+        gain, ratio = self.chain.response(self.probe, power.clamp(1e-3, 1)[..., None])
+        return Response(self.scale * gain[..., 0], self.scale.square() * ratio[..., 0])
+
+
+def probe_blocks(num_users: int, num_slots: int) -> int:
+    """How many blocks measure a transmit chain."""
+    rounds = math.ceil(_PROBE_SAMPLES / (num_users * num_slots * _FEWEST_PROBE_BLOCKS))
+    return rounds * _FEWEST_PROBE_BLOCKS
+
+
+def calibrate(
+    chain: Chain, probe: Tensor, snr_power: float | Tensor, limited: bool
+) -> Transmitters:
+    """Scale each user's chain so that it radiates the power that enters it.
+
+    The power is a mean over a fixed `probe`, so a block does not depend on the others in its
+    batch. Gradients pass through the scale, and training cannot gain by sending more.
+
+    Args:
+        snr_power: The power that the SNR counts. An amplifier may ask to saturate there instead.
+        limited: Whether that is a limit, which users may stay below. It then holds for them too.
+    """
+    output = chain.without_rotations().run(probe, 0)
+    power = measure(probe, output).power
+    saturation = chain.saturation_power()
+    if saturation is not None:
+        scale = (torch.ones_like(power) * snr_power / saturation).sqrt()
+        return Transmitters(chain, scale, scale.square() * power, probe, scale[:, None] * output)
+
+    if chain.rotations().stages:  # they may change what a later stage makes of the signal
+        power = measure(probe, chain.run(probe, 0)).power
+    largest = power
+    if limited:
+        shares = 10 ** (power.new_tensor(_BELOW_THE_LIMIT_DB)[:, None, None] / 10)
+        largest = torch.maximum(power, (shares * chain.response(probe, shares).power).amax(0)[:, 0])
+    scale = torch.where(largest > 0, largest, 1.0).rsqrt()
+    return Transmitters(chain, scale, scale.square() * power, probe, scale[:, None] * output)
+
+
+def saturation_axis(snr_axis: str) -> str:
+    """The name of an SNR axis whose power is that of saturated amplifiers."""
+    if snr_axis.startswith("received"):
+        return snr_axis.replace(" /", " at saturation /")
+    return "saturation power per user / noise variance"
+
+
+def seed_of(noise: Tensor) -> int:
+    """The seed of the chains for a draw with this `noise [B, T, N]`: a hash of its first samples.
+
+    It takes nothing from the generator, so links with and without chains make the same draws, and
+    each part of a draw that is cut has a seed of its own.
+    """
+    if not has_values(noise):
+        return 0
+    samples = noise.detach()[:1].flatten()[:4].tolist()
+    return int.from_bytes(hashlib.shake_128(repr(samples).encode()).digest(7), "little")
+
+
+def sent_pilots(transmitters: Transmitters, frame: FrameFormat) -> tuple[Tensor, Tensor] | None:
+    """The mean `[K, P]` and the variance `[K]` of the radiated pilots, if the chain distorts."""
+    if transmitters.probe_output is None or frame.layout is None:
+        return None
+    num_pilots = frame.layout.pilots.shape[-1]
+    pilots = transmitters.probe_output[..., frame.layout.slots[:num_pilots]]
+    mean = pilots.mean(0)
+    return mean, energy(pilots - mean).mean((0, 2))
