@@ -31,6 +31,8 @@ def test_every_package_has_a_layer():
 @pytest.mark.parametrize("owner", ["", *LAYERS])
 def test_imports_point_one_way(owner):
     for path in (PACKAGE / owner).glob("**/*.py" if owner else "*.py"):
+        if path == PACKAGE / "__init__.py":  # the front door, which may name any layer's work
+            continue
         for root, *rest in imports(path):
             assert OWNERS.get(root, owner) == owner, f"{path} imports {root}"
             if root == "torchicc" and rest:

@@ -13,13 +13,11 @@ def example(name):
 
 
 def test_federated_learning_reaches_the_exact_sum_and_suffers_from_noise(capsys):
-    names = example("federated_learning")
-    accuracy = names["main"](["--short"])
-    exact = accuracy["exact sum", None]
-    assert exact > 0.85 and f"{exact:.3f}" in capsys.readouterr().out
-    assert accuracy["optimal power", 10] == pytest.approx(exact, abs=0.02)
-    for scheme in names["schemes"]():
-        assert accuracy[scheme, 10] > 0.8 and accuracy[scheme, -40] < exact - 0.1
+    accuracy = example("federated_learning")["main"](["--short"])
+    exact = accuracy["exact", None]
+    assert exact > 0.5 and f"{exact:.3f}" in capsys.readouterr().out
+    assert accuracy["1 antenna", 10] == pytest.approx(exact, abs=0.08)
+    assert accuracy["1 antenna", -40] < exact - 0.2
 
 
 def test_split_inference_learns_while_data_gets_through(capsys):

@@ -17,6 +17,7 @@ from torchicc.streams import integers, stream
 
 FEWEST_ENTRIES = 64
 """Of a payload whose statistics the receiver is told. Those of fewer would give the sum away."""
+_BACK_OFF_COST = 0.05  # the most that `Spreading` adds to the MSE to protect the data
 _SAMPLE = 4096  # entries that stand for a longer payload
 
 
@@ -120,16 +121,25 @@ class Spreading:
 
     It makes any values look circularly Gaussian, so that a large entry does not drive the link out
     of its range.
+
+    Args:
+        beside_data: How many of the first entries share their block with data. These are sent
+            weaker, since a large one can flip the decisions of all users at once if they are alike.
     """
 
-    def __init__(self, count: int, like: Tensor, seed: int) -> None:
+    def __init__(self, count: int, like: Tensor, seed: int, beside_data: int = 0) -> None:
         bits = integers(2, (count,), like, generator=stream(seed, "spreading"))
         self.signs = (1 - 2 * bits).to(like.real.dtype)
+        self.amplitudes = torch.ones_like(self.signs)
+        if 0 < beside_data < count:
+            # At equal power, the amplitude β in a share q of the entries adds q(β − 1/β)² of noise.
+            half_gap = math.sqrt(_BACK_OFF_COST * count / beside_data) / 2
+            self.amplitudes[:beside_data] = max(math.hypot(1, half_gap) - half_gap, 0.5)
 
     def spread(self, rows: Tensor) -> Tensor:
-        """From `rows [..., count]` to complex ones of the same power."""
-        return torch.fft.fft(rows * self.signs, norm="ortho")
+        """From `rows [..., count]` to complex ones."""
+        return torch.fft.fft(rows * self.signs, norm="ortho") * self.amplitudes
 
     def despread(self, rows: Tensor) -> Tensor:
         """The inverse of `spread`."""
-        return torch.fft.ifft(rows, norm="ortho") * self.signs
+        return torch.fft.ifft(rows / self.amplitudes, norm="ortho") * self.signs

@@ -1,5 +1,6 @@
 """The ICC link for continuous computing values, superposed on QAM data."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
@@ -295,7 +296,9 @@ class AnalogLink(Uplink):
         offset = payload_moments(rows).offset
         is_paired = not rows.is_complex() and self.value_range is None
         centred = pair(rows - offset) if is_paired else rows - offset
-        spreading = Spreading(centred.shape[1], centred, seed)
+        num_bits = per_user("bits", bits, self.num_users)[0].numel()
+        beside_data = math.ceil(num_bits / self.bits_per_block)
+        spreading = Spreading(centred.shape[1], centred, seed, beside_data)
         delivered = self._send_entries(bits, spreading.spread(centred), snr_db, seed, split, True)
         function = spreading.despread(delivered.function.T)
         if is_paired:
