@@ -8,8 +8,18 @@ import torch
 from scipy import stats
 
 from torchicc import stream
-from torchicc.aircomp import TruncatedInversion
-from torchicc.channels import Jakes, Rayleigh, TappedDelayLine, estimate_channel
+from torchicc.aircomp import FullPower, TruncatedInversion, Unaligned
+from torchicc.channels import (
+    Channel,
+    Jakes,
+    PathLoss,
+    Rayleigh,
+    RealGaussian,
+    TappedDelayLine,
+    TimeVarying,
+    estimate_channel,
+)
+from torchicc.coding import SignalCode
 from torchicc.detection import (
     EP,
     BilinearGaBP,
@@ -21,13 +31,16 @@ from torchicc.links import (
     AirCompLink,
     AnalogLink,
     CoherentVote,
+    ComputeForwardLink,
     ICCLink,
     MIMOLink,
     NonCoherentVote,
     Superposition,
     TwoStageReceiver,
 )
+from torchicc.links.compute_forward import select_equations
 from torchicc.modulation import qam
+from torchicc.streams import normal
 
 
 @pytest.fixture(autouse=True)
@@ -154,3 +167,92 @@ def test_an_estimator_says_that_its_prior_does_not_fit(options, scale):
         link.receive(scale * y, noise_var=scale**2 * noise_var)
     with warnings.catch_warnings(action="error"):
         link.receive(scale * y, noise_var=scale**2 * noise_var, gain=scale**2)
+
+
+@pytest.mark.parametrize("lost", range(3))
+def test_a_relay_with_infinite_noise_is_passed_over(lost):
+    """The two others both like [1, 0] best, so the one that loses less by it must yield."""
+    offers = torch.tensor([[[1, 0], [0, 1]], [[1, 0], [1, 1]], [[1, 2], [2, 1]]]) + 0j
+    noise = torch.tensor([[0.1, 0.9], [0.1, 0.2], [math.inf, math.inf]])
+    space = SignalCode(1, taps=[1]).space
+    chosen = select_equations(space, offers.roll(lost, 0), noise.roll(lost, 0)).roll(-lost, 0)
+    assert chosen.real.tolist() == [[1, 0], [1, 1], [1, 2]]
+
+
+def test_a_spare_relay_takes_its_best_offer_beside_one_with_infinite_noise():
+    offers = torch.tensor([[[1], [2]]] * 3) + 0j
+    noise = torch.tensor([[0.1, 0.2], [0.9, 0.5], [math.inf, math.inf]])
+    chosen = select_equations(SignalCode(1, taps=[1]).space, offers, noise)
+    assert chosen.real.tolist() == [[1], [2], [1]]
+
+
+def test_relays_take_real_gains():
+    """One user's outage has the probability P(h²·SNR < 2^rate − 1)."""
+    link = ComputeForwardLink(1, ideal=True, code=SignalCode(4, taps=[1]), channel=RealGaussian())
+    assert agrees(link(draw(link, 15, 4000)).metrics["throughput"], stats.chi2.sf(8 / 10**1.5, 1))
+    link = ComputeForwardLink(1, code=link.code, channel=RealGaussian())
+    assert link(draw(link, 100, 20)).metrics["throughput"].all()
+
+
+@pytest.mark.parametrize("precoder", [Unaligned(), FullPower(), TruncatedInversion(threshold=0.1)])
+def test_the_gradient_of_a_precoders_weights_is_exact(precoder):
+    h = Rayleigh().double()((3, 1, 4), generator=stream(0, "test"))
+    weights = torch.tensor([0.5, 2.0, 1.0, 0.7], dtype=torch.float64, requires_grad=True)
+    with torch.enable_grad():
+        assert torch.autograd.gradcheck(lambda w: precoder(h, 0.1, weights=w), weights)
+
+
+@pytest.mark.parametrize("wrap", [lambda channel: PathLoss([3], channel), TimeVarying])
+def test_a_users_changing_channel_needs_no_correlation_for_an_estimates_error(wrap):
+    class Fast(Channel):
+        varies = True
+
+        def draw(self, shape, generator, split):
+            return normal(shape, self.like, generator=generator)
+
+    link = AnalogLink(2, 4, estimate_error=0.1, known_data=True, channel=wrap(Fast()))
+    same = AnalogLink(2, 4, estimate_error=0.1, known_data=True, channel=wrap(TimeVarying()))
+    torch.testing.assert_close(*(x(draw(x, 10, 20)).metrics for x in (link, same)))
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1e6])
+def test_a_link_says_that_gains_in_other_units_do_not_fit_its_estimates_error(scale):
+    h = scale * Rayleigh()((8, 2, 2), generator=stream(0, "test"))
+    calls = [
+        lambda: AnalogLink(2, 2, 2, estimate_error=0.1).receive(h, h, scale**2),
+        lambda: AirCompLink(2, 2, estimate_error=0.1).precode(h, scale**2),
+        lambda: ComputeForwardLink(code=SignalCode(2, taps=[1]), estimate_error=0.1).receive(
+            h, h, scale**2
+        ),
+    ]
+    for call in calls:
+        with pytest.warns(UserWarning, match="to which estimate_error is relative"):
+            call()
+
+
+@pytest.mark.parametrize("kind", [AnalogLink, ICCLink])
+@pytest.mark.filterwarnings("ignore:the values are far")
+def test_send_goes_through_an_overridden_transceive(kind):
+    class Same(kind):
+        def transceive(self, draw):
+            return super().transceive(draw)
+
+    class Silent(kind):
+        def transceive(self, draw):
+            h = 0 * draw.propagation.h
+            return super().transceive(draw._replace(propagation=draw.propagation._replace(h=h)))
+
+    class Apart(kind):
+        def transceive(self, draw):
+            return kind(2, 16).transceive(draw)
+
+    bits = torch.randint(2, (2, 200), generator=stream(0, "bits"))
+    values = 50 * torch.randn(2, 40, generator=stream(0, "values"))
+
+    def send(kind):
+        return kind(2, 16).send(bits, values, 30.0, generator=stream(0, "send"))
+
+    torch.testing.assert_close(send(Same), send(kind))
+    assert ((send(Silent).llr > 0) != bits).float().mean() > 0.4
+    with pytest.raises(TypeError, match=r"call super\(\).transceive"):
+        send(Apart)

@@ -82,6 +82,19 @@ def one_call(function: Callable[P, T]) -> Callable[P, T]:
     return run
 
 
+def within_call(function: Callable[P, T]) -> Callable[P, T]:
+    """Like `one_call`, but a part of the call that is under way, if there is one."""
+    alone = one_call(function)
+
+    @functools.wraps(function)
+    def run(*arguments: P.args, **options: P.kwargs) -> T:
+        if in_call():
+            return function(*arguments, **options)
+        return alone(*arguments, **options)
+
+    return run
+
+
 def cached_per_call(function: Callable[P, T]) -> Callable[P, T]:
     """Compute `function` at most once in a call for the same arguments, given by position."""
 

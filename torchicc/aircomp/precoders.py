@@ -110,7 +110,7 @@ class Precoder(Stage):
             error_var=error.shape,
         )
         level = _positive(h.detach().abs().amax((-2, -1)))[..., None]
-        top = _positive(weights.detach().amax(-1, keepdim=True))
+        top = _positive(weights.amax(-1, keepdim=True))  # b can depend on it, so it has a gradient
         h, weights = h / level[..., None], weights / top
         weights = weights * (weights > _FAINT)
         noise, error = (noise / level / level).clamp_max(1 / _FAINT**2), error / level / level

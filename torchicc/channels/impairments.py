@@ -7,9 +7,9 @@ from typing import overload
 import torch
 from torch import Tensor
 
-from torchicc._core.checks import as_tensor, check_number, check_variance, public
+from torchicc._core.checks import as_tensor, check_number, check_variance, public, warn_unless
 from torchicc._core.correlation import correlation_basis
-from torchicc._core.tensors import has_values
+from torchicc._core.tensors import energy, has_values
 from torchicc.streams import normal
 
 
@@ -110,6 +110,23 @@ def estimate_channel(
         gain = power
     deviation = (error_var * (1 - error_var) * gain) ** 0.5
     return (1 - error_var) * h + deviation * _unit_error(h, correlation, generator)
+
+
+def check_estimate_fits(estimate: Tensor, error_var: float, gain: Tensor) -> None:
+    """Warn of an `estimate [..., T, N, K]` in other units than its channel's mean `gain [K]`.
+
+    A receiver takes the size of the error from that gain.
+    """
+    if error_var == 1 or not estimate.numel():
+        return
+    expected = (1 - error_var) * gain.mean().to(estimate.real)
+    power = energy(estimate.detach()).mean((-3, -2, -1)) / expected
+    deepest_fade = min(1e-6 ** (1 / power.numel()), 1e-3)  # of so many blocks at once
+    warn_unless(
+        (power.amax() > deepest_fade) & (power.mean() < 100),
+        "h is far from the mean gain of the link's channel, to which estimate_error is relative; "
+        "scale y, h and noise_var to that gain, or build the link with a PathLoss",
+    )
 
 
 def _unit_error(h: Tensor, correlation: Tensor | None, generator: torch.Generator | None) -> Tensor:

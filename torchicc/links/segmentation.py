@@ -22,6 +22,8 @@ SUMS: CallLocal[Tensor] = CallLocal()
 """The sums `[..., Q, D]` from which `receive` found a function. The function holds them."""
 FILLER: CallLocal[Tensor] = CallLocal()
 """The bits of blocks that carry none of the payload's. Both ends of the link know them."""
+SIGNALS: CallLocal[Tensor] = CallLocal()
+"""What a link last sent, which the result of `transceive` has no place for."""
 
 
 class Transmission(NamedTuple):
@@ -137,6 +139,17 @@ class Segmentation:
 
 def _cut(start: int, stop: int, size: int) -> list[slice]:
     return [slice(first, min(first + size, stop)) for first in range(start, stop, size)]
+
+
+def transceived(link: Uplink, received: Received) -> Transmission:
+    """What a subclass's own `transceive` has `received`, with the signals that were sent for it."""
+    x = SIGNALS.get(link)
+    if x is None:
+        raise TypeError(
+            "send scales and measures the signals, but this link's transceive makes its own; call "
+            "super().transceive in it, or override transmit and receive in its place"
+        )
+    return Transmission(x, received)
 
 
 def in_shape(function: Tensor, values: Tensor) -> Tensor:

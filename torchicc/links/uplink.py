@@ -18,7 +18,8 @@ from torchicc._core.checks import (
 )
 from torchicc._core.overrides import inherits
 from torchicc._core.tensors import apply
-from torchicc.channels import Channel, Rayleigh, estimate_channel
+from torchicc.channels import Channel, PathLoss, Rayleigh, TimeVarying, estimate_channel
+from torchicc.channels.impairments import check_estimate_fits
 from torchicc.coding import LDPC, as_code
 from torchicc.detection import DataAidedEstimator
 from torchicc.detection.pilot_observation import PilotObservation
@@ -26,6 +27,7 @@ from torchicc.hardware.chain import Chain, Modules, as_module
 from torchicc.limits import check_memory
 from torchicc.links.frame import (
     FrameFormat,
+    bits_to_symbols,
     check_whole_words,
     refuse_without_pilots,
     resolve_estimator,
@@ -95,7 +97,12 @@ def error_correlation(channel: Channel, num_slots: int) -> Tensor | None:
 
     A user's channel that does not state its correlation has a new error in each slot.
     """
-    if not channel.varies or inherits(channel, Channel, ["correlate", "slot_correlation"]):
+    if not channel.varies:
+        return None
+    model = channel
+    while isinstance(model, PathLoss | TimeVarying):
+        model = model.channel
+    if model.varies and inherits(model, Channel, ["correlate", "slot_correlation"]):
         return None
     return channel.slot_correlation(num_slots)
 
@@ -255,6 +262,11 @@ class Uplink(Stage):
     def bits_of(self, draw: DataDraw) -> Tensor:
         """The information bits `[B, K, bits_per_block]` that were drawn."""
         return symbols_to_bits(draw.data, self.bits_per_symbol)[..., : self.bits_per_block]
+
+    def _data_of(self, bits: Tensor) -> Tensor:
+        """The `data` of a draw whose information bits these are."""
+        unused = self.num_slots * self.bits_per_symbol - self.bits_per_block
+        return bits_to_symbols(nn.functional.pad(bits, (0, unused)), self.bits_per_symbol)
 
     def draw_propagation(
         self, noise_var: Tensor, generator: torch.Generator | None, split: str
@@ -504,7 +516,11 @@ class Uplink(Stage):
     def _observe_channel(self, h: Tensor, noise_var: float | Tensor, per_slot: bool) -> Observation:
         """`observe` for a precoder, which has gains but no samples yet."""
         silence = as_tensor("h", h).new_zeros(self.num_antennas, self.num_slots) * 1j
-        return self.observe(silence, h, noise_var, per_slot)
+        observation = self.observe(silence, h, noise_var, per_slot)
+        if self.estimate_error:
+            gain = self.channel.mean_gain(self.num_users)
+            check_estimate_fits(observation.h, self.estimate_error, gain)
+        return observation
 
     # The receiver's side.
 

@@ -36,7 +36,8 @@ def select_equations(space: MessageSpace, offers: Tensor, noise: Tensor) -> Tens
     """One vector `[..., R, L]` from each relay's `offers [..., R, C, L]`, before any decoding.
 
     Of all C^R choices that have full rank it takes the one whose worst needed equation has the
-    least effective `noise [..., R, C]`. If there is none, each relay keeps its own best.
+    least effective `noise [..., R, C]`. An offer with infinite noise counts as no equation. If
+    there is no such choice, each relay keeps its own best.
     """
     offers, noise = as_tensor("offers", offers), as_tensor("noise", noise)
     if offers.ndim < 3 or noise.shape != offers.shape[:-1]:
@@ -73,10 +74,14 @@ def _best_choice(space: MessageSpace, offers: Tensor, noise: Tensor, choices: Te
         rows = field.reduce(offers)[:, relay, choices]
         needed = field.independent_rows(rows.take_along_dim(order[..., None], -2))
         singular = needed.sum(-1) < users
-        worst_in_field = (sorted_noise * needed).amax(-1).masked_fill(singular, math.inf)
+        worst_in_field = sorted_noise.where(needed, 0.0).amax(-1).masked_fill(singular, math.inf)
         worst_needed = worst_needed.maximum(worst_in_field)
     beaten = worst_needed > worst_needed.amin(-1, keepdim=True)
-    return sorted_noise.sum(-1).masked_fill(beaten, math.inf).argmin(-1)
+    # Infinite noise would make the totals tie, so such equations are counted first.
+    is_lost = sorted_noise.isinf()
+    num_lost = is_lost.sum(-1).masked_fill(beaten, relays + 1)
+    beaten = num_lost > num_lost.amin(-1, keepdim=True)
+    return sorted_noise.masked_fill(is_lost, 0.0).sum(-1).masked_fill(beaten, math.inf).argmin(-1)
 
 
 @public

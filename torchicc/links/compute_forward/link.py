@@ -16,8 +16,9 @@ from torchicc._core.checks import (
     check_variance,
 )
 from torchicc._core.overrides import is_overridden
-from torchicc._core.tensors import energy
+from torchicc._core.tensors import as_complex, energy
 from torchicc.channels import Channel, Rayleigh, estimate_channel, noise_variance
+from torchicc.channels.impairments import check_estimate_fits
 from torchicc.coding.signal import SignalCode
 from torchicc.lattices.search import MAX_DIMENSION, check_list
 from torchicc.limits import check_memory
@@ -170,6 +171,7 @@ class ComputeForwardLink(Stage):
         h = self.channel((rounds, 1, relays, users), generator=generator, split=split)[:, 0]
         gain = self.channel.mean_gain(h.shape[-1])
         estimate = estimate_channel(h, self.estimate_error, gain=gain, generator=generator)
+        h, estimate = as_complex(h), as_complex(estimate)  # real gains meet complex signals
         messages = integers(space.order, (rounds, users, space.dimension), h, generator=generator)
         # Time comes first, so that codes with and without a tail meet the same noise.
         noise = normal((self.length + _SPARE, rounds, relays), h, generator=generator)[:-_SPARE]
@@ -295,6 +297,9 @@ class ComputeForwardLink(Stage):
         h = check_complex("h", as_tensor("h", h))
         _check_shape("y", y, self.num_relays, self.length)
         _check_shape("h", h, self.num_relays, self.num_users)
+        if self.estimate_error:
+            gain = self.channel.mean_gain(self.num_users)
+            check_estimate_fits(h[..., None, :, :], self.estimate_error, gain)
         if dither is not None:
             dither = as_tensor("dither", dither)
             _check_shape("dither", dither, self.num_users, self.code.length)

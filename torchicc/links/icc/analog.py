@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchicc._core.call import cached_per_call, one_call
+from torchicc._core.call import CallLocal, cached_per_call, one_call, within_call
 from torchicc._core.checks import batch_shape, check_stage
 from torchicc._core.overrides import is_overridden
 from torchicc.aircomp import Mean, Nomographic, Streams, Sum, WeightedSum
@@ -43,12 +43,23 @@ from torchicc.links.pilots import Pilots
 from torchicc.links.radios import Assumptions
 from torchicc.links.reception import Observation
 from torchicc.links.scoring import Outcome, joined, score_function, wants_losses
-from torchicc.links.segmentation import FILLER, SUMS, Segmentation, Transmission, in_shape
+from torchicc.links.segmentation import (
+    FILLER,
+    SIGNALS,
+    SUMS,
+    Segmentation,
+    Transmission,
+    in_shape,
+    transceived,
+)
 from torchicc.links.turbo import Turbo
 from torchicc.links.uplink import ChannelRealization, Code, Uplink
 from torchicc.modulation import qam
 from torchicc.stage import derived
 from torchicc.streams import integers, normal, seed_from, uniform
+
+_PAYLOAD_SCALE: CallLocal[Standardization] = CallLocal()
+"""The scale that `send` chose, for which `transceive` has no argument."""
 
 
 class AnalogDraw(NamedTuple):
@@ -329,6 +340,9 @@ class AnalogLink(Uplink):
         def send_blocks(bits: Tensor, blocks: slice, draw: AnalogDraw) -> Transmission:
             if len(entries):
                 draw = draw._replace(values=entries[segmentation.entries[blocks]])
+            if is_overridden(self, "transceive"):
+                _PAYLOAD_SCALE.set(self, standard)
+                return transceived(self, self._transceive(draw._replace(data=self._data_of(bits))))
             return self._transmit_and_receive(bits, draw, standard)
 
         def function_of(sums: Tensor) -> Tensor:
@@ -336,22 +350,22 @@ class AnalogLink(Uplink):
 
         return segmentation.deliver(self.draw, send_blocks, snr_db, seed, split, function_of)
 
-    @one_call
+    @within_call
     def transceive(self, draw: AnalogDraw) -> tuple[Tensor, Tensor]:
         """The data LLRs `[B, K, T, bits]` and the function estimate `[B, F]` of the blocks.
 
         With a code, the LLRs are those of the W messages, `[B, K, W, k]`.
         """
-        received = self._transmit_and_receive(self.bits_of(draw), draw, None).received
+        scale = _PAYLOAD_SCALE.get(self)
+        received = self._transmit_and_receive(self.bits_of(draw), draw, scale).received
         width = self.bits_per_symbol if self._code is None else self._code.k
         return received.llr.unflatten(-1, (-1, width)), received.function
 
     @one_call
     def forward(self, draw: AnalogDraw) -> Outcome:
         bits = self.bits_of(draw)
-        if is_overridden(self, "transceive"):  # its result has no place for a channel estimate
-            llr, function = self.transceive(draw)
-            received = Received(self._check_transceived(llr), function, draw.propagation.h)
+        if is_overridden(self, "transceive"):
+            received = self._transceive(draw)
         else:
             received = self._transmit_and_receive(bits, draw, None).received
         outcomes = []
@@ -362,6 +376,11 @@ class AnalogLink(Uplink):
         outcomes.append(score_function(received.function, exact, wants_losses()))
         outcomes.append(self._score_channel(received.channel, draw.propagation))
         return joined(*outcomes)
+
+    def _transceive(self, draw: AnalogDraw) -> Received:
+        """The result of a subclass's own `transceive`, which holds no channel estimate."""
+        llr, function = self.transceive(draw)
+        return Received(self._check_transceived(llr), function, draw.propagation.h)
 
     def _transmit_and_receive(
         self, bits: Tensor, draw: AnalogDraw, scale: Standardization | None
@@ -386,6 +405,7 @@ class AnalogLink(Uplink):
         receive = self.receive if scale is None else partial(self.receive, scale=scale)
         known = bits if self.known_data else None
         received = receive(y, h, noise_var, per_slot=True, bits=known, coefficients=coefficients)
+        SIGNALS.set(self, x)
         return Transmission(x, received)
 
     def _probe(self, blocks: int, generator: torch.Generator) -> Tensor:

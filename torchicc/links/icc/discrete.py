@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchicc._core.call import CallLocal, cached_per_call, one_call
+from torchicc._core.call import CallLocal, cached_per_call, one_call, within_call
 from torchicc._core.checks import batch_shape, check_call, check_count, check_stage, warn_unless
 from torchicc._core.overrides import is_overridden
 from torchicc._core.tensors import energy, has_values
@@ -35,7 +35,14 @@ from torchicc.links.payload import Delivered, Received, check_values, per_user
 from torchicc.links.pilots import Pilots
 from torchicc.links.radios import Assumptions
 from torchicc.links.scoring import Outcome, joined, wants_losses
-from torchicc.links.segmentation import SUMS, Segmentation, Transmission, in_shape
+from torchicc.links.segmentation import (
+    SIGNALS,
+    SUMS,
+    Segmentation,
+    Transmission,
+    in_shape,
+    transceived,
+)
 from torchicc.links.turbo import Turbo
 from torchicc.links.uplink import ChannelRealization, Code, Uplink
 from torchicc.stage import derived
@@ -279,6 +286,8 @@ class ICCLink(Uplink):
             _SCALING.set(self, PayloadScaling(levels, amplitude))
             if computing is not None:
                 draw = draw._replace(computing=computing[blocks])
+            if is_overridden(self, "transceive"):
+                return transceived(self, self._transceive(draw._replace(data=self._data_of(bits))))
             return self._transmit_and_receive(bits, draw)
 
         llr, function, power = segmentation.deliver(
@@ -287,7 +296,7 @@ class ICCLink(Uplink):
         exact = self.function(levels.gather(0, symbols) + (rows - rows.detach()))
         return Delivered(llr, function + (exact - exact.detach()), power)
 
-    @one_call
+    @within_call
     def transceive(self, draw: ICCDraw) -> Estimate:
         """The receiver's own view of the blocks, with each user's computing symbol."""
         received = self._transmit_and_receive(self.bits_of(draw), draw).received
@@ -304,10 +313,8 @@ class ICCLink(Uplink):
     @one_call
     def forward(self, draw: ICCDraw) -> Outcome:
         bits = self.bits_of(draw)
-        if is_overridden(self, "transceive"):  # its result has no place for a channel estimate
-            estimate = self.transceive(draw)
-            llr = self._check_transceived(estimate.llr)
-            received = Received(llr, self._function_of(estimate), draw.propagation.h)
+        if is_overridden(self, "transceive"):
+            received = self._transceive(draw)
         else:
             received = self._transmit_and_receive(bits, draw).received
         return joined(
@@ -318,12 +325,19 @@ class ICCLink(Uplink):
             self._score_channel(received.channel, draw.propagation),
         )
 
+    def _transceive(self, draw: ICCDraw) -> Received:
+        """The result of a subclass's own `transceive`, which holds no channel estimate."""
+        estimate = self.transceive(draw)
+        llr = self._check_transceived(estimate.llr)
+        return Received(llr, self._function_of(estimate), draw.propagation.h)
+
     def _transmit_and_receive(self, bits: Tensor, draw: ICCDraw) -> Transmission:
         """The one way of `forward` and `send`."""
         x = self.transmit(bits, self.values[draw.computing], draw.dither)
         y, h, noise_var = self._through_channel(x, draw.propagation, self._symbol_power())
         ties = stream(draw.ties, "ties")
         received = self.receive(y, h, noise_var, per_slot=True, dither=draw.dither, generator=ties)
+        SIGNALS.set(self, x)
         return Transmission(x, received)
 
     def _symbol_power(self) -> float | Tensor:

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchicc._core.tensors import energy
 from torchicc.channels import Channel
+from torchicc.channels.impairments import check_estimate_fits
 from torchicc.detection.pilot_observation import PilotObservation
 from torchicc.links.reception import Observation
 from torchicc.links.uplink import Uplink, error_correlation
@@ -19,8 +20,8 @@ class ChannelLeak(NamedTuple):
     """
 
     channel: Channel
-    error_var: Tensor | None
-    """Of each user's gains `[K]`, if the link states it. With pilots it is None."""
+    estimate_error: float
+    """As the link states it. With pilots it is 0."""
     thermal_var: Tensor
     """With pilots, the noise `[...]` without the leak."""
 
@@ -29,11 +30,14 @@ class ChannelLeak(NamedTuple):
 
         `held_power [..., K or 1]` is that with which each user sends its value.
         """
-        if self.error_var is None:
+        if self.estimate_error:
+            gain = self.channel.mean_gain(observation.h.shape[-1])
+            check_estimate_fits(observation.h, self.estimate_error, gain)
+            lasting = self.estimate_error * (gain * held_power).sum(-1).to(observation.noise_var)
+            lasting = lasting.minimum(observation.noise_var)  # of which it is a part
+        else:
             total = (observation.noise_var - self.thermal_var).clamp_min(0)
             lasting = total * held_power.mean(-1)
-        else:
-            lasting = (self.error_var * held_power).sum(-1).to(observation.noise_var)
         coherent_slots: float | Tensor = slots
         if self.channel.varies:
             correlation = error_correlation(self.channel, slots)
@@ -44,9 +48,6 @@ class ChannelLeak(NamedTuple):
 
 def channel_leak(link: Uplink, observation: Observation | PilotObservation) -> ChannelLeak | None:
     """The leak in what `link` receives, or None if it knows the channel."""
-    if isinstance(observation, PilotObservation):
-        return ChannelLeak(link.channel, None, observation.noise_var)
-    if not link.estimate_error:
-        return None
-    error_var = link.estimate_error * link.channel.mean_gain(link.num_users)
-    return ChannelLeak(link.channel, error_var, observation.noise_var)
+    if isinstance(observation, PilotObservation) or link.estimate_error:
+        return ChannelLeak(link.channel, link.estimate_error, observation.noise_var)
+    return None
