@@ -172,7 +172,7 @@ def configure(
 
 def check_room(what: str, entries: int, like: Tensor, hint: str) -> None:
     """Refuse to work on `entries` real numbers like those of `like`, if the host lacks the room."""
-    if like.is_cpu and not torch.compiler.is_compiling():
+    if like.is_cpu and not (torch.compiler.is_compiling() or torch.jit.is_tracing()):
         check_memory(what, min(entries, 2**900) * real_dtype(like).itemsize, hint)
 
 
@@ -185,7 +185,7 @@ def exportable(result: T) -> T:
 
 def chunks(count: int, footprint: int, device: torch.device) -> list[slice]:
     """Split `count` problems, whose largest tensor has `footprint` entries each, to fit a cache."""
-    if isinstance(count, torch.SymInt) or torch.compiler.is_exporting():
+    if isinstance(count, torch.SymInt) or torch.compiler.is_exporting() or torch.jit.is_tracing():
         return [slice(None)]  # one graph for any batch
     entries = _CHUNK.get(device.type, _DEVICE_CHUNK)
     limit = max(1, entries // max(1, footprint))

@@ -7,8 +7,18 @@ import numpy as np
 import pytest
 import torch
 
-from torchicc import limits
-from torchicc.detection import AMP, EP, LMMSE, Detection, GaBP, MaximumLikelihood
+from torchicc import execution, limits
+from torchicc.detection import (
+    AMP,
+    EP,
+    LMMSE,
+    BilinearGaBP,
+    Detection,
+    GaBP,
+    KBest,
+    MaximumLikelihood,
+)
+from torchicc.detection.pilot_observation import observe_pilots
 from torchicc.execution import configure
 from torchicc.modulation import Constellation, Demapper, bit_llr, psk, qam, symbol_logits
 
@@ -167,7 +177,59 @@ def test_vmap_over_the_mapper_and_the_demapper():
     close(torch.vmap(Demapper(c))(c(bits), noise), Demapper(c)(c(bits), noise))
 
 
-@pytest.mark.parametrize("cls", [GaBP, LMMSE])
+class OnlyLLRs(torch.nn.Module):
+    def __init__(self, detector):
+        super().__init__()
+        self.detector = detector
+
+    def forward(self, y, h, noise_var):
+        return self.detector(y, h, noise_var).llr
+
+
+def problems(cls, count):
+    if cls is BilinearGaBP:
+        return randn(count, 3, 5), randn(count, 2, 2), torch.rand(count) + 0.3
+    return randn(count, 3), randn(count, 3, 2), torch.rand(count) + 0.3
+
+
+def shallow(cls):
+    if cls in (GaBP, AMP, EP, BilinearGaBP):
+        return cls(qam(4), 2)
+    return cls(qam(4))
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore::DeprecationWarning")
+@pytest.mark.parametrize("cls", [*CLASSES, KBest, BilinearGaBP])
+def test_a_trace_takes_any_batch(cls, monkeypatch):
+    monkeypatch.setitem(execution._CHUNK, "cpu", 64)  # a trace must not keep its batch's chunks
+    detector = OnlyLLRs(configure(shallow(cls), backend="tensor"))
+    traced = torch.jit.trace(detector, problems(cls, 4), check_trace=False)
+    inputs = problems(cls, 9)
+    close(traced(*inputs), detector(*inputs))
+
+
+@pytest.mark.slow
+def test_the_arguments_of_an_estimator_compile_to_one_graph():
+    torch.compiler.reset()
+    compiled = torch.compile(observe_pilots, fullgraph=True, backend="eager")
+    close(compiled(*problems(BilinearGaBP, 4), 0.7).gain, torch.full((4, 1, 2), 0.7))
+
+
+@pytest.mark.slow
+@torch.enable_grad()
+def test_compiled_autograd_goes_through_the_kernels():
+    detector = configure(shallow(GaBP), backend="kernel")
+    y, h, noise_var = problems(GaBP, 4)
+    y.requires_grad_()
+    (expected,) = torch.autograd.grad(detector(y, h, noise_var).llr.sin().sum(), y)
+    loss = detector(y, h, noise_var).llr.sin().sum()
+    torch.compiler.reset()
+    with torch._dynamo.compiled_autograd._enable(torch.compile(backend="eager", fullgraph=True)):
+        loss.backward()
+    close(y.grad, expected)
+
+
+@pytest.mark.parametrize("cls", [GaBP, LMMSE, pytest.param(KBest, marks=pytest.mark.slow)])
 def test_an_export_is_saved_and_takes_any_batch(cls):
     detector = GaBP(qam(4), 2) if cls is GaBP else cls(qam(4))
     example, batch = (randn(5, 3), randn(5, 3, 2), torch.rand(5)), torch.export.Dim("batch")

@@ -130,6 +130,8 @@ def as_tensor(name: str, value: object) -> Tensor:
     """A tensor as it is; a NumPy array, a number or nested lists of them as a tensor."""
     if isinstance(value, Tensor):
         return value
+    if type(value) is float:  # without NumPy, which `torch.compile` cannot follow here
+        return torch.tensor(value, dtype=torch.float64, device="cpu")
     if isinstance(value, list | tuple) and value and all(isinstance(v, Tensor) for v in value):
         if len({entry.shape for entry in value}) > 1:
             raise ValueError(f"{name} must have one shape, got {[list(v.shape) for v in value]}")
@@ -275,7 +277,8 @@ def check_variance(name: str, value: float | Tensor, like: Tensor) -> Tensor:
 
 def batch_shape(**shapes: Sequence[int]) -> torch.Size:
     """Broadcast the batch dimensions of the named arguments."""
-    if not torch.compiler.is_compiling():  # in a tenth of torch's time
+    is_traced = torch.compiler.is_compiling() or torch.jit.is_tracing()
+    if not is_traced:  # in a tenth of torch's time
         axes = itertools.zip_longest(*(shape[::-1] for shape in shapes.values()), fillvalue=1)
         sizes = [set(axis) - {1} or {1} for axis in axes]
         if all(len(size) == 1 for size in sizes):

@@ -83,7 +83,7 @@ def apply(matrix: Tensor, vectors: Tensor) -> Tensor:
 
 def has_values(tensor: Tensor) -> bool:
     """Whether a check can read the tensor: not on `meta`, while tracing or under `vmap`."""
-    if tensor.is_meta or torch.compiler.is_compiling():
+    if tensor.is_meta or torch.compiler.is_compiling() or torch.jit.is_tracing():
         return False
     while torch._C._functorch.is_functorch_wrapped_tensor(tensor):
         if torch._C._functorch.is_batchedtensor(tensor):

@@ -165,7 +165,8 @@ class BilinearGaBP(Accelerated):
     def _detect(
         self, seen: PilotObservation, points: Tensor, prior: Tensor | None, separable: bool
     ) -> JointDetection:
-        users, slots, width = seen.num_users, seen.data.shape[-1], points.shape[-1].bit_length()
+        users, slots = seen.num_users, seen.data.shape[-1]
+        width = int(points.shape[-1]).bit_length()
         if not slots:
             raise ValueError("y must hold a data slot after the pilots; or use LMMSEEstimator")
         check_prior_fits(seen)

@@ -168,7 +168,7 @@ class Detector(Accelerated):
         real = not y.is_complex()
         users, slots = h.shape[-1], y.shape[-1]
         points = as_complex(check_table(points, y, users, slots))
-        order = points.shape[-1]
+        order = int(points.shape[-1])
         shapes = {"points": points.shape[:-4]}
         if prior is not None:
             prior = check_prior(prior, y, users, slots, order.bit_length() - 1)

@@ -12,6 +12,7 @@ from torchicc.modulation import Constellation
 
 
 def _check_candidates(order: int, users: int, limit: int) -> None:
+    order, users = int(order), int(users)  # which `torch.jit.trace` gives as tensors
     if users * (order.bit_length() - 1) > limit.bit_length() or order**users > limit:
         raise TooLargeError(
             f"an exact search over {order}^{users} candidates exceeds max_candidates={limit}; "

@@ -28,6 +28,13 @@ class Symbols(NamedTuple):
     weight: Tensor  # [B, T, K]
 
 
+def _take(tensor: Tensor, index: Tensor, dim: int) -> Tensor:
+    """`take_along_dim`, which itself would fix the batch size of an exported program."""
+    shape = list(tensor.shape)
+    shape[dim] = index.shape[dim]
+    return tensor.gather(dim, index.expand(shape))
+
+
 def split_prior(table: BlockDenoiser, users: int) -> Symbols:
     """The Gaussian with the prior's mean and variance, and what it leaves over."""
     points = torch.complex(*table.points[:, 0]).permute(3, 2, 1, 0).expand(-1, -1, users, -1)
@@ -61,14 +68,14 @@ def sorted_qr(system: Tensor) -> tuple[Tensor, Tensor]:
     taken, rows, order = torch.zeros_like(system.real[:, 0, :users]), [], []
     for _ in range(users):
         user = (energy(system.detach()[..., :users]).sum(1) + taken).argmin(-1, keepdim=True)
-        column = system.take_along_dim(user[:, None], 2)
+        column = _take(system, user[:, None], 2)
         column = column * energy(column).sum(1, keepdim=True).rsqrt()
         row = (column.conj() * system).sum(1, keepdim=True)
         system, taken = system - column * row, taken.scatter(1, user, torch.inf)
         rows.append(row)
         order.append(user)
     r, sequence = torch.cat(rows, 1), torch.cat(order, 1)
-    return torch.cat((r.take_along_dim(sequence[:, None], 2), r[..., -1:]), 2), sequence
+    return torch.cat((_take(r, sequence[:, None], 2), r[..., -1:]), 2), sequence
 
 
 def tree_search(r: Tensor, points: Tensor, cost: Tensor, k: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -78,8 +85,8 @@ def tree_search(r: Tensor, points: Tensor, cost: Tensor, k: int) -> tuple[Tensor
     trailed the best one when its user was decided, `[P, K, V]`.
     """
     order, residual = points.shape[-1], r[:, None, :, -1]
-    metric, lags = cost.new_zeros(len(r), 1), []
-    paths = cost.new_zeros((len(r), 1, 0), dtype=torch.long)
+    metric, lags = cost.new_zeros(r.shape[0], 1), []
+    paths = cost.new_zeros((r.shape[0], 1, 0), dtype=torch.long)
     for i in reversed(range(r.shape[1])):
         miss = residual[..., i, None] - (r[:, i, i, None] * points[:, i])[:, None]
         children = metric[..., None] + energy(miss) + cost[:, None, i]
@@ -87,8 +94,8 @@ def tree_search(r: Tensor, points: Tensor, cost: Tensor, k: int) -> tuple[Tensor
         metric, kept = children.flatten(1).topk(min(k, order * metric.shape[1]), largest=False)
         parent, symbol = kept[..., None] // order, kept % order
         sent = points[:, i].gather(1, symbol)[..., None]
-        residual = residual[..., :i].take_along_dim(parent, 1) - r[:, None, :i, i] * sent
-        paths = torch.cat((symbol[..., None], paths.take_along_dim(parent, 1)), -1)
+        residual = _take(residual[..., :i], parent, 1) - r[:, None, :i, i] * sent
+        paths = torch.cat((symbol[..., None], _take(paths, parent, 1)), -1)
     return metric, paths, torch.stack(lags[::-1], 1)
 
 
@@ -138,11 +145,11 @@ class KBest(Detector):
         else:
             r, sequence = sorted_qr(augment(problem, symbols))
             points, cost = (
-                x.expand(count, slots, -1, -1).flatten(0, 1).take_along_dim(sequence[..., None], 1)
+                _take(x.expand(count, slots, -1, -1).flatten(0, 1), sequence[..., None], 1)
                 for x in symbols[:2]
             )
             logits = list_logits(*tree_search(r, points, cost, k))
-            logits = logits.take_along_dim(sequence.argsort()[..., None], 1)
+            logits = _take(logits, sequence.argsort()[..., None], 1)
         logits = logits.view(count, slots, users, table.width).log_softmax(-1)
         return logits.permute(3, 2, 1, 0), logits.new_zeros(1, users, count)
 

@@ -61,7 +61,12 @@ class Operator:
         )
         self.forward = getattr(torch.ops.torchicc, name).default
         self.adjoint = getattr(torch.ops.torchicc, f"{name}_adjoint").default
-        steps = {"forward": self._keep_and_run, "backward": self._backward}
+
+        def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
+            """A plain function, since compiled autograd cannot trace a method."""
+            return self._backward(ctx, *gradients)
+
+        steps = {"forward": self._keep_and_run, "backward": backward}
         self.direct: Any = type(name, (Function,), {k: staticmethod(f) for k, f in steps.items()})
 
     def __call__(self, *inputs: Any, borrowed: int = 0) -> Any:

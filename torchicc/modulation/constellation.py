@@ -15,7 +15,7 @@ from torchicc.stage import Stage, maker
 
 def label_bits(order: int, device: torch.device | None = None) -> Tensor:
     """The bits of every label, `[order, log2(order)]`."""
-    shifts = torch.arange(order.bit_length() - 2, -1, -1, device=device)
+    shifts = torch.arange(int(order).bit_length() - 2, -1, -1, device=device)
     return (torch.arange(order, device=device)[:, None] >> shifts) & 1
 
 
