@@ -271,7 +271,7 @@ def main() -> None:
     if not any("Sionna EP" in results for results in (inference | training).values()):
         print("\nSionna is not installed, so nothing was compared: pip install 'torchicc[sionna]'")
         return
-    header = ["Comparison", "Case", "Speed-up", "Target", "Our BER − Sionna's"]
+    header = ["Comparison", "Case", "Speed-up", "Target", "Our BER - Sionna's"]
     table("Targets", header, [*targets(inference), *training_targets(training)])
     won = [*losses("inference", inference), *losses("training", training)]
     table("Where Sionna wins", ["Case", "Task", "How"], won)

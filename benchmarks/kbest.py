@@ -138,7 +138,7 @@ def main() -> None:
     detectors, chosen = contenders(options.k), dict[str, Setting]()
     header = ["Detector", "Threads", "Compiled", "Batch", "µs per vector", "Over ours"]
     table(f"Time, with k = {options.k}", header, speeds(detectors, chosen))
-    header = ["SNR (dB)", "Detector", "BER", "BER − ours", "Cross-entropy (bits)"]
+    header = ["SNR (dB)", "Detector", "BER", "BER - ours", "Cross-entropy (bits)"]
     table("Accuracy", header, accuracy(detectors, chosen, options.vectors))
 
 

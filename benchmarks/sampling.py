@@ -121,7 +121,7 @@ def held(points: Sequence[Point], truth: float) -> list[str]:
 PARTS = {
     "deep": (deep, ["BER", "MSE", "Blocks", "Seconds", "CPU seconds", "First call, seconds"]),
     "exact": (exact, ["M", "L", "SNR in dB", "Closed form", "Weighted", "Blocks"]),
-    "plain": (plain, ["Link", "SNR in dB", "Metric", "Plain, 2²¹ blocks", "Weighted, 2¹⁷"]),
+    "plain": (plain, ["Link", "SNR in dB", "Metric", "Plain, 2^21 blocks", "Weighted, 2^17"]),
     "coverage": (coverage, ["Link", "SNR in dB", "Metric", "Held", "Doubtful", "Mean", "Truth"]),
 }
 

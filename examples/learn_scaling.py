@@ -1,4 +1,4 @@
-"""Learn a relay's scaling α by gradient descent, and compare it with the analytical MMSE value.
+"""Learn a relay's scaling by gradient descent, and compare it with the analytical MMSE value.
 
 It is learned twice: from the computation rate, and from received codewords alone.
 """
@@ -54,7 +54,7 @@ def main(short: bool) -> dict[str, float]:
             lambda alpha: torch.view_as_real(alpha[:, None] * y - wanted).square().mean((0, 2, 3))
         ),
     }
-    print(f"α for {CHANNELS} channels at {SNR_DB:g} dB, and the mean computation rate in bits")
+    print(f"Alpha for {CHANNELS} channels at {SNR_DB:g} dB, and the mean computation rate in bits")
     for name, alpha in {"analytical": analytical, **learned}.items():
         rate = computation_rate(h, a, noise_var, alpha).mean()
         print(f"{name:<15}", *(f"{value:>16.4f}" for value in alpha.tolist()), f"{rate:8.4f}")

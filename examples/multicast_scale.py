@@ -1,4 +1,4 @@
-"""Learn a multicast receiver's scale α from its soft output, and compare it with the MMSE scale."""
+"""Learn a multicast receiver's scale from its soft output, and compare it with the MMSE scale."""
 
 import argparse
 
@@ -13,7 +13,7 @@ from torchicc.simulation import simulate
 def main(short: bool) -> dict[int, tuple[float, float]]:
     steps, blocks, trials = (40, 2000, 50) if short else (200, 100_000, None)
     cases = {3: 5.0} if short else {0: 15.0, 1: 12.0, 2: 8.0, 3: 5.0}
-    print("rank  SNR dB  learned α  MMSE α  block error rate [95%]: learned, MMSE, α = 1")
+    print("rank  SNR dB  learned a  MMSE a  block error rate [95%]: learned, MMSE, a = 1")
     scales = {}
     for rank, snr_db in cases.items():
         systems = {

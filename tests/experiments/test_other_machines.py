@@ -1,6 +1,7 @@
 """Runs under launchers, encodings, parsers and file locks other than this machine's."""
 
 import argparse
+import ast
 import contextlib
 import functools
 import io
@@ -11,11 +12,13 @@ import shlex
 import shutil
 import signal
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
 import torch
 from lightning.fabric.utilities import rank_zero_only
+from packaging.requirements import Requirement
 
 from torchicc._io import files
 from torchicc.experiments import cli, evaluate, run, train
@@ -29,6 +32,7 @@ from torchicc.experiments.training import trainer
 from torchicc.results import read_results
 from torchicc.simulation.ranks import Ranks, sharing
 
+ROOT = Path(__file__).parents[2]
 LAUNCHERS = {
     "srun": {"SLURM_PROCID": "1", "SLURM_STEP_NUM_TASKS": "2", "SLURM_NTASKS": "2"},
     "torchrun": {
@@ -190,6 +194,23 @@ def test_a_name_beyond_the_encoding_is_printed(errors, command, tmp_path, monkey
         assert line.format(f"{tmp_path}{os.sep}") in printed
     assert "Θ" in next(tmp_path.glob("Θ/*.log")).read_text("utf-8")
     assert output.errors == errors
+
+
+def test_the_examples_print_only_what_windows_can_encode():
+    for path in ROOT.glob("examples/*.py"):
+        tree = ast.parse(path.read_text("utf-8"))
+        texts = [ast.get_docstring(tree)]  # which --help prints
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Call) and ast.unparse(node.func) == "print":
+                texts.append(ast.unparse(node))
+        for text in texts:
+            assert text.encode("cp1252", "replace").decode("cp1252") == text, path.name
+
+
+def test_no_hydra_without_get_object_is_admitted():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    (hydra,) = (Requirement(line) for line in project["dependencies"] if "hydra-core" in line)
+    assert list(hydra.specifier.filter(["1.3.0", "1.3.1", "1.3.2"])) == ["1.3.2"]
 
 
 @pytest.mark.slow
