@@ -1,5 +1,6 @@
 """The one file that holds a trained link: its description, its weights and a format version."""
 
+import math
 import os
 import warnings
 import zipfile
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 import torchicc
+from torchicc._core.allowance import OverAllowanceError, within_allowance
 from torchicc._core.assignment import difference
 from torchicc._core.checks import check_option, check_stage, uncompiled
 from torchicc._core.recipes import (
@@ -24,6 +26,7 @@ from torchicc._core.recipes import (
 )
 from torchicc._core.recipes import build as _build
 from torchicc._io.files import atomic, closed
+from torchicc._io.pickles import load_tensors
 from torchicc.limits import check_memory
 from torchicc.stage import is_from_file
 
@@ -63,7 +66,12 @@ def save_link(link: nn.Module, path: str | os.PathLike[str], **notes: object) ->
         if not parameter.requires_grad
     ]
     source = f"{type(link).__name__} cannot be saved: its description"
-    rebuilt = _rebuild(content, allow, {}, source)
+    try:
+        rebuilt = _rebuild(content, allow, {}, source, stored_bytes(content))
+    except OverAllowanceError as error:
+        rebuilt = _rebuild(content, allow, {}, source, math.inf)
+        cause = str(error).removeprefix(f"{source}: ")
+        warnings.warn(f"torchicc.load may refuse {path}: {cause}", stacklevel=2)
     _write(path, content)
     changed = difference(link, rebuilt)
     if changed:
@@ -167,6 +175,11 @@ def read(path: str | os.PathLike[str]) -> Content:
     return cast(Content, content)
 
 
+def check_snapshot(path: Path) -> None:
+    """Hold a snapshot of training to the bounds of a checkpoint, before Lightning reads it."""
+    check_nested_size(_unpack(path), f"snapshot {path}")
+
+
 def _is_one_of(value: object, kind: type, options: Collection[object]) -> bool:
     """The type comes first, since a file may hold a tensor there, whose `==` gives no bool."""
     return isinstance(value, kind) and value in options
@@ -184,18 +197,40 @@ def _unpack(path: str | os.PathLike[str]) -> object:
         raise ValueError(f"checkpoint {path} unpacks to {size} bytes, far more than its own size")
     check_memory(f"checkpoint {path}", size, "open it on a larger machine")
     try:
-        return torch.load(path, map_location="cpu", weights_only=True)
+        return load_tensors(Path(path))
+    except OverAllowanceError as error:
+        raise error.within(f"checkpoint {path}") from None
     except Exception as error:
         raise ValueError(
             f"checkpoint {path} is damaged, or holds more than tensors and plain values"
         ) from error
 
 
-def build(config: object, allow: Allowed = (), files: Collection[str] = ()) -> Any:
-    """Make what a checkpoint's `config` describes, reading none but the user's own `files`."""
+def stored_bytes(value: object) -> int:
+    """The room that the tensors within `value` take in a file."""
+    storages = {}
+    pending = [value]
+    while pending:
+        item = pending.pop()
+        if isinstance(item, dict):
+            pending.extend(item.values())
+        elif isinstance(item, list | tuple):
+            pending.extend(item)
+        elif isinstance(item, Tensor) and item.layout == torch.strided and not item.is_meta:
+            storage = item.untyped_storage()
+            storages[storage.data_ptr()] = storage.nbytes()
+    return sum(storages.values())
+
+
+def build(config: object, allow: Allowed = (), files: Collection[str] = (), size: float = 0) -> Any:
+    """Make what a checkpoint's `config` describes, reading none but the user's own `files`.
+
+    The time and the memory that it may take grow with the checkpoint's `size` in bytes.
+    """
+    size += sum(os.path.getsize(name) for name in set(files) if os.path.isfile(name))
     try:
         with closed(files), torch.random.fork_rng([]):
-            return _build(config, allow)
+            return within_allowance(lambda: _build(config, allow), size)
     except ValueError:
         raise
     except Exception as error:  # a constructor can fail in any way on arguments from a file
@@ -212,18 +247,21 @@ def load(path: str | os.PathLike[str], *, allow: Allowed = (), **overrides: obje
     """
     if callable(allow):
         allow = [allow]
-    return _rebuild(read(path), allow, overrides, f"checkpoint {path}").eval()
+    content = read(path)
+    return _rebuild(content, allow, overrides, f"checkpoint {path}", os.path.getsize(path)).eval()
 
 
 def _rebuild(
-    content: Content, allow: Allowed, overrides: Mapping[str, object], source: str
+    content: Content, allow: Allowed, overrides: Mapping[str, object], source: str, size: float
 ) -> nn.Module:
     config = overridden(content["config"], overrides)
     try:
         files = [
             os.fspath(value) for value in overrides.values() if isinstance(value, str | os.PathLike)
         ]
-        link = check_stage("what it describes", build(config, allow, files), nn.Module)
+        link = check_stage("what it describes", build(config, allow, files, size), nn.Module)
+    except OverAllowanceError as error:
+        raise error.within(source) from None
     except (ValueError, TypeError) as error:
         if overrides and isinstance(error.__cause__, TypeError):  # the caller's, not the file's
             raise TypeError(f"{source}: {error}") from error

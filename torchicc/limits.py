@@ -6,6 +6,8 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
+from torchicc._core.allowance import check_bytes
+
 LIMITS = {
     "num_users": 2**16,
     "num_antennas": 2**16,
@@ -92,3 +94,4 @@ def check_memory(what: str, size: float, hint: str) -> None:
             f"{what} would take about {size / 1e9:,.1f} GB, over half of the "
             f"{available / 1e9:,.1f} GB that this process can have; {hint}"
         )
+    check_bytes(what, size)

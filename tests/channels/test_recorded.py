@@ -596,3 +596,36 @@ def test_blocked_users_are_announced_and_count_in_the_mean_gain(
     assert channel.mean_gain(2).tolist() == pytest.approx([expected] * 2)
     assert h.abs().square().mean().item() == pytest.approx(expected, abs=0.03)
     assert "all zero" in caplog.text
+
+
+PERM = np.arange(6.0).reshape(3, 2)
+STREAMS = [h[:, : 1 + index % 2] for index, h in enumerate(H)]
+
+
+def ragged_hdf5(path):
+    hdf5(path, perm=PERM)
+    with h5py.File(path, "a") as file:
+        file.create_dataset("csi", (2,), h5py.vlen_dtype(float))[0] = [1.0, 2.0]
+
+
+def ragged_torch(path):
+    torch.save({"csi": [torch.tensor(h) for h in STREAMS], "perm": torch.tensor(PERM)}, path)
+
+
+@pytest.mark.parametrize(
+    ("save", "message"),
+    [
+        (lambda p: mat5(p, csi=cells(*STREAMS), perm=PERM), "csi .ragged"),
+        (lambda p: mat5(p, csi=cells(*STREAMS), pilots=PERM + 1j), "csi .ragged"),
+        (lambda p: mat5(p, a=cells(*({"csi": h, "perm": PERM[:, 0]} for h in STREAMS))), "ragged"),
+        (lambda p: mat5(p, csi=cells(H[0], np.empty((0, 0))), perm=PERM), "csi .ragged"),
+        (lambda p: mat5(p, csi=cells(*H), perm=PERM), r"csi \[40, 5, 2\] complex"),
+        (lambda p: npz(p, csi=cells(*STREAMS), perm=PERM), "csi .pickled"),
+        (ragged_hdf5, "csi .ragged"),
+        (ragged_torch, "csi .ragged"),
+    ],
+)
+def test_a_small_array_is_not_taken_for_the_gains_beside_it(save, message, tmp_path):
+    save(tmp_path / "capture")
+    with pytest.raises(ValueError, match=f"the gains seem to be .*{message}"):
+        Recorded(tmp_path / "capture")((1, 3, 2))

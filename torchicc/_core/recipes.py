@@ -18,6 +18,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchicc._core.allowance import reach_root
 from torchicc._core.checks import as_tensor, uncompiled
 from torchicc._core.overrides import is_ours
 from torchicc.limits import TooLargeError
@@ -226,7 +227,7 @@ def _entries_beyond_storage(tensor: Tensor) -> int:
 
 def build(config: object, allow: Allowed = ()) -> object:
     """Make what `config` describes, from torchicc's public stages, torch's layers and `allow`."""
-    return _Builder(allow).value(config)
+    return _Builder(allow).value(config, is_root=True)
 
 
 class _Builder:
@@ -236,7 +237,7 @@ class _Builder:
         self.allow = tuple(allow)
         self.num_bytes = 0
 
-    def value(self, config: object) -> object:
+    def value(self, config: object, *, is_root: bool = False) -> object:
         if type(config) is list:
             return [self.value(entry) for entry in config]
         if type(config) is tuple:
@@ -253,6 +254,8 @@ class _Builder:
             return maker
         if kind == "_module_":
             return _assemble(cast(type[nn.Module], maker), **entries)
+        if is_root:
+            reach_root()
         return self.call(maker, entries)
 
     def call(self, maker: Maker, arguments: Node) -> object:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from torchicc._core.allowance import OverAllowanceError
 from torchicc.limits import TooLargeError, check_memory
 
 if TYPE_CHECKING:
@@ -16,6 +17,8 @@ if TYPE_CHECKING:
 
 RESIDENT_BYTES = 2**28  # a larger array stays on the disk where its format allows
 SPARSE = "sparse; save it as a full array"
+PICKLED = "pickled Python objects, which are never loaded; save numeric arrays or tensors alone"
+RAGGED = "ragged, with rows of unequal lengths; keep those of one length"
 _FIELDS = (("real", "imag"), ("real", "imaginary"), ("re", "im"), ("r", "i"), ("i", "q"))
 _MAPPABLE = "save one array as an uncompressed .npy or as HDF5, which need not be read whole"
 
@@ -34,6 +37,12 @@ class Variable:
     """Whether MATLAB or Octave wrote it, which drop trailing axes of size 1."""
     in_cell: bool = False
     """Whether it is made of the entries of a cell array or a list."""
+    hidden_entries: float = 0
+    """The numbers behind its obstacle. It is infinite where they cannot be counted."""
+
+    @property
+    def num_entries(self) -> float:
+        return math.prod(self.shape) if self.numeric else self.hidden_entries
 
     @property
     def complex(self) -> bool:
@@ -85,7 +94,10 @@ def read_whole(array: np.ndarray | Chunked) -> np.ndarray:
 
 def unreadable(obstacle: str) -> Variable:
     """A variable that is listed, with what it is, but cannot be chosen."""
-    return Variable((), np.dtype(object), lambda: np.empty(0), obstacle)
+    hidden_entries = math.inf if obstacle in (SPARSE, PICKLED, RAGGED) else 0
+    return Variable(
+        (), np.dtype(object), lambda: np.empty(0), obstacle, hidden_entries=hidden_entries
+    )
 
 
 def complex_fields(dtype: np.dtype) -> tuple[str, str] | None:
@@ -135,14 +147,12 @@ def cell(items: Sequence[Tree], shape: Sequence[int]) -> Tree:
 def stack(parts: Sequence[Variable], leading_shape: tuple[int, ...]) -> Variable:
     """Arrays of one shape as one array, with the axes of `leading_shape` in front."""
     shape = parts[0].shape
-    for part in parts:
-        if not part.numeric:
-            return unreadable(part.obstacle or "entries that are not numbers")
-        if part.shape != shape:
-            shapes = f"{list(shape)} and {list(part.shape)}"
-            return unreadable(f"entries of unequal shapes, {shapes}; keep those of one shape")
     is_complex = any(part.complex for part in parts)
     dtype = np.dtype(np.complex128 if is_complex else np.float64)
+    obstacle = _obstacle_to_stacking(parts)
+    if obstacle:
+        num_entries = sum(part.num_entries for part in parts)
+        return replace(unreadable(obstacle), dtype=dtype, hidden_entries=num_entries)
 
     def read() -> np.ndarray:
         check_resident(f"{len(parts)} arrays", len(parts) * math.prod(shape) * dtype.itemsize)
@@ -159,6 +169,16 @@ def stack(parts: Sequence[Variable], leading_shape: tuple[int, ...]) -> Variable
     return Variable((*leading_shape, *shape), dtype, read)
 
 
+def _obstacle_to_stacking(parts: Sequence[Variable]) -> str:
+    for part in parts:
+        if not part.numeric:
+            return part.obstacle or "entries that are not numbers"
+        if part.shape != parts[0].shape:
+            shapes = f"{list(parts[0].shape)} and {list(part.shape)}"
+            return f"ragged, with entries of unequal shapes, {shapes}; keep those of one shape"
+    return ""
+
+
 def check_resident(what: object, size: float) -> None:
     """Refuse to read `size` bytes at once if they would not fit."""
     check_memory(f"Reading {what}", size, _MAPPABLE)
@@ -171,6 +191,8 @@ def reading(path: object) -> Iterator[None]:
         yield
     except (TooLargeError, PermissionError, BlockingIOError, ImportError):
         raise
+    except OverAllowanceError as error:
+        raise error.within(path) from None
     except MemoryError as error:
         raise TooLargeError(f"{path} is damaged, or too large for memory; {_MAPPABLE}") from error
     except Exception as error:

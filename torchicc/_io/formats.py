@@ -12,13 +12,14 @@ from typing import IO
 import numpy as np
 import torch
 
+from torchicc._core.allowance import within_allowance
 from torchicc._io import arrays
-from torchicc._io.arrays import SPARSE, Tree, Variable, cell, struct, unreadable
+from torchicc._io.arrays import PICKLED, SPARSE, Tree, Variable, cell, struct, unreadable
+from torchicc._io.pickles import load_tensors
 
-_PICKLED = "pickled Python objects, which are never loaded; save numeric arrays or tensors alone"
 _OLD_TORCH = b"\x80\x02\x8a\x0a\x6c\xfc\x9c\x46"
 _REFUSED = {
-    b"\x80": f"holds {_PICKLED}",
+    b"\x80": f"holds {PICKLED}",
     b"\x1f\x8b": "is compressed with gzip; unpack it first",
     b"# Created by Octave": "is in Octave's text format; write it with save -v7 or save -hdf5",
     b"Octave-1-": "is in Octave's binary format; write it with save -v7 or save -hdf5",
@@ -46,7 +47,8 @@ def open_variables(path: Path, wanted: Sequence[str] = ()) -> Iterator[dict[str,
         start = file.read(128)
     with contextlib.ExitStack() as stack:
         with arrays.reading(path):
-            variables = _contents(path, start, wanted, stack)
+            size = path.stat().st_size
+            variables = within_allowance(lambda: _contents(path, start, wanted, stack), size)
         if variables is None:
             raise ValueError(f"{path} {_reason_to_refuse(start)}")
         for name in wanted:
@@ -114,7 +116,9 @@ def _npy(
             content = np.load(whole, allow_pickle=False)
             return content if member is None else content[member]
 
-    return Variable(shape, dtype, read, _PICKLED if dtype.hasobject else "")
+    if dtype.hasobject:
+        return unreadable(PICKLED)
+    return Variable(shape, dtype, read)
 
 
 def _zip(path: Path) -> Tree:
@@ -150,10 +154,9 @@ def _torch(path: Path, size: int, *, mappable: bool) -> Tree:
     if not mmap:
         arrays.check_resident(path, size)
     try:
-        with path.open("rb") as file:  # given a name, torch would go by its suffix
-            content = torch.load(path if mmap else file, "cpu", weights_only=True, mmap=mmap)
+        content = load_tensors(path, mmap=mmap)
     except pickle.UnpicklingError:
-        return {path.stem: unreadable(f"damaged data or {_PICKLED}")}
+        return {path.stem: unreadable(f"damaged data or {PICKLED}")}
     variables = arrays.without_root(_torch_tree(content))
     return {name or path.stem: variable for name, variable in variables.items()}
 

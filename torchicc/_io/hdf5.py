@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 
 from torchicc._io import arrays
-from torchicc._io.arrays import SPARSE, Chunked, Tree, Variable, cell, struct, unreadable
+from torchicc._io.arrays import RAGGED, SPARSE, Chunked, Tree, Variable, cell, struct, unreadable
 
 _OCTAVE = "OCTAVE_NEW_FORMAT"
 _UNFINISHED = "left unfinished by Octave's save -hdf5; write it with save -v7, or as doubles"
@@ -128,6 +128,8 @@ def _octave(group: h5py.Group) -> Tree:
 
 def _variable(dataset: h5py.Dataset, reverse: bool) -> Variable:
     """MATLAB and Octave store the axes in `reverse`."""
+    if isinstance(h5py.check_vlen_dtype(dataset.dtype), np.dtype):
+        return unreadable(RAGGED)
     shape = dataset.shape or ()
     if reverse:
         shape = shape[::-1]

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchicc._core.allowance import within_allowance
 from torchicc._io import arrays, formats
 from torchicc._io.arrays import Chunked, Variable, complex_fields
 from torchicc.channels.diagnostics import log_once
@@ -68,7 +69,8 @@ class ChannelDataset:
             self.stored_size = self._length("antenna"), self._length("user")
             self.matrix_size = self._matrix_size()
             with arrays.reading(path):
-                self.arrays = [part.open() for part in parts]
+                size = path.stat().st_size
+                self.arrays = within_allowance(lambda: [part.open() for part in parts], size)
         self._pooled_axes = _indices_of(_POOLED, stored_axes)
         self._matrix_axes = [axis for axis in stored_axes if axis not in _POOLED]
         self.count = self._length("count")
@@ -317,6 +319,7 @@ def _guess_names(variables: Mapping[str, Variable], listing: str) -> list[str]:
     if not names:
         raise ValueError(f"found no numeric array: {listing}")
     if len(names) == 1:
+        _check_guess(names[0], variables, listing)
         return names
     if len(names) == 2 and not any(variables[name].complex for name in names):
         for real, imag in (names, names[::-1]):
@@ -326,6 +329,30 @@ def _guess_names(variables: Mapping[str, Variable], listing: str) -> list[str]:
         "set variable=NAME, variable=[REAL,IMAG] for split parts, or variable=[A,B,...] with "
         f"variable_axis=user for one array per user: {listing}"
     )
+
+
+def _check_guess(name: str, variables: Mapping[str, Variable], listing: str) -> None:
+    """Refuse an array that stands beside likelier gains, which are in a cell or cannot be read."""
+    guess = variables[name]
+    is_stack = sum(size > 1 for size in guess.shape) > 2
+    for other_name, other in variables.items():
+        if other_name == name or not other.num_entries:
+            continue
+        if other.numeric and not _may_be_gains(other):
+            continue
+        is_larger = other.num_entries > guess.num_entries and not is_stack
+        is_likelier = other.complex and is_larger
+        if not guess.complex:
+            is_likelier = other.complex or is_larger
+        if is_likelier:
+            raise ValueError(
+                f"the gains seem to be {other_name} {other}, rather than {name}; "
+                f"set variable=NAME to choose: {listing}"
+            )
+        if is_larger and other.obstacle:
+            log_once(
+                logging.WARNING, f"Taking {name} for the gains, and not {other_name}: {listing}"
+            )
 
 
 def _are_parts(real: str, imag: str) -> bool:

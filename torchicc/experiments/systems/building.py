@@ -34,7 +34,8 @@ def build_link(system: SystemSpec, config: RunConfig, candidate: int = 0) -> Lin
         if system.state is None:
             link = _from_config(description, system.name)
         else:
-            link = _from_checkpoint(description, system.name, config)
+            size = checkpoints.stored_bytes([description, system.state])
+            link = _from_checkpoint(description, system.name, config, size)
     if not (isinstance(link, nn.Module) and hasattr(link, "draw")):
         raise ValueError(f"system {system.name} is a {type(link).__name__}, which is no link")
     if config.precision == "double":
@@ -60,7 +61,7 @@ def _from_config(description: Config, system: str) -> object:
         raise ValueError(f"{place} of system {system}: {cause}") from error
 
 
-def _from_checkpoint(description: Config, system: str, config: RunConfig) -> object:
+def _from_checkpoint(description: Config, system: str, config: RunConfig, size: int) -> object:
     """Build a description that holds parts of a checkpoint.
 
     Hydra sees only nodes of the run's own configuration, where the description repeats them word
@@ -87,7 +88,7 @@ def _from_checkpoint(description: Config, system: str, config: RunConfig) -> obj
 
     allowed = _allowed_classes(description, trusted_calls)
     try:
-        return checkpoints.build(build_trusted(description), allowed, files)
+        return checkpoints.build(build_trusted(description), allowed, files, size)
     except UntrustedNameError as error:
         raise ValueError(
             f"system {system} from its checkpoint: {error.cause}; "
