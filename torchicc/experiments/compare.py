@@ -12,6 +12,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import cast
 
+from torchicc._core.allowance import within_allowance
 from torchicc._core.checks import check_number
 from torchicc._io.files import despite_open_files
 from torchicc._io.spreadsheets import MissingColumnsError
@@ -95,7 +96,8 @@ def _read_run(folder: Path) -> Run:
     if not record.get("complete", True):
         log.warning("%s is unfinished; its finished points are used", folder)
     try:
-        return _interpret(folder, cast(RunRecord, record))
+        size = (folder / "run.json").stat().st_size
+        return within_allowance(lambda: _interpret(folder, cast(RunRecord, record)), size)
     except (LookupError, TypeError, AttributeError, RecursionError) as error:
         raise ValueError(f"{folder / 'run.json'} is damaged: {error!r}") from error
     except ValueError as error:
@@ -217,9 +219,11 @@ def _parser() -> argparse.ArgumentParser:
     add("--width", choices=WIDTHS, help="the size and fonts of an IEEE column or page")
     add("--ebn0", action="store_true", help="plot against Eb/N0 per antenna, with code and pilots")
     add_list("--rate", metavar="NAME=BITS", help="for --ebn0, if a run records no rate")
-    add_list("--published", type=Path, metavar="FILE", help="two columns, or AFF3CT's table")
-    add("--published-metric", metavar="METRIC", help="what a file without a header holds")
-    add("--published-axis", choices=AXES, help="the axis of a file without a header")
+    add_list("--published", type=Path, metavar="FILE", help="a table of someone else's curves")
+    add_list("--published-columns", metavar="NAME", help="the curves to take, by name or number")
+    add_list("--published-x", metavar="NAME", help="the column with the dB, by name or number")
+    add("--published-metric", metavar="METRIC", help="the metric to take, or that of a bare table")
+    add("--published-axis", choices=AXES, help="the axis to take, or that of a bare table")
     return parser
 
 
@@ -238,6 +242,8 @@ def _check_options(parser: argparse.ArgumentParser, options: argparse.Namespace)
         parser.error("--at and --front take one SNR; run them without --ebn0")
     if options.rate and not options.ebn0:
         parser.error("--rate needs --ebn0")
+    if (options.published_columns or options.published_x) and not options.published:
+        parser.error("--published-columns and --published-x need --published FILE")
     if (options.published_metric or options.published_axis) and not options.published:
         parser.error("--published-metric and --published-axis need --published FILE")
 
@@ -271,21 +277,29 @@ def _numbers(option: str, words: Sequence[str]) -> dict[str, float]:
 def _published(
     options: argparse.Namespace, runs: Sequence[Run]
 ) -> tuple[list[Published], dict[str, str]]:
-    """The published curves, and all labels. A published curve's label goes by its file's name."""
+    """The published curves, and all labels. A file's only curve is labelled by the file's name."""
     taken = {name for run in runs for name in run.systems}
     curves: list[Published] = []
     labels = _pairs("--label", options.label)
     for path in options.published:
-        in_file = read_published(path, metric=options.published_metric, axis=options.published_axis)
-        name = in_file[0].name
-        if name in taken:
-            name = path.name
-        if name in taken:
-            name = str(path)
-        taken.add(name)
-        for key in {str(path), path.name} & labels.keys():
-            labels[name] = labels.pop(key)
-        curves += [curve._replace(name=name) for curve in in_file]
+        in_file = read_published(
+            path,
+            metric=options.published_metric,
+            axis=options.published_axis,
+            columns=options.published_columns or None,
+            x=options.published_x or None,
+        )
+        names = {curve.name: curve.name for curve in in_file}
+        for name in names:
+            choices = [name, f"{path.stem}: {name}", f"{path}: {name}"]
+            if len(names) == 1:
+                choices = [name, path.name, str(path)]
+            names[name] = next((choice for choice in choices if choice not in taken), choices[-1])
+            taken.add(names[name])
+        if len(names) == 1:
+            for key in {str(path), path.name} & labels.keys():
+                labels[names[in_file[0].name]] = labels.pop(key)
+        curves += [curve._replace(name=names[curve.name]) for curve in in_file]
     return curves, labels
 
 
