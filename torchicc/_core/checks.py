@@ -137,9 +137,36 @@ def as_tensor(name: str, value: object) -> Tensor:
             raise ValueError(f"{name} must have one shape, got {[list(v.shape) for v in value]}")
         return torch.stack(list(value))
     try:
-        return from_numpy(np.asarray(value))
-    except (TypeError, ValueError):
-        raise TypeError(f"{name} must be an array of numbers, got {value!r:.60}") from None
+        array = np.asarray(value)
+    except (TypeError, ValueError) as error:
+        hint = "; its rows differ in length" if "inhomogeneous" in str(error) else ""
+        raise TypeError(f"{name} must be an array of numbers, got {value!r:.60}{hint}") from None
+    _check_integer_size(name, value, array)
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must be an array of numbers, got {value!r:.60}")
+    return from_numpy(array)
+
+
+def _check_integer_size(name: str, value: object, array: np.ndarray) -> None:
+    """Beyond int64, NumPy gives an `array` of objects, unsigned integers or rounded floats."""
+    if array.dtype.kind == "f" and isinstance(value, list | tuple):
+        if not (np.abs(array) >= 2.0**63).any():
+            return
+        array = np.asarray(value, dtype=object)
+        if any(isinstance(entry, float) for entry in array.flat):
+            return
+    if array.dtype.kind == "O":
+        integers = [entry for entry in array.flat if isinstance(entry, Integral)]
+    elif array.dtype == np.uint64 and array.size:
+        integers = [array.max()]
+    else:
+        return
+    for integer in map(int, integers):
+        if not -(2**63) <= integer < 2**63:
+            raise ValueError(
+                f"the entries of {name} are too large: integers must be below 2^63, and one has "
+                f"{integer.bit_length()} bits; scale the problem down"
+            )
 
 
 def check_bits(name: str, bits: object) -> Tensor:

@@ -154,8 +154,10 @@ class LatticePartition:
         dtype = torch.complex128 if self.ring.is_complex else torch.float64
         try:
             matrix = as_tensor(name, value)
-        except (TypeError, ValueError):
-            raise TypeError(f"{name} must be a matrix of numbers, got {value!r:.60}") from None
+        except TypeError as error:
+            raise TypeError(
+                str(error).replace("an array of numbers", "a matrix of numbers")
+            ) from None
         check_size(*matrix.shape)
         if matrix.ndim == 3 and matrix.shape[-1] == 2 and not matrix.is_complex():
             matrix = torch.complex(*matrix.double().unbind(-1))

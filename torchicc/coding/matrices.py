@@ -74,6 +74,8 @@ def _as_tensor(name: str, matrix: Any) -> Tensor:
         matrix = from_numpy(matrix) if isinstance(matrix, np.ndarray) else matrix
         return torch.as_tensor(matrix, device="cpu").detach()
     except (TypeError, ValueError, RuntimeError) as error:
+        if "overflow" in str(error).lower():
+            raise ValueError(f"the entries of {name} are too large: {error}") from None
         raise TypeError(f"{name} must be a matrix of integers: {error}") from None
 
 

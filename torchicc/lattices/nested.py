@@ -24,8 +24,8 @@ def as_symbols(name: str, value: Any, bits: bool = False) -> Tensor:
     """A tensor, an array or nested lists of integers as int64. `bits` may have any dtype."""
     try:
         symbols = as_tensor(name, value)
-    except (TypeError, ValueError):
-        raise TypeError(f"{name} must be an array of integers, got {value!r:.60}") from None
+    except TypeError as error:
+        raise TypeError(str(error).replace("an array of numbers", "an array of integers")) from None
     if bits and symbols.is_floating_point():
         return check_bits(name, symbols)
     if symbols.numel() and (symbols.is_floating_point() or symbols.is_complex()):

@@ -36,8 +36,8 @@ def as_basis(name: str, value: Any) -> Tensor:
     """A tensor, an array or nested lists as a floating-point tensor `[..., n, m]`."""
     try:
         value = as_tensor(name, value)
-    except (TypeError, ValueError):
-        raise TypeError(f"{name} must be a matrix of numbers, got {value!r:.60}") from None
+    except TypeError as error:
+        raise TypeError(str(error).replace("an array of numbers", "a matrix of numbers")) from None
     if value.ndim < 2 or not 0 < value.shape[-2] <= value.shape[-1]:
         raise ValueError(
             f"{name} must have n independent rows of length m ≥ n ≥ 1, got shape "
