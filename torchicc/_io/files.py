@@ -1,11 +1,14 @@
-"""Writing a file so that a crash never leaves half of it, and keeping readers shut."""
+"""Naming a file, writing it so that a crash never leaves half of it, and keeping readers shut."""
 
 import contextlib
 import contextvars
 import errno
+import hashlib
 import os
+import re
 import time
-from collections.abc import Callable, Collection, Iterator, Sequence
+import unicodedata
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,6 +24,16 @@ class _HeldFiles(NamedTuple):
 
 
 _HELD: contextvars.ContextVar[_HeldFiles | None] = contextvars.ContextVar("held", default=None)
+_NAME_BYTES = 120
+_SPECIAL = re.compile(
+    r"""
+    [/\\:*?"<>|] | ^[. ] | [. ]$
+    | ^(con|prn|aux|nul|com[\d¹²³]|lpt[\d¹²³])[ ]*(\.|$)  # the devices of Windows
+    | \$ | %.*%  # Lightning expands environment variables in a path
+    | ^hpc_ckpt  # and under SLURM resumes any training from such a file
+    """,
+    re.IGNORECASE | re.VERBOSE,
+)
 _READABLE: contextvars.ContextVar[Collection[str] | None] = contextvars.ContextVar(
     "readable", default=None
 )
@@ -112,3 +125,23 @@ def _replace(partial: Path, target: Path, pauses: Sequence[float]) -> None:
         except PermissionError:
             time.sleep(pause)
     partial.replace(target)
+
+
+def file_name(name: str, others: Iterable[object] = ()) -> str:
+    """A user's `name` as one part of a path on any system. An ordinary name stays as it is.
+
+    Any other keeps its harmless characters, and gains a digest that tells it from similar ones. So
+    does a name that differs from an earlier one among `others` only where some disks cannot tell.
+    """
+    alike = [other for other in map(str, others) if _folded(other) == _folded(name)]
+    is_taken = bool(alike) and alike[0] != name
+    is_ordinary = name.isprintable() and not _SPECIAL.search(name)
+    if is_ordinary and not is_taken and 0 < len(name.encode()) <= _NAME_BYTES:
+        return name
+    digest = hashlib.sha256(name.encode(errors="surrogatepass")).hexdigest()[:8]
+    words = re.findall(r"[^\W_]+", name)
+    return "-".join([*words, ""])[: _NAME_BYTES // 4] + digest
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFC", name).casefold()

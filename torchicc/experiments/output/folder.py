@@ -18,7 +18,7 @@ import torch
 from omegaconf import OmegaConf
 
 import torchicc
-from torchicc._io.files import atomic
+from torchicc._io.files import atomic, file_name
 from torchicc.experiments.config.overrides import path_override
 from torchicc.experiments.config.schema import RunConfig, describe_key, with_defaults
 from torchicc.experiments.config.tree import Config, differences, leaves
@@ -207,6 +207,20 @@ class RunFolder:
         """The finished points."""
         return recorded_points(dict(self.record))
 
+    def weights_of(self, system: str) -> Path:
+        """The checkpoint of a learned system."""
+        return self._file_of(system, self.path, ".pt")
+
+    def snapshot_of(self, system: str, start: int) -> Path:
+        """The state of a system's training from one of its starts."""
+        return self._file_of(system, self.snapshots, f"_{start}.ckpt")
+
+    def _file_of(self, system: str, folder: Path, ending: str) -> Path:
+        """A file that lies in `folder` under the system's very name is kept, however odd that."""
+        if folder.is_dir() and system + ending in os.listdir(folder):
+            return folder / (system + ending)
+        return folder / (file_name(system, self.record["config"]["systems"]) + ending)
+
     def train_on(self, ranks: int, learned: Iterable[str]) -> None:
         """Record the number of ranks, which may not change while the `learned` are trained."""
         trained = [name in self.choices for name in learned]
@@ -225,7 +239,7 @@ class RunFolder:
 
     def files_to_resume(self) -> dict[str, bytes]:
         """All that another folder needs to go on from here, by relative path."""
-        weights = [path for path in self.path.glob("*.pt") if path.stem in self.choices]
+        weights = [path for path in map(self.weights_of, self.choices) if path.exists()]
         paths = [self.path / "run.json", *weights, *self.snapshots.glob("*.ckpt")]
         return {path.relative_to(self.path).as_posix(): path.read_bytes() for path in paths}
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from torch import Tensor, nn
 
+from torchicc._io.files import file_name
 from torchicc.experiments.config.schema import RunConfig
 from torchicc.experiments.config.tree import leaves
 from torchicc.experiments.output.folder import RunFolder
@@ -88,8 +89,9 @@ def write_boards(folder: Path, points: list[Point], config: RunConfig) -> None:
         steps_per_db, group = 100, "against_snr_centi_db"
     settings = _hyperparameters(config)
     metrics = dict.fromkeys(point.metric for point in points)
-    for system in dict.fromkeys(point.system for point in points):
-        directory = folder / "tensorboard" / system
+    systems = dict.fromkeys(point.system for point in points)
+    for system in systems:
+        directory = folder / "tensorboard" / file_name(system, [*config.systems, *systems])
         for stale in directory.glob("events.out.tfevents.*"):  # from before a resume
             with contextlib.suppress(PermissionError):  # on Windows, TensorBoard holds it
                 stale.unlink()

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from torchicc import checkpoints
 from torchicc._core.checks import check_count, check_number
+from torchicc._io.files import file_name
 from torchicc.execution import configure
 from torchicc.experiments.config.schema import RunConfig
 from torchicc.experiments.config.tree import Config, leaves, merge, nested
@@ -66,7 +67,7 @@ def select(dry_run: DryRun, config: RunConfig, folder: RunFolder) -> Selected:
         return _learn(dry_run, config, folder)
     best = _with_start(system, folder.choices[system.name]["candidate"], config, folder)
     link = build_link(best, config)
-    path = folder.path / f"{system.name}.pt"
+    path = folder.weights_of(system.name)
     checkpoints.restore(link, checkpoints.read(path)["state_dict"], str(path))
     return Selected(best, link)
 
@@ -119,7 +120,7 @@ def _learn(dry_run: DryRun, config: RunConfig, folder: RunFolder) -> Selected:
     best = _with_start(system, winner, config, folder)
     link = results[winner].link
     checkpoints.save(
-        folder.path / f"{system.name}.pt",
+        folder.weights_of(system.name),
         link,
         best.describe(config.link),
         experiment=config.name,
@@ -163,8 +164,10 @@ def _train(
     batch_size = validator.config.training.batch_size * dry_run.spec.batch_scale
     config = validator.config.with_training(batch_size=batch_size)
     label = f"training {name}, start {index + 1}"
-    board = folder.path / "tensorboard" / name / f"start_{index + 1}"
-    snapshot = folder.snapshots / f"{name}_{index}.ckpt"
+    board = folder.path / "tensorboard" / file_name(name, config.systems) / f"start_{index + 1}"
+    snapshot = folder.snapshot_of(name, index)
+    if snapshot.exists():
+        checkpoints.check_snapshot(snapshot)
 
     scores: dict[int, float] = {}  # by step
     required_db = None

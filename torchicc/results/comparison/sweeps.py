@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
+from torchicc._io.files import file_name
 from torchicc._io.spreadsheets import write_rows
 from torchicc.results import plots, style
 from torchicc.results.comparison.curves import Comparison
@@ -222,7 +223,7 @@ class SweepPlot:
             log.warning("Without a point at %g dB: %s", snr_db, "; ".join(sorted(missing)))
         return [
             Trend(
-                stem=f"{metric}_against_{self.name}_at_{snr_db:g}_db",
+                stem=f"{metric}_against_{file_name(self.name)}_at_{snr_db:g}_db",
                 quantity=metric,
                 y_label=plain(f"{describe_metric(metric).label} at an SNR of {snr_db:g} dB"),
                 points={point.system: point for point in at_snr if point.metric == metric},
@@ -254,7 +255,8 @@ class SweepPlot:
                 f"or choose another target of {metrics}"
             )
         y_label = f"{axis_label} in dB for {plain(goal)}"
-        return Trend(f"required_{axis}_against_{self.name}", quantity, y_label, required)
+        stem = f"required_{axis}_against_{file_name(self.name)}"
+        return Trend(stem, quantity, y_label, required)
 
     def plot(self, trend: Trend) -> "Figure":
         """A line for each system, with 95% intervals. Values that are no numbers stand in a row."""
