@@ -81,6 +81,9 @@ MMSE = {0: 0.1, 2: 0.03}
 TWO_CURVES = {
     "digitiser": "ZF,,MMSE,\nX,Y,X,Y\n0,.2,0,.1\n2,.1,2,.03\n4,.05,,\n",
     "digitiser, unsorted": "ZF;;MMSE;\nX;Y;X;Y\n4;0,05;2;0,03\n0;0,2;;\n2;0,1;0;0,1\n",
+    "digitiser, mirrored": ",MMSE,,ZF\nY,X,Y,X\n.1,0,.2,0\n.03,2,.1,2\n,,.05,4\n",
+    "remarks": "SNR,ZF,MMSE,remark\n0,.2,.1,ok\n2,.1,.03,ok\n4,.05,,ok\n",
+    "digitiser, without X,Y": "ZF,,MMSE,\n0,.2,0,.1\n2,.1,2,.03#last\n4,.05,,\n",
     "engauge": "x,ZF,MMSE\n0,0.2,0.1\n2,0.1,0.03\n4,0.05,\n",
     "engauge, in turn": "x,ZF\n0,0.2\n2,0.1\n4,0.05\n\nx,MMSE\n0,0.1\n2,0.03\n",
     "pandas": ",snr_db,ZF,MMSE\n0,0,0.2,0.1\n1,2,0.1,0.03\n2,4,0.05,\n",

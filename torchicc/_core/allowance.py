@@ -13,7 +13,7 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from types import FrameType
 from typing import TypeVar, cast
 
@@ -21,7 +21,7 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch._ops import OpOverload
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 T = TypeVar("T")
@@ -150,19 +150,23 @@ def reach_root() -> None:
         meter.is_at_root = True
 
 
-def announce_search(what: str, seconds: float) -> None:
-    """A constructor may say how long its search takes, so that a file is refused at once.
+@contextlib.contextmanager
+def searching(what: str, seconds: float) -> Iterator[None]:
+    """Around a search of about `seconds`. A constructor may use it, to refuse a file at once.
 
     A checkpoint holds a search's seed and not its result. The stage at its root therefore gets the
     time of one long search on top of the allowance. Parts, which can be many, get none.
     """
     meter = _METER.get()
     if meter is None:
+        yield
         return
     if meter.is_at_root and meter.search_seconds + seconds <= scale() * _LONGEST_SEARCH:
         meter.search_seconds += seconds
     elif seconds > meter.seconds:
         raise OverAllowanceError(f"{what} would take about {seconds:,.0f} s")
+    with _disable_current_modes():  # to judge each small operation would triple the time
+        yield
 
 
 def _usage() -> np.ndarray:
@@ -208,28 +212,30 @@ class _AllocationCheck(TorchDispatchMode):
         if func is torch.ops.aten.unbind.int and isinstance(args[0], Tensor):  # as a loop does
             axis = args[1] if len(args) > 1 else 0
             check_bytes("the rows of a tensor", _VIEW_BYTES * args[0].shape[cast(int, axis)])
-        elif not func.is_view and _WIDEST_ENTRY * _most_entries(func, args) > self.most_bytes:
+        elif not func.is_view and _WIDEST_ENTRY * _rough_entries(func, args) > self.most_bytes:
             check_bytes("a tensor", _result_bytes(func, args, kwargs))
         return func(*args, **kwargs)
 
 
-def _most_entries(operation: OpOverload, arguments: Sequence[object]) -> float:
-    """A quick upper estimate of a result's size, which spares most operations the exact one."""
+def _rough_entries(operation: OpOverload, arguments: Sequence[object]) -> float:
+    """A quick, generous estimate of a result's size, which spares most operations the exact one."""
     if torch.Tag.pointwise in operation.tags:
         shapes = [argument.shape for argument in arguments if isinstance(argument, Tensor)]
         with contextlib.suppress(ValueError):
             return math.prod(np.broadcast_shapes(*shapes))
-    entries = 1.0
+    leaves: list[object] = []
     for argument in arguments:
-        members = argument if isinstance(argument, list | tuple) else [argument]
-        for member in members:
-            if isinstance(member, Tensor):
-                entries *= max(1, member.numel())
-            elif isinstance(member, int | float):
-                entries *= max(1, abs(member))
-    if len(arguments) == 1 and isinstance(arguments[0], int):  # as for a square matrix
-        entries *= entries
-    return entries
+        leaves += argument if isinstance(argument, list | tuple) else [argument]
+    tensors = sorted((leaf for leaf in leaves if isinstance(leaf, Tensor)), key=Tensor.numel)
+    sizes = [max(1, abs(leaf)) for leaf in leaves if isinstance(leaf, int)]
+    if not tensors:
+        return math.prod(sizes) ** 2 if len(sizes) == 1 else math.prod(sizes)  # one may be a side
+    # A product, a selection or a join widens the largest operand by a side of another.
+    sides = [side for tensor in tensors[:-1] for side in tensor.shape[-2:]]
+    entries = tensors[-1].numel() * max([len(tensors), *sides])
+    if operation is torch.ops.aten.repeat.default:
+        return entries * math.prod(sizes)
+    return max(entries, math.prod(sizes))
 
 
 def _result_bytes(

@@ -24,7 +24,7 @@ _GAP = re.compile(
     r"|[-+]?nan|n/?a|<na>|null|none|missing|[-–—?]+|#(n/a|[a-z/0]+[!?])", re.IGNORECASE
 )
 _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//|!)[#%]*")
-_REMARK = re.compile(r"\s(#|//|%(?=\s*[^\W\d]))(?!N/A|[A-Z/0]+[!?])[^\"]*$")
+_REMARK = re.compile(r"((?<=[\s\d])#|\s//|\s%(?=\s*[^\W\d]))(?!N/A|[A-Z/0]+[!?])[^\"]*$")
 _RULE = re.compile(r"[-=+|:_ ]{3,}|\\(hline|toprule|midrule|bottomrule)")
 _COORDINATES = re.compile(r"\(([^(),]+),([^(),]+)\)")
 _UNIT = re.compile(r"[(\[].*[)\]]|in|/|dB|%", re.IGNORECASE)
@@ -265,7 +265,7 @@ class _Parser:
         if not texts or is_number(cells[0]):
             return True
         if self.delimiter == " ":  # a sentence may hold numbers
-            return num_numbers >= max(2, len(texts))
+            return num_numbers > len(texts)
         return True
 
     def table(self, run: _Run, last_header: list[str]) -> Table:
@@ -284,7 +284,7 @@ class _Parser:
         self.warn_of_numbers(above)
         if above:
             cells = self.cells(above[-1])
-            table.title = " ".join(filter(None, cells))
+            table.title = " ".join(filter(None, cells)).removeprefix("Curve title: ")  # gnuplot
         return table
 
     def header(
@@ -378,7 +378,11 @@ class _Parser:
             return False
         if len(set(table.names)) == len(table.names) and not is_pair_of_curve:
             return False
-        table.groups = _merged(_padded(cells, len(table.names)))
+        cells = _padded(cells, len(table.names))
+        if not cells[0] and self.is_abscissa(table.names[-1]):  # the values come first
+            table.groups = _merged(cells[::-1])[::-1]
+        else:
+            table.groups = _merged(cells)
         return True
 
     def warn_of_numbers(self, lines: list[_Line]) -> None:

@@ -233,6 +233,7 @@ def _series(table: Table, request: _Request) -> list[_Series]:
     values = [column for column in others if column.number not in numbers]
     names = {column.name for column in values}
 
+    keys = [key for key in keys if len(set(key.cells)) > 1 or key.name.lower() in _CURVE_COLUMNS]
     parts: dict[tuple[str, ...], list[Row]] = {}
     for index, row in enumerate(table.rows):
         parts.setdefault(tuple(key.cells[index] for key in keys), []).append(row)
@@ -262,7 +263,11 @@ def _abscissas(columns: list[_Column], request: _Request) -> list[_Column]:
         named = [column for column in named if not _is_curve_of_odd_name(column, names)]
     if named and len(named) < len(columns):
         return named
+    if _are_pairs(columns):
+        return columns[::2]
     first, second = columns[:2]
+    if len(columns) > 2 and not any(names):
+        log.warning("%s has no header; all columns are taken against the first", request.path)
     if len(columns) > 2 and first.is_index and not headers.is_ordinate(second.name):
         if first.name:
             return [second]
@@ -280,8 +285,22 @@ def _is_curve_of_odd_name(column: _Column, names: set[str]) -> bool:
         return False
     if f"{column.name}_low" in names or headers.is_auxiliary(column.name, names):
         return True
+    return _holds_rates(column)
+
+
+def _holds_rates(column: _Column) -> bool:
     numbers = [parse_number(cell, decimal_mark([cell])) for cell in column.cells if is_number(cell)]
-    return all(0 <= number <= 1 for number in numbers)
+    return all(-_UNDERSHOOT <= number <= 1 + _OVERSHOOT for number in numbers)
+
+
+def _are_pairs(columns: list[_Column]) -> bool:
+    """Whether columns of dB and of rates alternate, with at most one name for each pair."""
+    if len(columns) < 4 or len(columns) % 2:
+        return False
+    for x, y in zip(columns[::2], columns[1::2], strict=True):
+        if y.name or _holds_rates(x) or not _holds_rates(y):
+            return False
+    return True
 
 
 def _column(name: str, columns: list[_Column]) -> _Column:
@@ -363,7 +382,10 @@ def _heading(
             words.append(f"{key}={cell}")
         else:
             words.append(cell.removeprefix("'"))
-    for name in (y.group, y.name):
+    name_of_pair = x.name if not y.name and x.number == y.number - 1 else ""
+    if headers.is_abscissa(name_of_pair):
+        name_of_pair = ""
+    for name in (y.group, y.name or name_of_pair):
         heading = headers.metric_in(name)
         if name == request.metric:
             heading = headers.Heading(name, "")

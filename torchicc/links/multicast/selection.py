@@ -4,11 +4,12 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 
 import torch
 from torch import Tensor
 
-from torchicc._core.allowance import announce_search
+from torchicc._core.allowance import searching
 from torchicc.algebra import PrimeField
 from torchicc.lattices import Lattice, shortest_vectors
 from torchicc.lattices.nested import lifted_basis
@@ -47,10 +48,10 @@ def normalized_distances(subcodes: Tensor, field: PrimeField, coarse: Lattice) -
     return (squared * p ** (2 * k / n) / coarse.volume ** (2 / n)).round(decimals=_DIGITS)
 
 
-def announce(trials: int, dimension: int, num_subcodes: int) -> None:
-    """Tell a checkpoint's loader roughly how long a search takes. Most trials fail early."""
+def announced(trials: int, dimension: int, num_subcodes: int) -> AbstractContextManager[None]:
+    """Tells a checkpoint's loader roughly how long a search takes. Most trials fail early."""
     seconds = trials * max(dimension, 8) ** 3 / 2**23 * num_subcodes**0.5
-    announce_search(f"the search among {trials} multicast codes", seconds)
+    return searching(f"the search among {trials} multicast codes", seconds)
 
 
 def search_matrix(
@@ -69,9 +70,8 @@ def search_matrix(
 
     distinct = {frozen(subspace) for subspace in subspaces}
     ordered = tuple(sorted(distinct, key=lambda rows: (len(rows), rows)))
-    announce(trials, coarse.dimension, len(ordered))
     shaping = _Shaping(frozen(coarse.basis()), coarse)
-    with torch.device("cpu"):
+    with torch.device("cpu"), announced(trials, coarse.dimension, len(ordered)):
         return _search(p, shaping, ordered, trials, seed).clone()
 
 

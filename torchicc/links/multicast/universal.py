@@ -12,7 +12,7 @@ from torchicc.lattices import Lattice
 from torchicc.lattices.search import MAX_DIMENSION
 from torchicc.limits import TooLargeError
 from torchicc.links.multicast.equations import identity
-from torchicc.links.multicast.selection import announce, normalized_distances
+from torchicc.links.multicast.selection import announced, normalized_distances
 from torchicc.streams import stream
 
 _MOST_LISTED = 2**24  # entries
@@ -85,8 +85,7 @@ def search_universal(
     if trials is None:
         trials = max(8, min(2**23 // n**3, 2**14) // subcodes)
     check_count("trials", trials, 1, min(2**20, _MOST_SCORED // subcodes))
-    announce(trials, n, subcodes)
-    with torch.device("cpu"):
+    with torch.device("cpu"), announced(trials, n, subcodes):
         generator = stream(seed, "multicast universal")
         rows = num_messages * length
         spans = [
