@@ -71,39 +71,54 @@ class Projections(NamedTuple):
     mean: Tensor | None  # likewise; None is zero
 
 
+class FactoredGains(NamedTuple):
+    """H = modes·diag(singular_values)·white·transmit, where `white` has independent entries."""
+
+    modes: Tensor  # unitary, [N, N]
+    singular_values: Tensor  # [N]
+    white: Tensor  # [B, N, K]
+    mean: Tensor | None  # of `white`, and like it; None is zero
+    scatter: float  # the deviation of `white`
+    transmit: Tensor  # [K, K]
+
+
+def draw_gains(
+    proposal: Proposal, shape: tuple[int, int, int], generator: torch.Generator
+) -> FactoredGains:
+    """Gains `[B, N, K]` with the law of `proposal`."""
+    blocks, antennas, users = shape
+    dtype = torch.float64 if proposal.real else torch.complex128
+    transmit = _factor("transmit", proposal.transmit, users, dtype)
+    receive = _factor("receive", proposal.receive, antennas, dtype)
+    left, singular_values, right = torch.linalg.svd(receive)
+    white = proposal.scatter * normal(shape, left, generator=generator, real=proposal.real)
+    mean = None
+    if proposal.mean is not None:
+        mean = right @ proposal.mean.to("cpu", dtype).expand(blocks, 1, antennas, users)[:, 0]
+        white = mean + white
+    return FactoredGains(left, singular_values, white, mean, proposal.scatter, transmit)
+
+
 class Fades:
-    """Gains of B blocks from a proposal, whose law p(H) can be tilted to p(H)·exp(−λ‖Hu‖²).
+    """Gains of B blocks, whose law p(H) can be tilted to p(H)·exp(−λ‖Hu‖²).
 
     A direction u is an error pattern, or the combination that best cancels one user by the others,
     where a linear receiver fails. `kinds` counts the single users, the other patterns and those
     combinations. All tensors are on the CPU, in double precision.
     """
 
-    def __init__(
-        self,
-        proposal: Proposal,
-        patterns: list[list[complex]],
-        shape: tuple[int, int, int],
-        generator: torch.Generator,
-    ) -> None:
-        blocks, antennas, users = shape
-        dtype = torch.float64 if proposal.real else torch.complex128
-        self.scatter = proposal.scatter
-        self.exponent = 0.5 if proposal.real else 1.0  # a real entry has half the dimensions
-        self.transmit = _factor("transmit", proposal.transmit, users, dtype)
-        receive = _factor("receive", proposal.receive, antennas, dtype)
-        left, singular_values, right = torch.linalg.svd(receive)
-        self.receive = left * singular_values  # so that the rows of `white` fade independently
-        self.white = self.scatter * normal(shape, left, generator=generator, real=proposal.real)
-        self.mean: Tensor | None = None
-        if proposal.mean is not None:
-            mean = proposal.mean.to("cpu", dtype).expand(blocks, 1, antennas, users)
-            self.mean = right @ mean[:, 0]
-            self.white = self.mean + self.white
+    def __init__(self, gains: FactoredGains, patterns: list[list[complex]]) -> None:
+        self.modes, singular_values, self.white, self.mean, self.scatter, self.transmit = gains
+        antennas, users = self.white.shape[-2:]
+        is_real = not self.white.is_complex()
+        self.exponent = 0.5 if is_real else 1.0  # a real entry has half the dimensions
+        self.singular_values = singular_values
+        self.error_patterns = patterns
+        self.receive = self.modes * singular_values
 
         # The error patterns, as unit vectors behind the transmit correlation.
         u = torch.tensor(patterns, dtype=torch.complex128)
-        if proposal.real:
+        if is_real:
             u = u.real
         v = u @ self.transmit.T
         pattern_gain = v.abs().square().sum(-1)

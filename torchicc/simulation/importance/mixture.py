@@ -4,7 +4,7 @@ import contextlib
 import logging
 import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, cast
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -17,7 +17,9 @@ from torchicc.channels.proposals import proposal_of
 from torchicc.links import Link
 from torchicc.links.uplink import ChannelRealization, Uplink
 from torchicc.simulation import batches
-from torchicc.simulation.importance.fades import Fades, error_patterns
+from torchicc.simulation.importance.estimates import Measurement, TiltedEstimate, measurement_of
+from torchicc.simulation.importance.fades import Fades, draw_gains, error_patterns
+from torchicc.simulation.importance.noise import Tilts, log_mean_exp, noise_ratios, raise_noise
 from torchicc.streams import stream
 
 log = logging.getLogger(__name__)
@@ -28,26 +30,14 @@ _TABLE_ENTRIES = 2**19  # of the density ratios that are held at a time
 _CHECK_ENTRIES = 2**16  # of the gains on which a proposal is held against its channel
 _NOISE_METHODS = ("draw", "draw_propagation")  # of an uplink
 
-# The places where the noise is raised. A mixture uses the first one, two or four.
-_NOWHERE = 0
-_ONE_SLOT = 1
-_SLOT_MEAN = 2
-_EVERY_SLOT = 3
-
-
-class _Tilts(NamedTuple):
-    """How each block departs from the true law. All are `[B]`."""
-
-    direction: Tensor
-    level: Tensor  # λ, which is 0 for the true law
-    place: Tensor
-    slot: Tensor  # uniform in [0, 1), for `raise_noise`
+_NoiseRatios = Callable[[Tensor, Tensor, Tensor, int], Tensor]
+"""`noise_ratios`, with the indices of some blocks in the place of their noise."""
 
 
 def weights_of(log_ratios: Tensor, shares: Tensor) -> Tensor:
     """The true density over that of the mixture with these `shares [J]`, `[B]`."""
     terms = log_ratios + shares.log().float()
-    return (-_log_mean_exp(terms, 1).double()).exp() / len(shares)
+    return (-log_mean_exp(terms, 1).double()).exp() / len(shares)
 
 
 class Mixture:
@@ -57,6 +47,9 @@ class Mixture:
     It takes a direction of its kind at random, tilts the gains by exp(−λ‖Hu‖²), and raises the
     noise energy along Hu by λ‖Hu‖² times its variance. For symbols at the distance d, the best λ
     is near d²/(4·noise_var).
+
+    If the receiver has only an estimate of the gains, further kinds do the same to the estimate,
+    and count its error as noise.
     """
 
     def __init__(self, link: Link, snr_db: float) -> None:
@@ -71,11 +64,19 @@ class Mixture:
         proposal = proposal_of(self.channel, (1, 1, antennas, users), stream(0, "size"))
         real = proposal is not None and proposal.real
         self.patterns = error_patterns(users, antennas, real)
+        self.measurement: Measurement | None = None
+        if _has_our_noise(link):
+            self.measurement = measurement_of(cast(Uplink, uncompiled(link)), realization, real)
+
+        noise_var = float(realization.noise_var[0])
         with torch.device("cpu"):
             fades = self.fades(1, stream(0, "size"))
             self.kinds = fades.kinds
-            strongest_gain = float(fades.gain[:users].max())
-            self.levels = _levels(float(realization.noise_var[0]), strongest_gain)
+            if self.measurement is not None:
+                noise_var += self.measurement.leak
+                estimate = TiltedEstimate(self.measurement, fades, probe, stream(0, "size"))
+                self.kinds = fades.kinds + estimate.fades.kinds
+            self.levels = _levels(noise_var, float(fades.gain[:users].max()))
 
         if not _has_our_noise(link):
             self.places = 1
@@ -92,7 +93,7 @@ class Mixture:
         proposal = proposal_of(self.channel, (blocks, 1, *self.size), generator)
         if proposal is None:
             raise ValueError("a channel must offer a proposal for every batch, or for none")
-        return Fades(proposal, self.patterns, (blocks, *self.size), generator)
+        return Fades(draw_gains(proposal, (blocks, *self.size), generator), self.patterns)
 
     def draw(
         self, shares: Tensor, blocks: int, generator: torch.Generator, split: str
@@ -105,7 +106,9 @@ class Mixture:
         with torch.device("cpu"):
             fades = self.fades(blocks, generator)
             tilts = self._choose_tilts(shares, blocks, generator)
-            hu = fades.deepen(tilts.direction, tilts.level)
+            true_directions = sum(fades.kinds)
+            of_gains = tilts.only(tilts.direction < true_directions)
+            hu = fades.deepen(of_gains.direction, of_gains.level)
         snr_db = batches.snr_tensor(self.link, self.snr_db, blocks)
         # The link itself derives its channel estimate, and all else, from the new gains.
         with _hooked(self.channel, lambda h: fades.h[:, None].to(h)):
@@ -113,18 +116,34 @@ class Mixture:
         noise = draw.propagation.noise
         with torch.device("cpu"):
             raised = raise_noise(
-                noise.cpu(), hu.to(noise.dtype), tilts.level, tilts.place, tilts.slot
+                noise.cpu(), hu.to(noise.dtype), of_gains.level, tilts.place, tilts.slot
             )
+        draw = draw._replace(propagation=draw.propagation._replace(noise=raised.to(noise.device)))
+
+        estimate = None
+        if self.measurement is not None:
+            of_estimate = tilts._replace(direction=tilts.direction - true_directions)
+            estimate = TiltedEstimate(self.measurement, fades, draw, generator)
+            draw = estimate.tilt(of_estimate.only(of_estimate.direction >= 0))
+            raised = draw.propagation.noise.cpu()
+
+        def white_ratios(indices: Tensor, hu: Tensor, levels: Tensor, places: int) -> Tensor:
+            return noise_ratios(raised[indices], hu.to(raised.dtype), levels, places)
 
         def log_ratios_of(indices: Tensor) -> Tensor:
+            slots = raised.shape[1]
             with torch.device("cpu"):
-                fade_ratios, every_hu = fades.select(indices).log_ratios(self.levels)
-                return self._log_ratios(fade_ratios, every_hu.to(raised.dtype), raised[indices])
+                columns = [torch.zeros(len(indices), 1, dtype=torch.float32)]  # the true law
+                columns.append(self._log_ratios(fades, white_ratios, indices, slots))
+                if estimate is not None:
+                    columns.append(
+                        self._log_ratios(estimate.fades, estimate.noise_ratios, indices, slots)
+                    )
+                return torch.cat(columns, 1)
 
-        propagation = draw.propagation._replace(noise=raised.to(noise.device))
-        return draw._replace(propagation=propagation), log_ratios_of
+        return draw, log_ratios_of
 
-    def _choose_tilts(self, shares: Tensor, blocks: int, generator: torch.Generator) -> _Tilts:
+    def _choose_tilts(self, shares: Tensor, blocks: int, generator: torch.Generator) -> Tilts:
         """Draw each block's component, and a direction of that component's kind."""
         for_component, for_direction, slot = torch.rand(
             3, blocks, generator=generator, dtype=torch.float64
@@ -141,21 +160,26 @@ class Mixture:
         first_directions = counts.cumsum(0) - counts
         direction = first_directions[kind] + (for_direction * counts[kind]).long()
         level = torch.where(component > 0, self.levels[level_index], 0.0)
-        return _Tilts(direction, level, place, slot)
+        return Tilts(direction, level, place, slot)
 
-    def _log_ratios(self, fade_ratios: Tensor, hu: Tensor, noise: Tensor) -> Tensor:
-        """`[B, J]`, a few blocks at a time and with the blocks last, which is fastest."""
-        entries_per_block = fade_ratios[..., 0].numel() * noise.shape[1]
+    def _log_ratios(
+        self, fades: Fades, ratios_of_noise: _NoiseRatios, indices: Tensor, slots: int
+    ) -> Tensor:
+        """Those of the components that deepen these `fades`, with a row for each of `indices`.
+
+        It works on a few blocks at a time and with the blocks last, which is fastest.
+        """
+        fade_ratios, hu = fades.select(indices).log_ratios(self.levels)
+        entries_per_block = fade_ratios[..., 0].numel() * slots
         step = max(1, _TABLE_ENTRIES // entries_per_block)
         columns = []
-        for start in range(0, len(noise), step):
+        for start in range(0, len(indices), step):
             blocks = slice(start, start + step)
-            table = noise_ratios(noise[blocks], hu[blocks], self.levels.float(), self.places)
+            table = ratios_of_noise(indices[blocks], hu[blocks], self.levels.float(), self.places)
             table.add_(fade_ratios[..., blocks])  # [P, D, L, B]
-            by_kind = [_log_mean_exp(part, 1) for part in table.split(self.kinds, 1)]
+            by_kind = [log_mean_exp(part, 1) for part in table.split(fades.kinds, 1)]
             columns.append(torch.stack(by_kind).transpose(1, 2).flatten(0, 2))
-        tilted = torch.cat(columns, 1).T
-        return torch.nn.functional.pad(tilted, (1, 0))  # the true law has the log ratio 0
+        return torch.cat(columns, 1).T
 
 
 def _levels(noise_var: float, gain: float) -> Tensor:
@@ -164,71 +188,6 @@ def _levels(noise_var: float, gain: float) -> Tensor:
     span = max(1024.0, 4 * top * gain)
     count = min(_MOST_LEVELS, round(math.log2(span)) + 1)
     return top * span ** -torch.linspace(0, 1, count, dtype=torch.float64)
-
-
-def raise_noise(noise: Tensor, hu: Tensor, level: Tensor, place: Tensor, slot: Tensor) -> Tensor:
-    """`noise [B, T, N]` with λ‖Hu‖² more energy along `hu [B, N]`.
-
-    It widens the noise of one slot or of all slots, or shifts the mean of the slots. `slot [B]`,
-    uniform in [0, 1), gives that slot, or the phase of the shift.
-    """
-    slots = noise.shape[1]
-    place = place[:, None]
-    power = energy(hu).sum(-1, keepdim=True)
-    unit = hu * power.clamp_min(1e-36).rsqrt()
-    extra = level[:, None].to(power) * power / torch.where(place == _EVERY_SLOT, slots, 1)
-
-    # Widening scales the noise along Hu, in the slots that the place names.
-    along = (noise * unit.conj()[:, None]).sum(-1)
-    is_chosen_slot = torch.arange(slots) == (slot * slots).long()[:, None]
-    is_widened = torch.where(place == _ONE_SLOT, is_chosen_slot, place != _NOWHERE)
-    along = along * is_widened
-    widening = ((1 + extra).sqrt() - 1) * along
-
-    # A shift is the same in all slots, and has a random phase or sign.
-    if noise.is_complex():
-        phase = (2j * math.pi * slot).exp()
-    else:
-        is_negative = slot < 0.5
-        phase = 1 - 2 * is_negative.double()
-    shift = (extra / slots).sqrt() * phase[:, None].to(along)
-
-    change = torch.where(place == _SLOT_MEAN, shift, widening)
-    return noise + change[:, :, None] * unit[:, None]
-
-
-def noise_ratios(noise: Tensor, hu: Tensor, levels: Tensor, places: int) -> Tensor:
-    """The log density of `raise_noise` over the true one for `hu [B, D, N]`: `[P, D, L, B]`."""
-    slots = noise.shape[1]
-    exponent = 1.0 if noise.is_complex() else 0.5  # a real sample has half the dimensions
-    power = energy(hu).sum(-1).T.contiguous()[:, None]
-    along = (hu.conj() @ noise.mT).permute(2, 1, 0).contiguous()[:, :, None]  # [T, D, 1, B]
-    scale = exponent / power.clamp_min(1e-36)
-    slot_energy = (energy(along) * scale).float()
-    extra = power.float() * levels[:, None]
-
-    ratios = [torch.zeros_like(extra)]  # nowhere
-    if places > _ONE_SLOT:
-        precision_lost = extra / (1 + extra)
-        log_volume = exponent * (1 + extra).log()
-        ratios.append(_log_mean_exp(slot_energy * precision_lost, 0) - log_volume)
-    if places > _SLOT_MEAN:
-        mean_amplitude = (energy(along.sum(0)) * scale / slots).sqrt().float()
-        x = 2 * (exponent * extra).sqrt() * mean_amplitude
-        # Over the phases or the signs of the shift, exp(x·cos θ) averages to I₀(x) or cosh x.
-        # Both are scaled by exp(−x).
-        average = torch.special.i0e(x) if noise.is_complex() else 0.5 / (2 * x).sigmoid()
-        ratios.append(average.log() + x - exponent * extra)
-    if places > _EVERY_SLOT:
-        growth = 1 + extra / slots
-        ratios.append(slot_energy.sum(0) * (1 - 1 / growth) - exponent * slots * growth.log())
-    return torch.stack(ratios)
-
-
-def _log_mean_exp(x: Tensor, dim: int) -> Tensor:
-    """log mean exp(x). It overwrites `x`, and stays clear of subnormal numbers, which are slow."""
-    top = x.amax(dim, keepdim=True)
-    return x.sub_(top).clamp_min_(-80).exp_().mean(dim).log_().add_(top.squeeze(dim))
 
 
 @contextlib.contextmanager
