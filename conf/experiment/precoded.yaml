@@ -57,6 +57,11 @@ systems:
       precoder: {_target_: torchicc.aircomp.Unaligned}
     tune:
       precoder: {power: [0.003, 0.01, 0.03, 1.0]}
+  fixed_phases:  # they also turn their values from slot to slot, still without knowing the channel
+    link:
+      precoder: {_target_: torchicc.links.precoding.FixedPhases, num_slots: "${link.num_slots}"}
+    tune:
+      precoder: {power: [0.0025, 0.005, 0.01, 0.02, 0.04, 0.08]}
   uniform_forcing:
     link:
       precoder: {_target_: torchicc.aircomp.UniformForcing}

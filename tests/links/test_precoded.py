@@ -16,6 +16,7 @@ from torchicc.aircomp import (
 from torchicc.channels import TimeVarying
 from torchicc.detection import LMMSE
 from torchicc.links import AnalogLink, Superposition, TwoStageReceiver
+from torchicc.links.precoding import FixedPhases
 from torchicc.modulation import qam
 
 WEIGHTS = [1.0, -2.0, 0.0, 0.5, 3.0, 1.0]
@@ -114,3 +115,15 @@ def test_missing_or_excessive_coefficients_are_refused():
             link.transmit(bits, values, coefficients=coefficients)
     with pytest.raises(ValueError, match="no precoder"):
         AnalogLink(2, 2).precode(torch.eye(2), 0.1)
+
+
+def test_fixed_phases_give_the_error_of_the_best_combiner_over_all_slots():
+    transmitter = Superposition(roles=["data"] + ["computing"] * 7)
+    precoder = FixedPhases(4, power=0.25)
+    link = AnalogLink(8, 2, 4, transmitter=transmitter, precoder=precoder, known_data=True)
+    h = link.draw(torch.full((4000,), 10.0), generator=source()).propagation.h[..., 1:]
+    phases = 0.5 * torch.exp(2j * torch.pi * torch.arange(4)[:, None] * torch.arange(1, 8) / 4)
+    stacked = (h * phases[:, None]).flatten(1, 2)
+    covariance = torch.linalg.inv(torch.eye(7) + stacked.mH @ stacked / 0.1)
+    least = covariance.sum((1, 2)).real.mean()
+    assert metrics(link, 10, 4000)["mse"].mean() == pytest.approx(float(least), rel=0.06)

@@ -4,13 +4,48 @@ Coefficients are `[..., S, K]`. They hold for the block (S = 1), for the slots o
 function's D components (S = D), or for one slot (S = T).
 """
 
+import math
+
 import torch
 from torch import Tensor, nn
 
-from torchicc._core.checks import as_tensor, check_call, check_entries
+from torchicc._core.checks import as_tensor, check_call, check_count, check_entries, check_number
 from torchicc._core.tensors import apply, as_complex, energy, resolution
+from torchicc.stage import Stage
 
 POWER_LIMIT = "power limit per user / noise variance"
+
+
+class FixedPhases(Stage):
+    """A baseline for `AnalogLink` that needs no channel knowledge at the users.
+
+    In slot t, user k turns its value by exp(j2πtk/T). That splits the users into T orthogonal
+    groups, so that the receiver has N·T samples for their values.
+
+    Args:
+        num_slots: T, as in the link.
+        power: The share of the power limit that a user spends.
+    """
+
+    def __init__(self, num_slots: int, *, power: float = 1.0) -> None:
+        super().__init__()
+        self.num_slots = check_count("num_slots", num_slots)
+        self.power = check_number("power", power, 1e-12, 1.0)
+
+    def forward(
+        self,
+        h: Tensor,
+        noise_var: float | Tensor,
+        *,
+        weights: Tensor | None = None,
+        error_var: float | Tensor = 0.0,
+    ) -> Tensor:
+        """The coefficients `[..., T, 1, K]` for `h [..., T or 1, 1, N, K]`, as `design` asks."""
+        slot = torch.arange(self.num_slots, device=h.device)[:, None, None]
+        user = torch.arange(h.shape[-1], device=h.device)
+        turns = (slot * user % self.num_slots).to(h.real.dtype) / self.num_slots
+        coefficients = math.sqrt(self.power) * torch.exp(2j * math.pi * turns)
+        return coefficients.expand(*h.shape[:-4], -1, -1, -1)
 
 
 def check_precoder(precoder: nn.Module) -> nn.Module:
