@@ -4,6 +4,8 @@ deep      pretrained("dirty_paper") at 24 dB, timed (the default)
 exact     QAM with L-branch Rayleigh diversity against its closed form
 plain     GaBP, EP and the ICC link against plain Monte Carlo
 coverage  the share of intervals that hold the closed form, over many seeds
+verdict   the same for the verdict's interval, with and without estimate_error
+marks     how often a mean is marked as dominated, on links with light and heavy tails
 """
 
 import argparse
@@ -14,10 +16,16 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from measure import seconds, table
+from scipy.optimize import brentq
 
 import torchicc
-from torchicc.detection import EP, GaBP, MaximumLikelihood
-from torchicc.links import Link, MIMOLink
+from torchicc.aircomp import FullPower, TruncatedInversion, UniformForcing
+from torchicc.detection import EP, LMMSE, GaBP, MaximumLikelihood
+from torchicc.experiments import compose
+from torchicc.experiments.config.schema import resolve
+from torchicc.experiments.tuning.required_snr import decide, read_decibels
+from torchicc.links import AnalogLink, Link, MIMOLink
+from torchicc.links.aircomp import AirCompLink
 from torchicc.modulation import qam
 from torchicc.results import Point
 from torchicc.simulation import simulate
@@ -26,6 +34,8 @@ Rows = Iterator[list[object]]
 # The BER of Gray-labelled QAM is a sum of terms c·Q(m·d/2σ), with the least distance d.
 TERMS = {4: [(1.0, 1)], 16: [(0.75, 1), (0.5, 3), (-0.25, 5)]}
 DIVERSITY = [(4, 1, 97), (4, 2, 50), (4, 4, 26), (4, 8, 14), (16, 2, 56), (16, 4, 32), (16, 8, 20)]
+VERDICT_BRANCHES = 16
+VERDICT_BER = 1e-11
 
 
 def closed_form(order: int, branches: int, snr_db: float) -> float:
@@ -118,11 +128,66 @@ def held(points: Sequence[Point], truth: float) -> list[str]:
     return [f"{count} of {len(points)}", str(doubtful), f"{mean:.3e}", f"{truth:.3e}"]
 
 
+def true_verdict(error: float) -> float:
+    """The SNR in dB for `VERDICT_BER` with QPSK. The estimate's error adds to the noise."""
+
+    def gap(snr_db: float) -> float:
+        noise_var = 10 ** (-snr_db / 10)
+        effective_db = 10 * math.log10((1 - error) / (error + noise_var))
+        return math.log(closed_form(4, VERDICT_BRANCHES, effective_db) / VERDICT_BER)
+
+    return float(brentq(gap, 0, 30))
+
+
+def verdict(seed: int) -> Rows:
+    """The search starts from the whole number of dB below the truth, which only saves time."""
+    settings = ["experiment=mimo", f"+targets.ber={VERDICT_BER}", "evaluation.sampling=importance"]
+    settings += ["evaluation.verdict_blocks=8192", "evaluation.batch_size=8192", "progress=false"]
+    for error in (0.0, 0.1):
+        link = MIMOLink(1, VERDICT_BRANCHES, detector=LMMSE(qam(4)), estimate_error=error)
+        truth = true_verdict(error)
+        curve = run(link, math.floor(truth), "plain", max_blocks=1)
+        figures = []
+        for offset in range(40):
+            config = resolve(compose(*settings, f"seed={seed + offset}"))
+            entry = decide({"link": link}, {"link": "fixed"}, curve, config)["systems"]["link"]
+            figures.append(read_decibels(entry["snr_db"], entry["doubtful"]))
+        holding = [figure.low <= truth <= figure.high for figure in figures]
+        doubtful = [figure.doubtful for figure in figures]
+        either = sum(map(max, holding, doubtful))
+        mean = statistics.mean(figure.value for figure in figures)
+        width = statistics.median(figure.high - figure.low for figure in figures)
+        decibels = [f"{number:.2f}" for number in (truth, mean, width)]
+        yield [str(error), sum(holding), sum(doubtful), either, *decibels]
+
+
+def marks(seed: int) -> Rows:
+    """Of 40 seeds. Only the mean of `UniformForcing` is infinite."""
+    cases = {
+        "`FullPower`": (AirCompLink(precoder=FullPower()), 20),
+        "`OptimalPower`": (AirCompLink(), 20),
+        "`TruncatedInversion`": (AirCompLink(precoder=TruncatedInversion()), 30),
+        "`AnalogLink(2, 5)`": (AnalogLink(2, 5), 20),
+        "`UniformForcing`": (AirCompLink(precoder=UniformForcing()), 20),
+    }
+    for name, (link, snr_db) in cases.items():
+        counts = []
+        for blocks in (1000, 100_000):
+            runs = [run(link, snr_db, "plain", seed=seed + s, max_blocks=blocks) for s in range(40)]
+            counts.append(sum(any(point.doubtful for point in points) for points in runs))
+        yield [name, snr_db, *counts]
+
+
 PARTS = {
     "deep": (deep, ["BER", "MSE", "Blocks", "Seconds", "CPU seconds", "First call, seconds"]),
     "exact": (exact, ["M", "L", "SNR in dB", "Closed form", "Weighted", "Blocks"]),
     "plain": (plain, ["Link", "SNR in dB", "Metric", "Plain, 2^21 blocks", "Weighted, 2^17"]),
     "coverage": (coverage, ["Link", "SNR in dB", "Metric", "Held", "Doubtful", "Mean", "Truth"]),
+    "verdict": (
+        verdict,
+        ["`estimate_error`", "Held", "Marked", "Either", "Truth", "Mean", "Width"],
+    ),
+    "marks": (marks, ["Link", "SNR in dB", "Marked, 1,000 blocks", "Marked, default budget"]),
 }
 
 if __name__ == "__main__":

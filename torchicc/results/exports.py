@@ -8,9 +8,9 @@ from collections.abc import Iterable
 import numpy as np
 
 from torchicc._io.files import atomic
-from torchicc.results.points import WEIGHTED_COLUMNS, Point, any_weighted, curve, of_metric
+from torchicc.results.points import WEIGHTED_COLUMNS, Point, curve, needs_marks, of_metric
 
-FORMAT_VERSION = 2  # without weighted points a file has version 1
+FORMAT_VERSION = 2  # without weighted or doubtful points a file has version 1
 _NUMBERS = ("snr_db", "value", "ci_low", "ci_high", "errors", "blocks")
 _FIELD_OF_SUFFIX = {"": "value", "_low": "ci_low", "_high": "ci_high"}
 
@@ -25,7 +25,7 @@ def write_mat(path: str | os.PathLike[str], points: Iterable[Point]) -> None:
     points = list(points)
     columns: tuple[str, ...] = _NUMBERS
     version = 1
-    if any_weighted(points):
+    if needs_marks(points):
         columns += WEIGHTED_COLUMNS
         version = FORMAT_VERSION
     keys = dict.fromkeys((point.system, point.metric) for point in points)
@@ -47,12 +47,12 @@ def write_pgfplots(path: str | os.PathLike[str], points: Iterable[Point], metric
     """Write one metric as a wide table: `snr_db`, then `NAME NAME_low NAME_high` per system.
 
     A point that was not simulated is `nan`. Names are cut down to what TeX takes as a column;
-    comments below the table give the system of each name that changed. With weighted points,
-    each system also has `NAME_doubtful`.
+    comments below the table give the system of each name that changed. With weighted or doubtful
+    points, each system also has `NAME_doubtful`.
     """
     points = of_metric(points, metric)
     fields = dict(_FIELD_OF_SUFFIX)
-    if any_weighted(points):
+    if needs_marks(points):
         fields["_doubtful"] = "doubtful"
     names = _column_names(dict.fromkeys(point.system for point in points), list(fields))
     cells = {(point.system, point.snr_db): point for point in points}

@@ -1,7 +1,9 @@
 """Sums over blocks, and the 95% intervals that follow from them."""
 
 import math
-from dataclasses import dataclass
+import statistics
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 
 from torch import Tensor
 
@@ -9,8 +11,11 @@ from torchicc._core.checks import as_tensor
 from torchicc.results.metrics import describe_metric
 
 _TAIL = 0.025
-FEW_ERRORS = 25  # effective ones, below which a weighted point is marked
+FEW_ERRORS = 25  # effective ones, below which a point may be marked
 _HEAVIER = 4  # an unseen weighted error over those seen, since the weights have a long tail
+_LARGEST = 64  # the errors whose sizes are kept, to judge the tail by
+_TAIL_START = 16  # the tail is at most one in so many errors
+_DOMINANT = 0.1  # a share of the sum that a few blocks should not have
 _ROUNDING = 1e-6  # by which a rate in single precision may pass 0 or 1
 
 
@@ -35,6 +40,8 @@ class Tally:
     """The largest weight that a block could have. It is 1 for plain draws."""
     plain_squares: float = 0.0
     """For weighted blocks, an estimate of the `squares` that as many plain ones would have."""
+    largest: tuple[float, ...] = field(default=(), compare=False, repr=False)
+    """The sizes of the largest errors, in falling order. A rate keeps none."""
 
     @classmethod
     def of(cls, metric: str, values: Tensor, miss: float = 0.0) -> "Tally":
@@ -46,6 +53,7 @@ class Tally:
             total=float(error.sum()),
             squares=float(error.square().sum()),
             miss=miss,
+            largest=_largest_errors(metric, error),
         )
 
     @classmethod
@@ -67,6 +75,7 @@ class Tally:
             miss=miss,
             max_weight=max_weight,
             plain_squares=float((weighted_error * error).sum()),
+            largest=_largest_errors(metric, weighted_error),
         )
 
     @property
@@ -88,6 +97,7 @@ class Tally:
             max(self.miss, other.miss),
             max(self.max_weight, other.max_weight),
             self.plain_squares + other.plain_squares,
+            largest_of((*self.largest, *other.largest)),
         )
 
     def events(self, metric: str) -> float:
@@ -100,6 +110,20 @@ class Tally:
         if kind == "mean" or (kind == "rate" and not self.weighted):
             return self.errors
         return self.total**2 / self.squares if self.squares else 0.0
+
+    def is_dominated(self, metric: str) -> bool:
+        """Whether a few blocks dominate the mean, so that larger ones may be yet to come.
+
+        The interval of a rate, or of a squared error with a `miss`, allows for those already.
+        """
+        kind = describe_metric(metric).kind
+        if kind == "rate" or (kind == "squared_error" and self.miss):
+            return False
+        few = min(FEW_ERRORS, _DOMINANT * self.errors)
+        if kind == "squared_error" and 0 < self.events(metric) < few:
+            return True
+        tail = self.largest[: self.errors // _TAIL_START]
+        return _is_heavy(tail) and sum(tail) > _DOMINANT * abs(self.total)
 
     def estimate(self, metric: str) -> tuple[float, float, float]:
         """The metric's value, and the lower and upper end of its 95% interval."""
@@ -182,6 +206,34 @@ class Tally:
             size = math.sqrt(self.squares / self.errors) if self.errors else self.max_weight
             half -= math.log(_TAIL) * size / self.blocks
         return mean - half, mean + half
+
+
+def largest_of(sizes: Iterable[float]) -> tuple[float, ...]:
+    """Those of `sizes` that a tally keeps."""
+    return tuple(sorted((size for size in sizes if size > 0), reverse=True)[:_LARGEST])
+
+
+def _largest_errors(metric: str, error: Tensor) -> tuple[float, ...]:
+    if describe_metric(metric).kind == "rate":
+        return ()
+    return largest_of(error.abs().topk(min(_LARGEST, len(error))).values.tolist())
+
+
+def _is_heavy(tail: Sequence[float]) -> bool:
+    """Whether these falling sizes look like the top of a law without a variance.
+
+    Its index is then above 1/2, here by 1.5 standard errors. The very top must agree, since a
+    tail that has reached its end does no harm.
+    """
+    if len(tail) < 2:
+        return False
+    threshold = 0.5 * (1 + 1.5 / math.sqrt(len(tail) - 1))
+    return _tail_index(tail) > threshold and _tail_index(tail[: _LARGEST // 4]) > 0.45
+
+
+def _tail_index(tail: Sequence[float]) -> float:
+    """Hill's estimate of ξ, for a share of errors above x that falls as x^(−1/ξ)."""
+    return statistics.fmean(math.log(size) - math.log(tail[-1]) for size in tail[:-1])
 
 
 def block_errors(metric: str, values: Tensor) -> Tensor:

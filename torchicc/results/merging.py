@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from torchicc.results.intervals import Tally
+from torchicc.results.intervals import Tally, largest_of
 from torchicc.results.points import Point
 
 log = logging.getLogger(__name__)
@@ -132,6 +132,8 @@ def _blend(plain: Tally, weighted: Tally, worth: float) -> Tally:
     blocks = plain.blocks + weighted.blocks
     weighted_scale = blocks / (worth * plain.blocks + weighted.blocks)
     plain_scale = worth * weighted_scale
+    sizes = [plain_scale * size for size in plain.largest]
+    sizes += [weighted_scale * size for size in weighted.largest]
     return Tally(
         blocks=blocks,
         errors=plain.errors + weighted.errors,
@@ -140,6 +142,7 @@ def _blend(plain: Tally, weighted: Tally, worth: float) -> Tally:
         miss=max(plain.miss, weighted.miss),
         max_weight=max(plain_scale, weighted_scale, 1.0) * weighted.max_weight,
         plain_squares=plain_scale * plain.squares + weighted_scale * weighted.plain_squares,
+        largest=largest_of(sizes),
     )
 
 

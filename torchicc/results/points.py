@@ -1,6 +1,7 @@
 """Simulated points, and `results.csv`."""
 
 import itertools
+import logging
 import math
 import os
 from collections.abc import Iterable, Sequence
@@ -9,6 +10,8 @@ from dataclasses import dataclass
 from torchicc._io.spreadsheets import decimal_mark, parse_number, read_rows, write_rows
 from torchicc.results.intervals import FEW_ERRORS, Tally
 from torchicc.results.metrics import check_metric, describe_metric
+
+log = logging.getLogger(__name__)
 
 COLUMNS = ("system", "snr_db", "metric", "value", "ci_low", "ci_high", "errors", "blocks")
 WEIGHTED_COLUMNS = ("effective_errors", "doubtful")
@@ -39,14 +42,28 @@ class Point:
         """The point that `tally` gives."""
         value, low, high = tally.estimate(metric)
         row = system, snr_db, metric, value, low, high, tally.errors, tally.blocks, tally
+        dominated = tally.is_dominated(metric)
         if tally.weighted:
-            return WeightedPoint(*row, effective_errors=tally.events(metric))
+            effective = tally.events(metric)
+            dominated = dominated and effective >= FEW_ERRORS
+            return WeightedPoint(*row, effective_errors=effective, dominated=dominated)
+        if dominated:
+            return DominatedPoint(*row)
         return cls(*row)
 
     @property
     def doubtful(self) -> bool:
-        """Whether it is weighted, with too few effective errors for its interval to be trusted."""
+        """Whether it rests on too few blocks for its interval to be trusted."""
         return False
+
+
+@dataclass(frozen=True)
+class DominatedPoint(Point):
+    """A plain point whose mean a few blocks dominate. The true mean may be far higher."""
+
+    @property
+    def doubtful(self) -> bool:
+        return True
 
 
 @dataclass(frozen=True)
@@ -55,15 +72,22 @@ class WeightedPoint(Point):
 
     effective_errors: float = 0.0
     """The number of equal errors that would be as informative."""
+    dominated: bool = False
+    """Whether a few blocks dominate its mean, although it has enough effective errors."""
 
     @property
     def doubtful(self) -> bool:
-        return self.errors > 0 and self.effective_errors < FEW_ERRORS
+        return self.dominated or (self.errors > 0 and self.effective_errors < FEW_ERRORS)
 
 
-def any_weighted(points: Iterable[Point]) -> bool:
+def needs_marks(points: Iterable[Point]) -> bool:
     """Whether a file of these points needs the columns of format version 2."""
-    return any(isinstance(point, WeightedPoint) for point in points)
+    return any(isinstance(point, WeightedPoint) or point.doubtful for point in points)
+
+
+def marked(text: str, doubtful: bool) -> str:
+    """A figure's text, after a question mark if it is doubtful."""
+    return "?" + text if doubtful else text
 
 
 def as_text(text: str) -> str:
@@ -86,8 +110,8 @@ def interval_columns(quantity: str) -> list[str]:
 def write_results(path: str | os.PathLike[str], points: Iterable[Point]) -> None:
     """Write `points` as a UTF-8 CSV file, atomically."""
     points = list(points)
-    weighted = any_weighted(points)
-    header = COLUMNS + WEIGHTED_COLUMNS if weighted else COLUMNS
+    has_marks = needs_marks(points)
+    header = COLUMNS + WEIGHTED_COLUMNS if has_marks else COLUMNS
     rows: list[Sequence[object]] = [header]
     for point in points:
         row: list[object] = [
@@ -98,7 +122,7 @@ def write_results(path: str | os.PathLike[str], points: Iterable[Point]) -> None
         row += [*interval_cells(point), point.errors, point.blocks]
         if isinstance(point, WeightedPoint):
             row += [f"{point.effective_errors:.9g}", int(point.doubtful)]
-        elif weighted:
+        elif has_marks:
             row += ["", int(point.doubtful)]
         rows.append(row)
     write_rows(path, rows)
@@ -143,12 +167,14 @@ def _parse(row: dict[str, str], mark: str) -> Point:
         raise ValueError("system is empty")
     system = row["system"].removeprefix("'")
     cells = system, snr_db, metric, value, low, high, int(errors), int(blocks)
+    doubtful = bool(row.get("doubtful")) and parse_number(row["doubtful"], mark) != 0
     if not row.get("effective_errors"):
-        return Point(*cells)
+        return DominatedPoint(*cells) if doubtful else Point(*cells)
     effective = parse_number(row["effective_errors"], mark, grouped=True)
     if not 0 <= effective <= errors * (1 + _ROUNDING):
         raise ValueError(f"effective_errors must be from 0 to errors, got {effective:g}")
-    return WeightedPoint(*cells, effective_errors=effective)
+    dominated = doubtful and effective >= FEW_ERRORS
+    return WeightedPoint(*cells, effective_errors=effective, dominated=dominated)
 
 
 def _is_consistent(metric: str, value: float, low: float, high: float, errors: float) -> bool:
@@ -183,13 +209,16 @@ def of_metric(points: Iterable[Point], metric: str) -> list[Point]:
 def crossing(points: Iterable[Point], system: str, metric: str, level: float) -> float | None:
     """The SNR in dB at which a curve first passes `level`, or None if no two points enclose it.
 
-    Error metrics are interpolated in their logarithm, and the others linearly.
+    Error metrics are interpolated in their logarithm, and the others linearly. It warns if one of
+    the two points is doubtful.
     """
     logarithmic = describe_metric(metric).logarithmic
     scale = math.log if logarithmic else float
     usable = [p for p in curve(points, system, metric) if p.value > 0 or not logarithmic]
     for a, b in itertools.pairwise(usable):
         if a.value != b.value and min(a.value, b.value) <= level <= max(a.value, b.value):
+            if a.doubtful or b.doubtful:
+                log.warning("%s crosses %s %g beside a doubtful point.", system, metric, level)
             share = (scale(level) - scale(a.value)) / (scale(b.value) - scale(a.value))
             return a.snr_db + share * (b.snr_db - a.snr_db)
     return None
@@ -198,8 +227,8 @@ def crossing(points: Iterable[Point], system: str, metric: str, level: float) ->
 def format_table(points: Iterable[Point], *, columns: int = 5) -> str:
     """A text table per metric, at up to `columns` SNRs.
 
-    `<` marks a bound without errors, and `?` a point with too few effective errors. Where an
-    interval reaches far above its value, its upper end follows in brackets.
+    `<` marks a bound without errors, and `?` a doubtful point. Where an interval
+    reaches far above its value, its upper end follows in brackets.
     """
     points = list(points)
     snrs = sorted({point.snr_db for point in points})
@@ -226,8 +255,11 @@ def format_table(points: Iterable[Point], *, columns: int = 5) -> str:
         lines += [f"(<x) the 95% interval reaches x, more than {_WIDE} times the value", ""]
     doubtful = sum(point.doubtful for point in points)
     if doubtful:
-        reason = f"fewer than {FEW_ERRORS} effective errors, so the interval may be too narrow"
-        lines += [f"? {reason} ({doubtful} of all {len(points)} points); raise max_blocks", ""]
+        reason = "a few blocks dominate the mean, so the interval may be too narrow"
+        lines.append(f"? {reason} ({doubtful} of all {len(points)} points); raise max_blocks")
+        if any(p.doubtful and describe_metric(p.metric).kind != "rate" for p in points):
+            lines.append("  A mean that keeps its mark and grows with the blocks may be infinite.")
+        lines.append("")
     return "\n".join(lines)
 
 
@@ -236,9 +268,7 @@ def _is_wide(point: Point) -> bool:
 
 
 def _cell(point: Point) -> str:
-    text = _number(point)
-    if point.doubtful:
-        text = "?" + text
+    text = marked(_number(point), point.doubtful)
     if _is_wide(point):
         text += f" (<{point.ci_high:.1e})"
     return text

@@ -8,7 +8,7 @@ from types import UnionType
 from typing import Any
 
 from torchicc._core.checks import check_count, check_number
-from torchicc.results.intervals import Tally
+from torchicc.results.intervals import Tally, largest_of
 from torchicc.results.metrics import check_metric, describe_metric
 from torchicc.results.points import Point
 
@@ -99,7 +99,11 @@ def _point(entry: Record) -> Point:
     total = check_number("total", entry.get("total"), least, most * max_weight * blocks * _SLACK)
     squares = check_number("squares", entry.get("squares"), 0.0)
     miss = check_number("miss", entry.get("miss"), 0.0)
-    tally = Tally(blocks, errors, total, squares, miss, max_weight, plain_squares)
+    sizes = entry.get("largest", [])
+    if not isinstance(sizes, list | tuple):
+        raise ValueError(f"largest must be a list of numbers, got {sizes!r:.60}")
+    largest = largest_of(check_number("largest", size, 0.0) for size in sizes)
+    tally = Tally(blocks, errors, total, squares, miss, max_weight, plain_squares, largest)
     if not _is_possible(tally, signed=least < 0):
         raise ValueError(f"the counts of {entry['system']}'s {metric} at {snr_db:g} dB disagree")
     return Point.of(entry["system"], snr_db, metric, tally)

@@ -19,6 +19,27 @@ class Decibels(NamedTuple):
     low: float
     high: float
 
+    @property
+    def doubtful(self) -> bool:
+        """Whether it is derived from a doubtful point, so that its interval may be too narrow."""
+        return False
+
+
+class DoubtfulDecibels(Decibels):
+    """A figure that is derived from a doubtful point. It unpacks into three numbers too."""
+
+    __slots__ = ()
+
+    @property
+    def doubtful(self) -> bool:
+        return True
+
+
+def decibels(value: float, low: float, high: float, *, doubtful: bool) -> Decibels:
+    """A figure with its mark."""
+    kind = DoubtfulDecibels if doubtful else Decibels
+    return kind(value, low, high)
+
 
 class ErrorInterval(NamedTuple):
     """A point on a scale where lower is better and zero is perfect."""
@@ -83,7 +104,8 @@ def required_snr(points: Iterable[Point], system: str, targets: Mapping[str, flo
 
     Errors are interpolated in their logarithm, so the points should be about 1 dB apart. The
     interval is where the ends of the points' intervals meet the targets. A figure is +inf if no
-    point meets them, and −inf if the first one does.
+    point meets them, and −inf if the first one does. It is `doubtful` if a point is, from the last
+    one below its interval to the first one above.
 
     >>> a, b = Point("x", 4, "ber", 1e-2, 8e-3, 2e-2, 9, 99), Point("x", 6, "ber", 1e-4, 0, 1, 1, 9)
     >>> required_snr([a, b], "x", {"ber": 1e-3})
@@ -101,7 +123,11 @@ def required_snr(points: Iterable[Point], system: str, targets: Mapping[str, flo
         gaps = [gaps_to_targets(at_snr, targets, end) for at_snr in by_snr.values()]
         return _zero_crossing(list(by_snr), gaps, early=end == End.LOW)
 
-    return Decibels(first_met(End.VALUE), first_met(End.LOW), first_met(End.HIGH))
+    value, low, high = first_met(End.VALUE), first_met(End.LOW), first_met(End.HIGH)
+    first = max((snr for snr in by_snr if snr < low), default=-math.inf)
+    last = min((snr for snr in by_snr if snr >= high), default=math.inf)
+    decisive = [p for p in of_system if first <= p.snr_db <= last and p.metric in targets]
+    return decibels(value, low, high, doubtful=any(point.doubtful for point in decisive))
 
 
 def _zero_crossing(snrs: Sequence[float], gaps: Sequence[Sequence[float]], *, early: bool) -> float:
@@ -126,7 +152,7 @@ def gain(system: Decibels, baseline: Decibels) -> Decibels | None:
     """How much less SNR `system` requires than `baseline`; None unless both figures are finite.
 
     The two count as independent. Common draws correlate them, so the interval errs on the wide
-    side.
+    side. It is `doubtful` if one of them is.
 
     >>> gain(Decibels(7.0, 6.5, 7.75), Decibels(9.0, 8.0, 9.0))
     Decibels(value=2.0, low=0.75, high=2.5)
@@ -136,4 +162,5 @@ def gain(system: Decibels, baseline: Decibels) -> Decibels | None:
         return None
     below = math.hypot(baseline.value - baseline.low, system.high - system.value)
     above = math.hypot(baseline.high - baseline.value, system.value - system.low)
-    return Decibels(value, value - below, value + above)
+    doubtful = system.doubtful or baseline.doubtful
+    return decibels(value, value - below, value + above, doubtful=doubtful)

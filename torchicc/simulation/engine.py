@@ -61,8 +61,9 @@ def simulate(
     """Simulate each system at each SNR, one batch at a time, all on the same draws.
 
     A point stops when it has `min_blocks` blocks and each of its metrics has `min_errors`
-    erroneous blocks, or at `max_blocks`. Its draws depend on the seed, the purpose, the SNR and
-    the batch size alone, so links whose draws have the same shapes and precision share them.
+    erroneous blocks, unless a few blocks dominate a mean, or else at `max_blocks`. Its draws depend
+    on the seed, the purpose, the SNR and the batch size alone, so links whose draws have the same
+    shapes and precision share them.
 
     Args:
         batch_size: Lowered for all systems if one draws large blocks, so that memory stays bounded.
@@ -136,7 +137,8 @@ def simulate(
                 events = min(tally.events(metric) for metric, tally in tallies.items())
                 status = f"{name} at {snr:g} dB: {events:.0f} errors in {blocks} blocks"
                 bar.set_description_str(status, refresh=batch_count % _REFRESH_EVERY == 0)
-                if events >= min_errors and blocks >= min_blocks:
+                dominated = any(tally.is_dominated(metric) for metric, tally in tallies.items())
+                if events >= min_errors and blocks >= min_blocks and not dominated:
                     break
             points += [Point.of(name, snr, metric, tally) for metric, tally in tallies.items()]
             check_metrics(point.metric for point in points)
@@ -250,7 +252,7 @@ def _check_level(level: object) -> float:
 def reached(points: Sequence[Point], levels: Levels) -> bool:
     """Whether the points of one system at one SNR are all below their levels.
 
-    A point without errors, or with too few effective ones, counts by its upper bound.
+    A point without errors, or a doubtful one, counts by its upper bound.
     """
     if levels is None or not points:
         return False

@@ -22,7 +22,7 @@ from torchicc.experiments.tuning.scoring import (
 from torchicc.links import Link, TwoStageReceiver
 from torchicc.results import Point
 from torchicc.results.metrics import describe_metric
-from torchicc.results.points import curve
+from torchicc.results.points import curve, marked
 from torchicc.results.verdict import Decibels, as_error, errors
 
 _GUESSING = 0.3  # an error rate from which on a link tells next to nothing
@@ -177,17 +177,26 @@ def on_verdict(verdict: Verdict) -> Iterator[str]:
             f"The verdict has too few blocks to show that {', '.join(unsure)} can meet the "
             "targets, so the true SNR may be far higher; raise evaluation.verdict_blocks."
         )
+    doubtful = [name for name, entry in systems.items() if entry.get("doubtful")]
+    if doubtful:
+        yield (
+            f"The verdict on {', '.join(doubtful)} rests on a few blocks that dominate a mean, so "
+            "the true SNR may be far higher; raise evaluation.verdict_blocks."
+        )
 
 
 def _gain(verdict: Verdict, name: str) -> Decibels | None:
-    stored = verdict["systems"][name].get("gain_db")
-    return read_decibels(stored) if stored else None
+    entry = verdict["systems"][name]
+    stored = entry.get("gain_db")
+    return read_decibels(stored, entry.get("gain_doubtful", False)) if stored else None
 
 
 def _lost(verdict: Verdict, name: str) -> bool:
     """Whether a learned system is behind the best fixed one, beyond the interval."""
     entry = verdict["systems"][name]
     if entry["role"] != "learned" or verdict["best_fixed"] is None or entry.get("always"):
+        return False
+    if verdict["systems"][verdict["best_fixed"]].get("doubtful"):
         return False
     gain = _gain(verdict, name)
     return gain is None or gain.high < 0
@@ -214,7 +223,7 @@ def on_losses(
             how = f"is behind {fixed.system} away from the targets"
         yield (
             f"{name} {how}: at {learned.snr_db:g} dB its {learned.metric} is "
-            f"{learned.value:.2g}, against {_format_value(fixed)}."
+            f"{_format_value(learned)}, against {_format_value(fixed)}."
         )
 
 
@@ -256,7 +265,8 @@ def _on_beaten_bounds(points: list[Point], roles: Mapping[str, Role]) -> Iterato
         if here and all(_is_behind(bound, point) for bound in here):
             yield (
                 f"{here[0].system} is no bound for {point.system}, whose {point.metric} at "
-                f"{point.snr_db:g} dB is {_format_value(point)}, against {here[0].value:.2g}; "
+                f"{point.snr_db:g} dB is {_format_value(point)}, against "
+                f"{_format_value(here[0])}; "
                 "a bound holds only for its own transmitter and powers."
             )
             return
@@ -274,13 +284,14 @@ def on_floors(
             system_curve = curve(ranked, name, metric)
             last = system_curve[-1]
             rivals = [p for p in real if p.metric == metric and p.snr_db == last.snr_db]
-            best = min(rivals, key=lambda point: _error(point).high, default=last)
+            trusted = [point for point in rivals if not point.doubtful]
+            best = min(trusted, key=lambda point: _error(point).high, default=last)
             if _ends_flat(system_curve) and _is_behind(last, best, _AVOIDED):
                 hint = _floor_hint(links[name], metric)
                 floors.setdefault((best, hint), []).append(last)
                 break
     for (best, hint), stuck in floors.items():
-        names = ", ".join(f"{point.system} ({point.value:.2g})" for point in stuck)
+        names = ", ".join(f"{point.system} ({_format_value(point)})" for point in stuck)
         yield (
             f"The {best.metric} has a floor in {names}; {best.system} has {_format_value(best)} "
             f"at {best.snr_db:g} dB.{hint}"
@@ -326,11 +337,14 @@ def _error(point: Point) -> _Error:
 
 
 def _is_behind(point: Point, rival: Point, factor: float = 1.0) -> bool:
-    """Whether `point` has more errors than `rival`, beyond both intervals."""
-    return _error(point).low > factor * _error(rival).high
+    """Whether `point` has more errors than `rival`, beyond both intervals.
+
+    A doubtful rival may have far more errors than its interval allows, so nothing is behind it.
+    """
+    return not rival.doubtful and _error(point).low > factor * _error(rival).high
 
 
 def _format_value(point: Point) -> str:
     if point.value == 0:
         return f"less than {point.ci_high:.1g}"
-    return f"{point.value:.2g}"
+    return marked(f"{point.value:.2g}", point.doubtful)

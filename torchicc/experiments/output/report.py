@@ -17,7 +17,7 @@ from torchicc.parameters import learned_values
 from torchicc.results import Point, plot_curves
 from torchicc.results.metrics import describe_metric
 from torchicc.results.plots import plot_constellations, save_figure
-from torchicc.results.points import curve, format_table
+from torchicc.results.points import curve, format_table, marked
 from torchicc.results.verdict import Decibels
 
 _SHOWN_VALUES = 12
@@ -98,11 +98,14 @@ def write_boards(folder: Path, points: list[Point], config: RunConfig) -> None:
         with SummaryWriter(str(directory)) as writer:
             final = {}
             for metric in metrics:
+                has_doubtful = any(point.doubtful for point in points if point.metric == metric)
                 for point in curve(points, system, metric):
                     step = round(steps_per_db * point.snr_db)
                     writer.add_scalar(f"{group}/{metric}", point.value, step)
                     if point.value > 0 and describe_metric(metric).logarithmic:
                         writer.add_scalar(f"{group}/log10_{metric}", math.log10(point.value), step)
+                    if has_doubtful:
+                        writer.add_scalar(f"{group}/doubtful_{metric}", point.doubtful, step)
                     final[f"final/{metric}_at_{point.snr_db:g}_db"] = point.value
             writer.add_hparams(settings | {"system": system}, final, run_name=".")
 
@@ -169,7 +172,7 @@ def _file_names(folder: Path) -> list[str]:
 def format_decibels(figure: Decibels, sign: str = "") -> str:
     """A figure with its interval."""
     value, low, high = (f"{number:{sign}.2f}" for number in figure)
-    return f"{value} dB [{low}, {high}]"
+    return marked(f"{value} dB [{low}, {high}]", figure.doubtful)
 
 
 def format_verdict(verdict: Verdict) -> str:
@@ -185,6 +188,8 @@ def format_verdict(verdict: Verdict) -> str:
             figure = f"{figure:<24}  limited by {entry['limited_by']}"
         note = _note(entry, is_best_fixed=name == verdict["best_fixed"])
         lines.append(f"  {name:<{width}}  {figure:<24}  {note}".rstrip())
+    if any(entry.get("doubtful") for entry in systems.values()):
+        lines.append("? from a doubtful point, so the true SNR may lie outside the interval")
     return "\n".join(lines)
 
 
@@ -195,15 +200,17 @@ def _required_db(entry: SystemVerdict) -> float:
 
 
 def _format_required_snr(entry: SystemVerdict) -> str:
+    doubtful = entry.get("doubtful", False)
     if entry["snr_db"] is not None:
-        return format_decibels(read_decibels(entry["snr_db"]))
-    return "at every SNR" if entry["always"] else "never"
+        return format_decibels(read_decibels(entry["snr_db"], doubtful))
+    return marked("at every SNR" if entry["always"] else "never", doubtful)
 
 
 def _note(entry: SystemVerdict, is_best_fixed: bool) -> str:
     gain = entry.get("gain_db")
     if gain:
-        return f"gain {format_decibels(read_decibels(gain), '+')}"
+        figure = read_decibels(gain, entry.get("gain_doubtful", False))
+        return f"gain {format_decibels(figure, '+')}"
     if is_best_fixed:
         return "the best fixed system"
     if entry["role"] == "bound":

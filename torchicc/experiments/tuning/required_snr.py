@@ -16,7 +16,7 @@ from torchicc.experiments.config.schema import RunConfig
 from torchicc.experiments.runtime.process import muted
 from torchicc.links import Link
 from torchicc.results import Point
-from torchicc.results.verdict import Decibels, gain, gaps_to_targets, required_snr
+from torchicc.results.verdict import Decibels, decibels, gain, gaps_to_targets, required_snr
 from torchicc.simulation import simulate
 from torchicc.simulation.importance import mixture
 from torchicc.simulation.ranks import current_ranks
@@ -44,10 +44,13 @@ class SystemVerdict(TypedDict):
     snr_db: StoredDecibels | None
     always: bool
     """Whether it meets the targets at every SNR."""
+    doubtful: NotRequired[bool]
+    """Whether `snr_db`, or its absence, is derived from a doubtful point."""
     limited_by: str | None
     points: list[dict[str, float | str | None]]
     gain_db: NotRequired[StoredDecibels | None]
     """Of a learned system over the best fixed one."""
+    gain_doubtful: NotRequired[bool]
 
 
 class Verdict(TypedDict):
@@ -172,7 +175,10 @@ class Probe:
         quick = self.budget._replace(blocks=blocks, sampling="plain")  # too few to adapt
         low = max(self._gaps(snr_db, quick, _Estimate.LOW))
         high = max(self._gaps(snr_db, quick, _Estimate.HIGH))
-        if low <= level <= high:
+        points = self._points_at(snr_db, quick)
+        doubtful = any(point.doubtful for point in points if point.metric in self.targets)
+        # A doubtful point errs on the low side, so it can show only that the level is missed.
+        if low <= level and (doubtful or level <= high):
             return self.gap(snr_db)
         return max(self._gaps(snr_db, quick, _Estimate.VALUE))
 
@@ -242,12 +248,14 @@ def decide(
     required = {}
     for name, entry in systems.items():
         if entry["snr_db"] is not None:
-            required[name] = read_decibels(entry["snr_db"])
+            required[name] = read_decibels(entry["snr_db"], entry["doubtful"])
     fixed = [name for name in required if roles[name] == "fixed"]
     best = min(fixed, key=lambda name: required[name].value, default=None)
     for name in required:
         if roles[name] == "learned" and best is not None:
-            systems[name]["gain_db"] = _stored(gain(required[name], required[best]))
+            over_best = gain(required[name], required[best])
+            systems[name]["gain_db"] = _stored(over_best)
+            systems[name]["gain_doubtful"] = over_best is not None and over_best.doubtful
     return Verdict(targets=config.targets, best_fixed=best, systems=systems)
 
 
@@ -267,12 +275,18 @@ def _system_verdict(link: Link, role: Role, curve: list[Point], config: RunConfi
     required = None
     if rough.is_met:
         required = _close_in(probe, math.ceil(rough.snr_db))
+    points = [point for point in probe.points if point.metric in config.targets]
+    if required is None:
+        doubtful = any(point.doubtful for point in points)
+    else:
+        doubtful = required.doubtful
     return SystemVerdict(
         role=role,
         snr_db=_stored(required),
         always=required is not None and required.value == -math.inf,
+        doubtful=doubtful,
         limited_by=_limiting_metric(probe, rough.is_met),
-        points=[_stored_point(point) for point in probe.points if point.metric in config.targets],
+        points=[_stored_point(point) for point in points],
     )
 
 
@@ -325,6 +339,7 @@ def _stored_point(point: Point) -> dict[str, float | str | None]:
         "metric": point.metric,
         "errors": point.errors,
         "blocks": point.blocks,
+        "doubtful": point.doubtful,
     }
 
 
@@ -334,11 +349,11 @@ def _stored(figure: Decibels | None) -> StoredDecibels | None:
     return [_finite(round(value, 4)) for value in figure]
 
 
-def read_decibels(stored: StoredDecibels) -> Decibels:
+def read_decibels(stored: StoredDecibels, doubtful: bool = False) -> Decibels:
     """A stored figure, with infinity at an open end."""
     value, low, high = stored
     if low is None:
         low = -math.inf
     if high is None:
         high = math.inf
-    return Decibels(cast(float, value), low, high)
+    return decibels(cast(float, value), low, high, doubtful=doubtful)

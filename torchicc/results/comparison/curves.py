@@ -28,10 +28,10 @@ from torchicc.results.plots import (
 )
 from torchicc.results.points import (
     Point,
-    any_weighted,
     as_text,
     interval_cells,
     interval_columns,
+    needs_marks,
     of_metric,
     write_results,
 )
@@ -409,16 +409,16 @@ def _styles(curves: Mapping[str, Curve]) -> dict[str, Style]:
 
 def _front_table(lines: Mapping[str, Sequence[TradeoffPoint]], x: str, y: str) -> list[list[str]]:
     """The header and a row for each point, for the metrics `x` and `y`."""
-    weighted = any(any_weighted((point.x, point.y)) for line in lines.values() for point in line)
+    has_marks = any(needs_marks((point.x, point.y)) for line in lines.values() for point in line)
     header = ["line", "system", *interval_columns(x), *interval_columns(y)]
-    if weighted:
+    if has_marks:
         header.append("doubtful")
     rows = [header]
     for name, line in lines.items():
         for point in line:
             row = [as_text(name), as_text(point.x.system)]
             row += interval_cells(point.x) + interval_cells(point.y)
-            if weighted:
+            if has_marks:
                 row.append(str(int(point.doubtful)))
             rows.append(row)
     return rows

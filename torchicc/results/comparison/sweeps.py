@@ -22,7 +22,14 @@ from torchicc.results.comparison.naming import (
 )
 from torchicc.results.merging import Run, Settings, Variant
 from torchicc.results.metrics import describe_metric
-from torchicc.results.points import Point, any_weighted, as_text, interval_cells, interval_columns
+from torchicc.results.points import (
+    Point,
+    as_text,
+    interval_cells,
+    interval_columns,
+    marked,
+    needs_marks,
+)
 from torchicc.results.style import Handles, Style, plain, setting_label, settings_in_words
 from torchicc.results.verdict import End, check_targets, gaps_to_targets, required_snr
 
@@ -285,15 +292,15 @@ class SweepPlot:
     def write(self, folder: Path, trend: Trend) -> None:
         """The plot, and its points as a table."""
         plots.save_figure(self.plot(trend), folder / trend.stem)
-        weighted = any_weighted(trend.points.values())
+        has_marks = needs_marks(trend.points.values())
         header: list[object] = ["line", as_text(self.key), *interval_columns(trend.quantity)]
-        if weighted:
+        if has_marks:
             header.append("doubtful")
         rows = [header]
         for name, value, point in self._entries(trend):
             cell = as_text(value) if isinstance(value, str) else value
             row: list[object] = [as_text(name), cell, *interval_cells(point)]
-            if weighted:
+            if has_marks:
                 row.append(int(point.doubtful))
             rows.append(row)
         write_rows(folder / f"{trend.stem}.csv", rows)
@@ -308,7 +315,10 @@ class SweepPlot:
         for name, entry in zip(names, entries, strict=True):
             point = entry.point
             interval = f"[{point.ci_low:.4g}, {point.ci_high:.4g}]"
-            lines.append(f"  {name:<{width}}  {point.value:>9.4g}  {interval}")
+            value = marked(f"{point.value:.4g}", point.doubtful)
+            lines.append(f"  {name:<{width}}  {value:>9}  {interval}")
+        if any(entry.point.doubtful for entry in entries):
+            lines.append("? from a doubtful point, so the interval may be too narrow")
         return "\n".join(lines)
 
     def _points_along(self, trend: Trend, categories: Sequence[Value] | None) -> list[Point]:
@@ -354,7 +364,7 @@ def _short(metric: str) -> str:
 
 
 def _required_point(curve: Sequence[Point], targets: Mapping[str, float], quantity: str) -> Point:
-    """The SNR at which one curve meets `targets`. It is doubtful if a point next to it is."""
+    """The SNR at which one curve meets `targets`. It is doubtful as `required_snr` says."""
     name = curve[0].system
     snr = required_snr(curve, name, targets)
     neighbours = _neighbours([point for point in curve if point.metric in targets], snr.value)
@@ -364,9 +374,11 @@ def _required_point(curve: Sequence[Point], targets: Mapping[str, float], quanti
         part = "one end of its interval" if math.isfinite(snr.value) else "it"
         hint = "lower SNRs" if snr.high < math.inf else "higher SNRs or more blocks"
         log.warning("%s: the target is not enclosed, so %s needs %s", name, part, hint)
-    elif any(point.doubtful or not point.errors for point in neighbours):
+    elif snr.doubtful or any(not point.errors for point in neighbours):
         log.warning("%s: the target lies beside a point with too few errors", name)
     weakest = max(neighbours, key=lambda point: point.doubtful)
+    if snr.doubtful and not weakest.doubtful:  # the doubtful point bounds the interval
+        weakest = next(point for point in curve if point.doubtful)
     return dataclasses.replace(
         weakest, metric=quantity, value=snr.value, ci_low=snr.low, ci_high=snr.high, tally=None
     )

@@ -30,7 +30,7 @@ class TradeoffPoint(NamedTuple):
 
     @property
     def doubtful(self) -> bool:
-        """Whether one of its metrics has too few effective errors."""
+        """Whether one of its metrics is doubtful."""
         return self.x.doubtful or self.y.doubtful
 
 
