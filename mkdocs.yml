@@ -60,6 +60,7 @@ nav:
       - Training: training.md
       - Targets: targets.md
       - Your own channels: own-channel.md
+      - Learn your site: site.md
       - Sweeps: sweeps.md
       - Several machines: several-machines.md
       - Comparing runs: comparing.md

@@ -76,7 +76,7 @@ def test_interpolation_and_leaving_a_slot_out_equal_brute_force(channel):
     doubt[:, :4] = 0
     noise = 0.2 + gain @ doubt
     alone = LMMSEEstimator()(y, x[:, :4], 0.2, gain=gain, correlation=correlation)
-    whole, others = reestimate(
+    whole, others, _ = reestimate(
         observe_pilots(y, x[:, :4], 0.2, gain, correlation), (x[:, 4:], doubt[:, 4:])
     )
     for t in (4, 11, 19):

@@ -1,6 +1,7 @@
 """Fading, noise, impairments, and channels read from a file."""
 
 from torchicc.channels.base import Channel
+from torchicc.channels.clustered import Clustered
 from torchicc.channels.fading import (
     AWGN,
     Kronecker,
@@ -20,6 +21,7 @@ __all__ = [
     "AWGN",
     "TDL",
     "Channel",
+    "Clustered",
     "Jakes",
     "Kronecker",
     "PathLoss",

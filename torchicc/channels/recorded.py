@@ -135,8 +135,26 @@ class Recorded(Channel):
         numbers = self._split(dataset)[split]
         split_power = float(self._power(dataset, numbers, users).mean())
         self._check_power(power, split_power, split)
+        return self._draw_among(numbers, shape, generator)
+
+    def _training_parts(self, most: int, users: int) -> list[range]:
+        """The training split, cut along `count` into at most so many parts that can be drawn."""
+        dataset = self._open()
+        entries = len(self._split(dataset)["train"]) // dataset.stride
+        least = users if self.users == "positions" else 1
+        parts = max(1, min(most, entries // least))
+        borders = [entries * index // parts * dataset.stride for index in range(parts + 1)]
+        return [range(start, stop) for start, stop in itertools.pairwise(borders)]
+
+    def _draw_among(
+        self, numbers: range, shape: tuple[int, ...], generator: torch.Generator | None
+    ) -> Tensor:
+        """Normalised gains of `shape`, from the matrices with these `numbers`."""
+        dataset = self._open()
+        self._check_size(dataset, *shape[-2:])
         gains = self._pick(dataset, numbers, shape, generator)
         if self.normalize == "mean":
+            power = float(self._power(dataset, range(len(dataset)), shape[-1]).mean())
             gains = gains / math.sqrt(power)
         elif self.normalize == "matrix":
             gains = unit_power(gains, (1, 2))

@@ -4,19 +4,22 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchicc._core.checks import check_count
 from torchicc.detection.estimators import (
     ChannelEstimate,
+    Surrogate,
     as_given,
     error_as_noise,
+    estimate_with_prior,
     interpolate,
     leave_one_out,
     regression,
     wiener_filter,
 )
 from torchicc.detection.pilot_observation import PilotObservation, check_prior_fits, observe_pilots
+from torchicc.detection.priors import check_prior
 from torchicc.parameters import Bounded
 from torchicc.stage import Stage
 
@@ -33,15 +36,32 @@ class AidedEstimate(NamedTuple):
     """The arguments of one more call of `detect`."""
 
 
+class Reestimate(NamedTuple):
+    """The channel from the pilots and the soft symbols."""
+
+    whole: ChannelEstimate
+    others: ChannelEstimate
+    """For each data slot, from all other slots."""
+    surrogate: Surrogate | None
+    """Of a channel prior, for the next estimate to start from."""
+
+
 def reestimate(
-    seen: PilotObservation, symbols: Symbols | None
-) -> tuple[ChannelEstimate, ChannelEstimate]:
-    """The LMMSE estimate from all slots, and for each data slot that from all the others."""
+    seen: PilotObservation,
+    symbols: Symbols | None,
+    prior: nn.Module | None = None,
+    surrogate: Surrogate | None = None,
+) -> Reestimate:
+    """The LMMSE estimates, or those under a channel `prior`."""
     model = regression(seen) if symbols is None else regression(seen, *symbols)
-    whole = interpolate(model, w := wiener_filter(model))
-    return whole, whole if symbols is None else leave_one_out(
-        model, w, whole, seen.pilots.shape[-1]
-    )
+    if prior is None:
+        w = wiener_filter(model)
+        whole = interpolate(model, w)
+    else:
+        whole, model, w, surrogate = estimate_with_prior(seen, model, prior, surrogate)
+    if symbols is None:
+        return Reestimate(whole, whole, surrogate)
+    return Reestimate(whole, leave_one_out(model, w, whole, seen.pilots.shape[-1]), surrogate)
 
 
 class DataAidedEstimator(Stage):
@@ -58,6 +78,7 @@ class DataAidedEstimator(Stage):
         error_scale: Multiplies the estimate's error variance on its way to the detector.
         tied: Share each setting among the rounds.
         trainable: Whether the settings get gradients.
+        prior: As for `LMMSEEstimator`. Every round uses it.
     """
 
     def __init__(
@@ -69,6 +90,7 @@ class DataAidedEstimator(Stage):
         error_scale: float | Sequence[float] = 1.0,
         tied: bool = False,
         trainable: bool = True,
+        prior: nn.Module | None = None,
     ) -> None:
         super().__init__()
         self.rounds = check_count("rounds", rounds, 0, 1000)
@@ -76,6 +98,7 @@ class DataAidedEstimator(Stage):
         self.damping = setting("damping", damping, high=1)
         self.symbol_scale = setting("symbol_scale", symbol_scale)
         self.error_scale = setting("error_scale", error_scale, size=rounds + 1)
+        self.prior = check_prior("prior", prior)
 
     def forward(
         self,
@@ -100,7 +123,7 @@ class DataAidedEstimator(Stage):
         seen = observe_pilots(y, pilots, noise_var, gain, correlation)
         check_prior_fits(seen)
         first, *scales = self.error_scale().to(seen.noise_var)
-        whole, others = reestimate(seen, start)
+        whole, others, surrogate = reestimate(seen, start, self.prior)
         problem = error_as_noise(seen, others.channel, first * others.error_var, power)
         mean, variance = (0.0, power) if start is None else start
         settings = zip(self.damping(), self.symbol_scale(), scales, strict=True)
@@ -108,6 +131,7 @@ class DataAidedEstimator(Stage):
             new_mean, new_variance = detect(*problem)
             mean = mean + damping * (new_mean - mean)
             variance = variance + damping * (new_variance - variance)
-            whole, others = reestimate(seen, (mean, symbol_scale * variance))
+            symbols = mean, symbol_scale * variance
+            whole, others, surrogate = reestimate(seen, symbols, self.prior, surrogate)
             problem = error_as_noise(seen, others.channel, error_scale * others.error_var, power)
         return AidedEstimate(*as_given(seen, whole), problem)

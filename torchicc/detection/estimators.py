@@ -7,7 +7,7 @@ systems of equations are solved in double precision, since few pilots make them 
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchicc._core.tensors import energy, has_values
 from torchicc.detection.pilot_observation import (
@@ -17,8 +17,13 @@ from torchicc.detection.pilot_observation import (
     observe_pilots,
     slot_basis,
 )
+from torchicc.detection.priors import apply_prior, check_prior
 from torchicc.execution import check_room, exportable
 from torchicc.stage import Stage
+
+_LEAST_EXPLAINED = 1e-4  # of a coefficient's variance; a fainter look tells nothing
+_LEAST_PRECISION = 0.1  # of a surrogate, whose exact precision can be negative
+_SEPARATING_PASSES = 2  # through a prior, where users outnumber the slots that are known
 
 
 @exportable
@@ -109,6 +114,92 @@ def leave_one_out(
     )
 
 
+class Surrogate(NamedTuple):
+    """The white Gaussian that stands for a channel prior in the regression: g = mean + scale·g'."""
+
+    mean: Tensor  # [..., 1, N, K·r]
+    scale: Tensor  # [..., 1, 1, K·r]
+
+
+def standardized(model: Regression, surrogate: Surrogate | None) -> Regression:
+    """The regression on the white g'."""
+    if surrogate is None:
+        return model
+    a = model.a.flatten(-2)
+    z = model.z - surrogate.mean @ a.mT
+    return model._replace(z=z, a=(a * surrogate.scale).view_as(model.a))
+
+
+def match_prior(
+    model: Regression, prior: nn.Module, previous: Surrogate | None, dtype: torch.dtype
+) -> Surrogate:
+    """A step of expectation propagation between the regression and `prior`, which runs in `dtype`.
+
+    The regression gives an unbiased look at each coefficient's vector over the antennas. The result
+    is the Gaussian that makes the same mean and variance of that look as `prior` does.
+    """
+    white = standardized(model, previous)
+    w = wiener_filter(white)
+    explained = (w.flatten(-3, -2).mT * white.a.flatten(-2)).real.sum(-2, keepdim=True)
+    explained = explained.clamp(_LEAST_EXPLAINED, 1 - 1e-15)
+    look = coefficients(white, w) / explained
+    look_var = 1 / explained - 1
+    if previous is not None:
+        look = previous.mean + previous.scale * look
+        look_var = previous.scale.square() * look_var
+
+    antennas, fades = look.shape[-2], model.a.shape[-1]
+    looks = look.mT.to(dtype).reshape(-1, fades, antennas)
+    noise_var = look_var.reshape(-1, fades, 1).to(looks.real.dtype)
+    denoised = apply_prior(prior, looks, noise_var)
+    mean = denoised.mean.reshape(look.mT.shape).mT.to(look.dtype)
+    error_var = denoised.error_var.reshape(look_var.shape).to(look_var.dtype)
+
+    precision = 1 / error_var.clamp_min(1e-6 * look_var.clamp_max(1)) - 1 / look_var
+    precision = precision.clamp_min(_LEAST_PRECISION)
+    return Surrogate(mean + (mean - look) / (precision * look_var), precision.rsqrt())
+
+
+class PriorEstimate(NamedTuple):
+    """An estimate under a channel prior, and what `leave_one_out` needs for it."""
+
+    whole: ChannelEstimate
+    centered: Regression
+    """With the surrogate's mean taken off the samples."""
+    w: Tensor
+    surrogate: Surrogate
+
+
+def estimate_with_prior(
+    seen: PilotObservation, model: Regression, prior: nn.Module, start: Surrogate | None = None
+) -> PriorEstimate:
+    """`interpolate` under a channel prior. `start` is from an earlier estimate of these blocks."""
+    if seen.gain.shape[-2] > 1:
+        raise ValueError(
+            "with a prior, gain must be a number, [K] or [..., 1, K]; the prior itself holds what "
+            "differs between the antennas"
+        )
+    slots, users, fades = model.a.shape[-3:]
+    surrogate = match_prior(model, prior, start, seen.y.dtype)
+    if slots < users:
+        for _ in range(_SEPARATING_PASSES - 1):
+            surrogate = match_prior(model, prior, surrogate, seen.y.dtype)
+
+    white = standardized(model, surrogate)
+    w = wiener_filter(white)
+    g = surrogate.mean + surrogate.scale * coefficients(white, w)
+    mean = torch.einsum(
+        "...nkj,tj->...tnk", g[..., 0, :, :].unflatten(-1, (users, fades)), model.basis
+    )
+    scale = surrogate.scale[..., 0, :].unflatten(-1, (users, fades))  # [..., 1, K, r]
+    basis = scale[..., None, :] * model.basis  # [..., 1, K, T or 1, r]
+    explained = torch.einsum("...nkil,...nlkj->...nkij", w, white.a)
+    variance = energy(basis).sum(-1) - ((basis @ explained) * basis.conj()).real.sum(-1)
+    variance = variance.movedim(-1, -3).clamp_min(0)
+    whole = ChannelEstimate(model.deviation * mean, model.deviation.square() * variance)
+    return PriorEstimate(whole, model._replace(z=white.z), scale[..., None] * w, surrogate)
+
+
 def hold(model: Regression, w: Tensor) -> ChannelEstimate:
     """One estimate w·z for all data slots, `w [..., n, K, L]`, with its error in each of them."""
     mean = (model.z @ w.mT).flatten(-3, -2)[..., None, :, :]
@@ -150,15 +241,21 @@ class LMMSEEstimator(Stage):
 
     Args:
         hold: Estimate the mean gain of the pilot slots, and keep it for all data slots.
+        prior: What is known of a user's vector over the antennas, such as a `MixturePrior`. Any
+            module from `look [B, N]` and `noise_var [B]` to `(mean, error_var)` will do. By default
+            the gains are independent.
 
     >>> out = LMMSEEstimator()(torch.tensor([[1.0, 3.0]]), torch.ones(1, 2), 2.0)
     >>> out.channel, out.error_var
     (tensor([[1.]]), tensor([[0.5000]]))
     """
 
-    def __init__(self, *, hold: bool = False) -> None:
+    def __init__(self, *, hold: bool = False, prior: nn.Module | None = None) -> None:
         super().__init__()
         self.hold = hold
+        self.prior = check_prior("prior", prior)
+        if hold and prior is not None:
+            raise ValueError("hold does not combine with a prior; leave one of them out")
 
     def forward(
         self,
@@ -182,6 +279,8 @@ class LMMSEEstimator(Stage):
         seen = observe_pilots(y, pilots, noise_var, gain, correlation)
         check_prior_fits(seen)
         model = regression(seen)
+        if self.prior is not None:
+            return as_given(seen, estimate_with_prior(seen, model, self.prior).whole)
         w = wiener_filter(model)
         if self.hold:
             return as_given(seen, hold(model, model.pilot_basis.mean(0) @ w))

@@ -1,4 +1,4 @@
-"""A whole run: check, tune and train, simulate, report."""
+"""A whole run: check, fit priors, tune and train, simulate, report."""
 
 import contextlib
 import dataclasses
@@ -30,6 +30,7 @@ from torchicc.experiments.systems.building import LinkModule, build_link, calls
 from torchicc.experiments.systems.dry_run import DryRun, runnable
 from torchicc.experiments.systems.loading import with_checkpoints
 from torchicc.experiments.systems.spec import SystemSpec, declared
+from torchicc.experiments.training.priors import FittedPriors, before_fitting
 from torchicc.experiments.tuning.required_snr import Role, decide
 from torchicc.experiments.tuning.scoring import Validator, curve_range
 from torchicc.experiments.tuning.selection import select, tune_all
@@ -41,12 +42,13 @@ log = logging.getLogger("torchicc.experiments")
 
 
 class CheckedRun(NamedTuple):
-    """A run that has passed its checks."""
+    """A run that has passed its checks, and whose priors are fitted."""
 
     dry_runs: dict[str, DryRun]
     config: RunConfig
     folder: RunFolder
     warnings: list[str]
+    prior_remarks: list[str]
 
 
 def train(cfg: DictConfig, folder: str | os.PathLike[str]) -> float:
@@ -93,7 +95,9 @@ def _started(cfg: DictConfig, action: str, path: Path) -> Iterator[CheckedRun]:
             _check_ranks_agree(dry_runs, config)
             with _opened(path.resolve(), dry_runs, config, arguments_of(cfg)) as folder:
                 try:
-                    yield CheckedRun(dry_runs, config, folder, warnings)
+                    priors = FittedPriors(folder.path / "priors", config)
+                    dry_runs = {name: priors.prepare(entry) for name, entry in dry_runs.items()}
+                    yield CheckedRun(dry_runs, config, folder, warnings, priors.remarks)
                 except (KeyboardInterrupt, SystemExit):
                     where = f" on {ranks.size} ranks" if ranks.size > 1 else ""
                     log.warning("Stopped. To resume%s: %s", where, folder.resume_command)
@@ -110,7 +114,8 @@ def _checked_systems(cfg: DictConfig, config: RunConfig) -> dict[str, DryRun]:
         for name in untrained:
             log.info("Leaving out %s: it needs checkpoint=PATH", name)
             del systems[name]
-    dry_runs = runnable(systems, config)
+    with before_fitting():
+        dry_runs = runnable(systems, config)
     if _learned(dry_runs):
         # Lightning takes seconds to import.
         from torchicc.experiments.training.trainer import check_trainer
@@ -175,7 +180,7 @@ def _open_on_first_rank(
 
 def _complete(run: CheckedRun) -> dict[str, LinkModule]:
     """Do what is left of the run, and return its links."""
-    dry_runs, config, folder, warnings = run
+    dry_runs, config, folder, warnings, prior_remarks = run
     tune_all(dry_runs.values(), config, folder)
     systems: dict[str, SystemSpec] = {}  # each with its best candidate alone
     links: dict[str, LinkModule] = {}
@@ -193,6 +198,7 @@ def _complete(run: CheckedRun) -> dict[str, LinkModule]:
         verdict = decide(links, roles, points, config)
 
     remarks = list(diagnostics.on_ranges(dry_runs, links, points, config, folder.choices))
+    remarks += prior_remarks
     remarks += diagnostics.on_choices(dry_runs, folder.choices)
     if verdict is not None:
         remarks += diagnostics.on_verdict(verdict)

@@ -43,9 +43,11 @@ _LEGEND_STEPS = 8  # in which an axis grows, to twice its length, to make room f
 
 _SYSTEMS = {
     "analog": "Analog",
+    "beamspace": "Beamspace",
     "closed_form": "Closed form",
     "coded": "Coded",
     "constant": "Constant",
+    "covariance": "One covariance",
     "data_known": "Data known (bound)",
     "digital": "Digital",
     "digital_base_3": "Digital, base 3",
@@ -59,6 +61,7 @@ _SYSTEMS = {
     "gabp_fixed": "GaBP, fixed",
     "gabp_qr": "GaBP with QR",
     "hold": "Estimate held",
+    "independent": "Independent",
     "interpolate": "Estimate interpolated",
     "inversion": "Channel inversion",
     "joint_mmse": "Joint MMSE",
@@ -72,6 +75,8 @@ _SYSTEMS = {
     "learned_transmitter": "Learned transmitter",
     "lmmse": "LMMSE",
     "matched_filter_bound": "Matched-filter bound",
+    "mixture": "Mixture",
+    "more_pilots": "A pilot for each user",
     "one_pass": "One pass",
     "optimal": "Optimal",
     "outage_bound": "Outage bound",

@@ -42,6 +42,8 @@ def build_link(system: SystemSpec, config: RunConfig, candidate: int = 0) -> Lin
         link.double()
     if system.state is not None:
         checkpoints.restore(link, system.state, "checkpoint")
+    if system.fit_prior is not None:
+        system.fit_prior(link, description)
     configure(
         link, backend=config.backend, compile=config.compile, checkpointing=config.checkpointing
     )

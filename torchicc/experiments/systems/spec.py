@@ -3,10 +3,10 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchicc._core.checks import check_count, check_option
 from torchicc.experiments.config.tree import Config, leaves, merge, nested
@@ -54,6 +54,8 @@ class SystemSpec:
     """Whether it knows what no real receiver does, so that no system has to beat it."""
     label: str | None = None
     """What legends call it."""
+    fit_prior: Callable[[nn.Module, Config], None] | None = None
+    """Gives a new link of this description its fitted channel prior, if it has one."""
 
     @property
     def searched(self) -> dict[str, list[float]]:
@@ -152,6 +154,8 @@ def _parse(name: str, entry: object) -> SystemSpec:
             raise TypeError(f"systems.{name}.{key} must be true or false, got {value!r:.60}")
         if key == "link" and not isinstance(value, dict | None):
             raise ValueError(f"systems.{name}.link must hold keys, got {value!r:.60}")
+    entry = dict(entry)
+    entry["tune"] = _handed_to_start(entry.get("tune"))
     lists = {key: values for key, values in leaves(entry.get("tune")) if isinstance(values, list)}
     candidates = _candidates(name, entry, math.prod(map(len, lists.values())))
     learned = bool(entry.get("starts") or entry.get("start_from"))
@@ -173,6 +177,19 @@ def _parse(name: str, entry: object) -> SystemSpec:
         bound=entry.get("bound", False),
         label=label,
     )
+
+
+def _handed_to_start(tune: object) -> object:
+    """`tune`, in which a stage with a `start` has handed on to it the lists of its settings."""
+    if not isinstance(tune, dict):
+        return tune
+    node = {key: _handed_to_start(value) for key, value in tune.items()}
+    start = node.get("start")
+    if isinstance(start, dict):
+        for key in start:
+            if isinstance(node.get(key), list):
+                start[key] = node.pop(key)
+    return node
 
 
 def _candidates(name: str, entry: Config, grid_size: int) -> list[Config]:
