@@ -407,6 +407,8 @@ EXCUSED = {
     "Demapper": "no link takes one; tests/modulation holds it against the closed form",
     "TDL UMi": "importing Sionna takes longer than all the laws",
     "Decoder FunctionCode Map": "a base, drawn as its subclasses",
+    "CovariancePrior MixturePrior": "they need a fit; tests/detection holds them against algebra",
+    "IndependentPrior BeamspacePrior Clustered": "tests/detection/test_priors.py has their links",
     "Leech": "a block takes too long",
     "Continuous ComplexGaussian": "a decoder for continuous values takes seconds to set up",
     "DigitalAirComp.q": "the drawn code fixes it",
