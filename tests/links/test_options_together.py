@@ -144,7 +144,7 @@ def received(estimator=None, **options):
     return link, y, noise_var
 
 
-@pytest.mark.parametrize("scale", [1e-6, 1e6])
+@pytest.mark.parametrize("scale", [1e-9, 1e-6, 1e6])
 def test_least_squares_needs_no_prior_at_any_scale(scale):
     link, y, noise_var = received(LSEstimator())
     with warnings.catch_warnings(action="error"):
@@ -158,6 +158,7 @@ def test_least_squares_needs_no_prior_at_any_scale(scale):
     [
         {"estimator": LMMSEEstimator()},
         {"estimator": DataAidedEstimator(1)},
+        {"estimator": LSEstimator(), "channel": Jakes()},
         {"detector": BilinearGaBP(qam(4), 2)},
     ],
 )

@@ -206,7 +206,9 @@ def hold(model: Regression, w: Tensor) -> ChannelEstimate:
     response = torch.einsum("...nkl,...nlmj->...nkmj", w, model.a)
     own = response.diagonal(dim1=-3, dim2=-2).mT  # [..., n, K, r]
     drift = energy(model.basis[:, None, None] - own[..., None, :, :, :]).sum(-1)
-    rest = energy(response).sum((-2, -1)) - energy(own).sum(-1) + energy(w).sum(-1)
+    # A subtraction would leave its rounding, times a prior gain that may be far too large.
+    is_other = 1 - torch.eye(response.shape[-2], dtype=drift.dtype, device=drift.device)
+    rest = (energy(response).sum(-1) * is_other).sum(-1) + energy(w).sum(-1)
     variance = (drift + rest[..., None, :, :]).clamp_min(0)
     return ChannelEstimate(model.deviation * mean, model.deviation.square() * variance)
 
@@ -313,6 +315,8 @@ class LSEstimator(Stage):
     ) -> ChannelEstimate:
         seen = observe_pilots(y, pilots, noise_var, gain, correlation)
         self.check_pilots(*seen.pilots.shape[-2:])
+        if seen.correlation is not None:  # the drift is a share of the prior's gain
+            check_prior_fits(seen)
         model = regression(seen)
         x = seen.pilots.to(model.a.dtype)
         if (

@@ -132,5 +132,5 @@ def check_prior_fits(seen: PilotObservation) -> None:
     warn_unless(
         ((measured / least).mean() > 1) & ((measured / most).mean() < 1),
         "the pilots arrive with a power far from what gain and noise_var give, so the prior does "
-        "not fit; give the channel's mean |h|² as gain=, or use LSEstimator",
+        "not fit; give the channel's mean |h|² as gain=",
     )
