@@ -385,8 +385,8 @@ OPTIONS = {
     "MulticastLink.decoder": ["ml"],
 }
 
-# Options that take long, and so are seldom drawn beyond the one link that must hold them.
-SELDOM = {"transmit_chain", "receive_chain", "assumptions", "function_code", "source"}
+# Options that take long, and so are drawn less often than the others' 0.4.
+CHANCES = {"code": 0.15, "transmit_chain": 0.03, "receive_chain": 0.03, "assumptions": 0.03}
 
 # Options that are dropped unless another one is there. That spares most of the refusals.
 NEEDS = {
@@ -394,6 +394,8 @@ NEEDS = {
     "estimator": "num_pilots",
     "known_channel": "num_pilots",
     "turbo": "code",
+    "function_code": "function",
+    "source": "function",
     "num_levels": "function",
     "peak_power": "function",
 }
@@ -578,7 +580,7 @@ class Scene(random.Random):
         for name, values in options.items():
             is_needed = name in always or arguments_of(maker)[name].default is inspect._empty
             is_wanted = f"{maker.__name__}.{name}" in self.wanted
-            chance = 0.03 if name in SELDOM else 0.4
+            chance = CHANCES.get(name, 0.4)
             if values is not None and (is_needed or is_wanted or self.random() < chance):
                 arguments[name] = values(self) if callable(values) else self.choice(values)
         if maker in LINKS:
@@ -653,6 +655,7 @@ def sample(seed):
     options = [f"{link.__name__}.{name}" for link in LINKS for name in optional(link)]
     entries = [line.maker.__name__ for line in STAGES] + options
     random.Random(seed).shuffle(entries)
+    entries.sort(key=lambda entry: "." in entry)  # the stages' links hold most options already
     chosen, held = [], set()
     for entry in entries:
         if entry not in held:
