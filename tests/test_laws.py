@@ -443,6 +443,12 @@ EXEMPT = {
         "receive_chain": "the gain control is the link's",
     },
     "precoder": {"CoherentVote criterion": "that is its default"},
+    "transmit_chain": {
+        "Rapp MIMOLink": "an amplifier only scales a constant envelope",
+        "Rapp NonCoherentVote": "the same",
+    },
+    "assumptions": {"CoherentVote": "a sign needs no noise level"},
+    "signatures": {"coded": "there is no parity to sign"},
     "cancel_values": {"code": "always done", "num_pilots": "always done"},
     "num_levels": {"": "without them, the decoder takes seconds to set up"},
     "gradient": {

@@ -36,4 +36,7 @@ def _karhunen_loeve(content: bytes, size: int, tolerance: float) -> np.ndarray:
     if power[0] < -1e-2 * power[-1]:
         raise ValueError(f"correlation must be positive semidefinite; it has {power[0]:.3g}")
     kept = power.clip(0).cumsum() > tolerance * size
+    vectors = vectors * np.exp(-1j * np.angle(vectors[0]))  # else LAPACK chooses the signs
+    if not matrix.imag.any():
+        vectors = vectors.real
     return vectors[:, kept] * np.sqrt(power[kept])
