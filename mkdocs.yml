@@ -71,6 +71,7 @@ nav:
       - Schemes:
           - Computing on Dirty Paper: icc.md
           - Functions: computing.md
+          - Function codes: function-codes.md
           - Precoding: precoding.md
           - Detectors: detectors.md
           - K-best: kbest.md

@@ -27,6 +27,8 @@ FIGURES = {
     "digital_users": ("bler.png", EVALUATE + "digital_aircomp_users"),
     "dirty_paper_ber": ("ber.png", TRAIN + "dirty_paper"),
     "dirty_paper_mse": ("mse.png", TRAIN + "dirty_paper"),
+    "function_map": ("learned_map.png", TRAIN + "functions"),
+    "function_nmse": ("nmse.png", TRAIN + "functions"),
     "mimo_ber": (
         "ber.png",
         EVALUATE + "mimo 'checkpoint=[pretrained:mimo,pretrained:mimo_ep]' "

@@ -273,6 +273,7 @@ STAGES = [
     Line("map", aircomp.Steps, width=[0.8]),
     Line("map", aircomp.LearnedMap, per_user=[True]),
     Line("map", aircomp.MaxMin, "starts steps", starts=[1], steps=[5]),
+    Line("map", aircomp.Annealed, "starts steps", starts=[2], steps=[3]),
     Line("source", aircomp.Levels, values=[[0, 1, 3]], probabilities=[[1, 2, 1]]),
     Line("amplifier", hardware.Rapp, back_off_db=[6.0], snr_counts=["saturation"]),
     Line("amplifier", hardware.IQImbalance, gain_db=[2.0]),

@@ -47,6 +47,7 @@ def cases(kit):
         "ComplexGaussian": source(aircomp.ComplexGaussian),
         **{name: link(getattr(aircomp, name)) for name in MAPS},
         "MaxMin": link(lambda: aircomp.MaxMin(starts=1, steps=20)),
+        "Annealed": link(lambda: aircomp.Annealed(starts=2, steps=5)),
         "Map": link(Ramp),
         "MapCode": link(aircomp.MapCode, ["max", "median"]),
         "FunctionCode": link(Repeat, "sum"),

@@ -14,6 +14,23 @@ from torchicc.simulation import read_results, simulate
 pytestmark = pytest.mark.slow
 
 PAIR = "only=[dirty_paper,learned]"
+FEW_CANDIDATES = ["training.search_steps=0", "systems.classical.families.exponentials=null"]
+FEW_CANDIDATES += [f"systems.tuned.families.{name}=null" for name in ("spiral", "bumps")]
+FEW_CANDIDATES += ["systems.tuned.families.steps.function_code.encoder={centre:0.5,span:0.8}"]
+SHORTER = {
+    "functions": [
+        *FEW_CANDIDATES,
+        "+systems.max_min.link.function_code.encoder.steps=2",
+        "+systems.learned.starts.1.function_code.encoder.start.steps=2",
+    ],
+    "functions_many": [
+        *FEW_CANDIDATES,
+        "systems.classical=null",
+        "+link.function_code.decoder.num_cells=4",
+    ],
+    "functions_variance": ["training.search_steps=0", "+link.function_code.decoder.num_cells=4"],
+}
+TOO_LARGE = {"massive": {"dirty_paper", "dirty_paper_map"}, "functions": {"orthogonal"}}
 
 
 @pytest.fixture(scope="module")
@@ -25,11 +42,13 @@ def trained(short, tmp_path_factory):
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in CONF.glob("experiment/*.yaml")))
 def test_every_experiment_runs_and_its_checkpoints_load(name, short, tmp_path):
-    cfg = compose(f"experiment={name}", *short, "evaluation.verdict_blocks=16")
+    cfg = compose(
+        f"experiment={name}", *short, "evaluation.verdict_blocks=16", *SHORTER.get(name, [])
+    )
     assert np.isfinite(train(cfg, tmp_path))
     points = read_results(tmp_path / "results.csv")
     systems = {key: entry for key, entry in cfg.systems.items() if entry is not None}
-    too_large = {"dirty_paper", "dirty_paper_map"} if name == "massive" else set()
+    too_large = TOO_LARGE.get(name, set())
     assert {point.system for point in points} == systems.keys() - too_large
     assert all(p.ci_low <= p.value <= p.ci_high for p in points)
     assert all((tmp_path / f"{p.metric}.pdf").exists() for p in points)

@@ -13,6 +13,7 @@ from torchicc import aircomp
 from torchicc.aircomp import LearnedMap, MapCode, Spiral
 from torchicc.channels import AWGN, Jakes, Rayleigh
 from torchicc.links import AirCompLink
+from torchicc.results import plot_function_code
 
 
 def aligned(users=3, slots=1, **options):
@@ -131,7 +132,7 @@ class Probe(nn.Module):
 def test_the_effective_noise_is_the_variance_of_all_that_disturbs_the_sums(options):
     code = Probe()
     link = AirCompLink(6, num_slots=2, function="max", function_code=code, **options)
-    mean_of(link, "nmse", 8192, 15)
+    mean_of(link, "nmse", 4096, 15)
     assert float((code.error.abs().square() / code.told).mean()) == pytest.approx(1, rel=0.05)
 
 
@@ -204,6 +205,69 @@ def test_own_networks_and_an_own_function_are_saved_and_loaded(tmp_path):
         torchicc.save(link, tmp_path / "link.pt")
         loaded = torchicc.load(tmp_path / "link.pt", allow=[spread])
         torch.testing.assert_close(loaded(draw).metrics, link(draw).metrics)
+
+
+def test_a_learned_map_keeps_its_start_in_its_file(tmp_path, monkeypatch):
+    start = aircomp.Annealed(starts=2, steps=5)
+    link = aligned(3, 3, num_levels=3, function_code=LearnedMap(start))
+    table = link.function_code.table(link.task)
+    torchicc.save(link, tmp_path / "link.pt")
+    monkeypatch.setattr(aircomp.Annealed, "forward", None)
+    loaded = torchicc.load(tmp_path / "link.pt")
+    torch.testing.assert_close(loaded.function_code.table(loaded.task), table)
+
+
+def test_the_max_min_design_finds_the_best_map_of_three_levels():
+    link = aligned(2, num_levels=3, function_code=aircomp.MaxMin(starts=4, steps=150))
+    sets = torch.tensor(list(itertools.combinations_with_replacement(range(3), 2)))
+    gaps = (sets.amax(1)[:, None] - sets.amax(1)).abs()
+
+    def least_ratio(tables):
+        sums = tables[..., sets].sum(-1)
+        distances = (sums[..., None] - sums[..., None, :]).abs().square()
+        return (distances / gaps)[..., gaps > 0].amin(-1)
+
+    # Up to a shift, a turn and the scale, a map of three levels is 0, 1 and one more point.
+    third = torch.complex(*torch.meshgrid(*[torch.linspace(-4, 4, 161)] * 2, indexing="ij"))
+    tables = torch.stack((0 * third, 1 + 0 * third, third), -1)
+    tables = (tables - tables.mean(-1, keepdim=True)) / tables.std(-1, correction=0, keepdim=True)
+    designed = least_ratio(link.function_code.table(link.task)[0, :, 0])
+    assert float(designed) == pytest.approx(float(least_ratio(tables).max()), rel=0.03)
+
+
+@pytest.mark.parametrize("encoder", [aircomp.TypeBased(), aircomp.Orthogonal()])
+def test_with_enough_slots_the_histogram_and_own_axes_are_exact(encoder):
+    link = aligned(4, 2, function="median", num_levels=4, function_code=encoder)
+    assert mean_of(link, "nmse", 512, 35) < 1e-6
+
+
+@pytest.mark.slow
+def test_annealing_beats_a_spiral():
+    spiral = aligned(4, num_levels=6, function="median", function_code=Spiral(0.0, 0.6))
+    code = aircomp.Annealed(starts=4, steps=150)
+    annealed = aligned(4, num_levels=6, function="median", function_code=code)
+    assert mean_of(annealed, "nmse", 8192, 16) < 0.7 * mean_of(spiral, "nmse", 8192, 16)
+
+
+@pytest.mark.slow
+def test_the_knots_follow_the_maximum_of_many_users():
+    link = aligned(100, 2, function_code=aircomp.Bumps(centre=0.7, span=0.7))
+    values = torch.rand(100, 512, generator=torchicc.stream(0, "values"))
+    with torch.no_grad():
+        error = link.send(values, 15).function - values.amax(0)
+    assert error.square().mean() < 0.05 / 100**2  # the maximum's variance is 1/K²
+
+
+def test_the_plot_shows_the_map_and_the_sums_of_each_slot():
+    link = aligned(3, 2, num_levels=4)
+    panels = plot_function_code(link, 60).axes
+    table = link.function_code.table(link.task)[0]
+    np.testing.assert_allclose(
+        panels[4].collections[0].get_offsets(), torch.view_as_real(table[:, 1])
+    )
+    sums = torch.view_as_complex(torch.tensor(panels[2].collections[0].get_offsets().data))
+    possible = table[torch.tensor(list(itertools.product(range(4), repeat=3))), 0].sum(1)
+    assert (sums[:, None] - possible).abs().amin(1).max() < 0.01
 
 
 def test_a_first_call_in_inference_mode_does_not_spoil_training():

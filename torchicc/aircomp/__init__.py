@@ -3,11 +3,11 @@
 from torchicc.aircomp.beamforming import Beamformer, noise_factor
 from torchicc.aircomp.codes.code import FunctionCode, MapCode
 from torchicc.aircomp.codes.decoders import Decoder, Inversion, PosteriorMean
+from torchicc.aircomp.codes.learned import Annealed, LearnedMap
 from torchicc.aircomp.codes.maps import (
     Bumps,
     Cosines,
     Exponentials,
-    LearnedMap,
     Map,
     NomographicMap,
     Orthogonal,
@@ -48,6 +48,7 @@ from torchicc.aircomp.precoders import (
 from torchicc.aircomp.statistics import Maximum, Median, Minimum, Quantile, TrimmedMean, Variance
 
 __all__ = [
+    "Annealed",
     "Beamformer",
     "Bumps",
     "ClosedFormCombiner",

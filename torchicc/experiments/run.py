@@ -211,6 +211,7 @@ def _complete(run: CheckedRun) -> dict[str, LinkModule]:
     trained = {name: links[name] for name in _learned(dry_runs)}
     untrained = {name: build_link(systems[name], config) for name in trained}
     report.write_constellations(folder.path, untrained, trained)
+    report.write_maps(folder.path, trained, points)
     report.write_boards(folder.path, points, config)
     folder.finish(verdict, remarks)
     print(report.summary(folder, points, trained, warnings))

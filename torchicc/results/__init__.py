@@ -11,6 +11,7 @@ from torchicc.results.points import Point, WeightedPoint, crossing, read_results
 from torchicc.results.published import Published, read_published
 
 if TYPE_CHECKING:
+    from torchicc.results.code_plot import plot_function_code
     from torchicc.results.energy import ebn0_offset
 
 __all__ = [
@@ -24,6 +25,7 @@ __all__ = [
     "ebn0_offset",
     "merge_tallies",
     "plot_curves",
+    "plot_function_code",
     "read_published",
     "read_results",
     "write_mat",
@@ -33,9 +35,13 @@ __all__ = [
 
 
 def __getattr__(name: str) -> object:
-    """Import `ebn0_offset` at first use, since it alone needs the links, which are slow to load."""
+    """Import at first use what needs the links or their stages, which are slow to load."""
     if name == "ebn0_offset":
         from torchicc.results.energy import ebn0_offset
 
         return ebn0_offset
+    if name == "plot_function_code":
+        from torchicc.results.code_plot import plot_function_code
+
+        return plot_function_code
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -4,20 +4,21 @@ The posterior mean is fitted to the map in every call. Each map, fixed or learne
 the decoder that suits it at each noise level, and a comparison of two maps is fair.
 """
 
-import math
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchicc._core.checks import check_count
 from torchicc._core.tensors import resolution
 from torchicc.aircomp.codes.maps import features
 from torchicc.aircomp.codes.tables import mean_symbols, noiseless_sums, sets_for
-from torchicc.aircomp.codes.task import Task, moments
+from torchicc.aircomp.codes.task import Sets, Task, drawn_sets, moments, once_per_task
 from torchicc.execution import chunks
+from torchicc.limits import check_memory
 from torchicc.stage import Stage
 
+_NEGLIGIBLE = -40.0  # the logarithm of a probability, relative to the largest
 _LEAST_TO_SPLIT = 8  # sets in a cell, for each of its dimensions
 
 
@@ -64,86 +65,123 @@ class PosteriorMean(Decoder):
 
     def forward(self, task: Task, table: Tensor, sums: Tensor, noise_var: Tensor) -> Tensor:
         sets, law = sets_for(task, len(table) > 1), moments(task)
-        mean = mean_symbols(task, table).mean(0) * task.num_users
-        points, sums = noiseless_sums(task, table) - mean, sums - mean
+        mean = mean_symbols(task, table)  # not zero under a peak limit
+        table, sums = table - mean, sums - task.num_users * mean.mean(0)
         noise_var = noise_var.clamp_min(resolution(sums.dtype) * task.num_users)
-        deviation = law.variance.sqrt()
-        function = (sets.function - law.mean) / deviation
         estimates = []
         if sets.complete:
+            points, function = noiseless_sums(task, table), standardized(task, sets)
             log_prior = sets.probability.log()
             for part in chunks(len(sums), len(points), sums.device):
-                posterior = _posterior(points, log_prior, sums[part], noise_var[part])
-                estimates.append(posterior @ function)
+                weights = posterior(points, log_prior, sums[part], noise_var[part])
+                estimates.append(weights @ function)
         else:
-            cells = _fit_cells(points, function, self.num_cells)
-            for part in chunks(len(sums), cells.centre.numel(), sums.device):
+            cells = self._cells(task, table)
+            for part in chunks(len(sums), 4 * cells.centre.numel(), sums.device):
                 estimates.append(_mix_experts(cells, sums[part], noise_var[part].mean(-1)))
-        return (law.mean + deviation * torch.cat(estimates)).clamp(law.least, law.largest)
+        return (law.mean + law.variance.sqrt() * torch.cat(estimates)).clamp(law.least, law.largest)
+
+    def _cells(self, task: Task, table: Tensor) -> _Cells:
+        if torch.is_grad_enabled():
+            return _fit_cells(task, table, self.num_cells)
+        entries = tuple(table.flatten().tolist())
+        return _remembered_cells(task, entries, tuple(table.shape), self.num_cells)
 
 
-def _posterior(points: Tensor, log_prior: Tensor, sums: Tensor, noise_var: Tensor) -> Tensor:
-    """The probability `[B, S]` of each of the `points [S, 2T]`."""
+def standardized(task: Task, sets: Sets) -> Tensor:
+    """The function `[S, F]` of the sets, less its mean and over its deviation."""
+    law = moments(task)
+    return (sets.function - law.mean) / law.variance.sqrt()
+
+
+def posterior(points: Tensor, log_prior: Tensor, sums: Tensor, noise_var: Tensor) -> Tensor:
+    """The probability `[..., B, S]` of each of the `points [..., S, 2T]`, given `sums`.
+
+    `noise_var` has the shape of those, `[..., B, 2T]`.
+    """
     evidence = torch.cat((sums / noise_var, -0.5 / noise_var), -1)
-    return torch.addmm(log_prior, evidence, torch.cat((points, points.square()), -1).T).softmax(-1)
+    return _normalized(evidence @ torch.cat((points, points.square()), -1).mT + log_prior)
+
+
+def _normalized(logits: Tensor) -> Tensor:
+    """A softmax without subnormal numbers, which would slow all that follows."""
+    return nn.functional.threshold(
+        logits - logits.detach().amax(-1, keepdim=True), _NEGLIGIBLE, _NEGLIGIBLE
+    ).softmax(-1)
+
+
+def _totals(columns: Tensor, cell: Tensor, num_cells: int) -> Tensor:
+    """The sums `[D, M]` of `columns [D, S]` over each cell."""
+    return columns.new_zeros(len(columns), num_cells).scatter_add(
+        1, cell.expand_as(columns), columns
+    )
 
 
 def _cut(samples: Tensor, num_cells: int) -> Tensor:
-    """The cell `[S]` of each of the `samples [S, D]`.
+    """The cell `[S]` of each of the `samples [D, S]`.
 
     In each round, the wider half of the cells is cut at the mean of its widest coordinate. Cells
     thus get small where samples are rare too, which is where the large errors are.
     """
-    count, width = samples.shape
-    powers = torch.cat((samples.new_ones(count, 1), samples, samples.square()), 1)
+    width, count = samples.shape
+    powers = torch.cat((samples.new_ones(1, count), samples, samples.square()))
     cell = torch.zeros(count, dtype=torch.long, device=samples.device)
     made = 1
     while made < num_cells:
-        totals = powers.new_zeros(made, powers.shape[1]).index_add_(0, cell, powers)
-        size, first, second = totals.split((1, width, width), 1)
+        size, first, second = _totals(powers, cell, made).split((1, width, width))
         mean = first / size
-        spread, axis = (second - first * mean).max(1)
-        rounding = 1e-4 * second.gather(1, axis[:, None])[:, 0]
-        can_split = (spread > rounding) & (size[:, 0] >= _LEAST_TO_SPLIT * width)
-        splits = min(num_cells - made, math.ceil(made / 2), int(can_split.sum()))
+        spread, axis = (second - first * mean).max(0)
+        rounding = 1e-4 * second.gather(0, axis[None])[0]
+        can_split = (spread > rounding) & (size[0] >= _LEAST_TO_SPLIT * width)
+        splits = min(num_cells - made, max(made // 2, 4), int(can_split.sum()))
         if not splits:
             break
         widest = (spread * can_split).topk(splits).indices
-        threshold = mean.gather(1, axis[:, None])[:, 0]
+        threshold = mean.gather(0, axis[None])[0]
         upper_cell = torch.arange(made, device=cell.device)
         upper_cell[widest] = torch.arange(made, made + splits, device=cell.device)
-        coordinate = samples.gather(1, axis.index_select(0, cell)[:, None])[:, 0]
+        coordinate = samples.gather(0, axis.index_select(0, cell)[None])[0]
         is_upper = coordinate > threshold.index_select(0, cell)
         cell = upper_cell.index_select(0, cell).where(is_upper, cell)
         made += splits
     return cell
 
 
-def _fit_cells(points: Tensor, function: Tensor, num_cells: int) -> _Cells:
-    """For equally likely noiseless sums `points [S, 2T]` and their standardised `function`."""
-    width = points.shape[1]
+@once_per_task
+def _remembered_cells(
+    task: Task, entries: tuple[float, ...], shape: tuple[int, ...], num_cells: int
+) -> _Cells:
+    """A simulation asks for the cells of the same table in every batch."""
+    return _fit_cells(task, task.tensor(entries).view(shape), num_cells)
+
+
+def _fit_cells(task: Task, table: Tensor, num_cells: int) -> _Cells:
+    maps, _, width = table.shape
+    num_bytes = 32 * width * (num_cells * width + maps * len(drawn_sets(task).values))
+    check_memory("the decoder's network", num_bytes, "use fewer slots, or one map for all users")
+    points = noiseless_sums(task, table).T.contiguous()
+    function = standardized(task, drawn_sets(task)).T
     with torch.no_grad():
         scale = points.square().mean().sqrt().clamp_min(1e-12)
-        cell = _cut(torch.cat((points / scale, function), 1), num_cells)
+        cell = _cut(torch.cat((points / scale, function)), num_cells)
     size = cell.bincount().to(points.dtype)
-    joint = torch.cat((points, function), 1)
-    share = 1 / size.clamp_min(1)[:, None]
-    mean = share * joint.new_zeros(len(size), joint.shape[1]).index_add(0, cell, joint)
-    residual = joint - mean.index_select(0, cell)
-    products = (residual[:, :width, None] * residual[:, None]).flatten(1)
-    second = share * products.new_zeros(len(size), products.shape[1]).index_add(0, cell, products)
-    second = second.view(len(size), width, -1)
+    share = 1 / size.clamp_min(1)
+    joint = torch.cat((points, function))
+    mean = share * _totals(joint, cell, len(size))
+    residual = joint - mean.gather(1, cell.expand_as(joint))
+    rows = [share * _totals(row * residual, cell, len(size)) for row in residual[:width]]
+    second = torch.stack(rows).permute(2, 0, 1)  # [M, 2T, 2T + F]
     # Equal eigenvalues have no gradient, and a map that leaves axes unused would give them.
     steps = torch.arange(1, width + 1, dtype=points.dtype, device=points.device)
-    spread = second[..., :width].detach().diagonal(dim1=1, dim2=2).sum(1) + 1e-6 * scale.square()
+    spread = second.detach().diagonal(dim1=1, dim2=2).sum(1) + 1e-6 * scale.square()
     ridge = resolution(points.dtype) * spread[:, None] * steps
     variance, axes = torch.linalg.eigh(second[..., :width] + ridge.diag_embed())
     return _Cells(
         size.log(),
         axes.permute(1, 2, 0).contiguous(),
-        (mean[:, :width, None] * axes).sum(1).T.contiguous(),
+        (mean[:width].T[..., None] * axes).sum(1).T.contiguous(),
         variance.clamp_min(0).T.contiguous(),
-        mean[:, width:],
+        mean[width:].T,
         (axes.mT @ second[..., width:]).transpose(0, 1).contiguous(),
     )
 
@@ -154,9 +192,9 @@ def _mix_experts(cells: _Cells, sums: Tensor, noise_var: Tensor) -> Tensor:
     variance = cells.variance + noise_var[:, None, None]
     whitened = offset / variance
     surprise = (offset * whitened + variance.log()).sum(1)
-    posterior = (cells.log_probability - surprise / 2).softmax(-1)
-    correction = (posterior[:, None] * whitened).flatten(1) @ cells.covariance.flatten(0, 1)
-    return posterior @ cells.function + correction
+    weights = _normalized(cells.log_probability - surprise / 2)
+    correction = (weights[:, None] * whitened).flatten(1) @ cells.covariance.flatten(0, 1)
+    return weights @ cells.function + correction
 
 
 class Inversion(Decoder):

@@ -1,4 +1,4 @@
-"""Maps from a user's value to its symbols: fixed families with a few constants, and a learned one.
+"""Maps from a user's value to its symbols: their base, and families with a few constants.
 
 A family is a curve over the position u of a knot, which runs evenly from 0 at the first to 1 at
 the last. The knots gather where the function looks, so the same constants suit any size.
@@ -9,15 +9,12 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torchicc._core.checks import check_count, check_number
+from torchicc._core.checks import check_number
 from torchicc._core.tensors import as_complex
-from torchicc.aircomp.codes.sources import Levels
-from torchicc.aircomp.codes.tables import scaled_to_limits, slot_power
-from torchicc.aircomp.codes.task import NUM_KNOTS, Task, knots
+from torchicc.aircomp.codes.task import Task, knots
 from torchicc.aircomp.functions import Nomographic
-from torchicc.limits import TooLargeError, check_memory
+from torchicc.limits import TooLargeError
 from torchicc.stage import Stage
-from torchicc.streams import stream
 
 
 class Map(Stage):
@@ -113,16 +110,19 @@ class NomographicMap(Map):
 class Exponentials(Map):
     """exp(sharpness·ratioⁱ·a) on real axis i, for the value a on a scale from 0 to 1.
 
-    These are the ψ of a soft maximum and, with `ratio=-1`, of a soft minimum beside it.
+    These are the ψ of a soft maximum and, with `ratio=-1`, of a soft minimum beside it. With
+    `falling`, the sign of every exponent is turned.
     """
 
-    def __init__(self, sharpness: float = 8.0, ratio: float = -1.0) -> None:
+    def __init__(self, sharpness: float = 8.0, ratio: float = -1.0, falling: bool = False) -> None:
         super().__init__()
-        self.sharpness = check_number("sharpness", sharpness, -1e9, 1e9)
+        self.sharpness = check_number("sharpness", sharpness, 1e-3, 1e9)
         self.ratio = check_number("ratio", ratio, -1.0, 1.0)
+        self.falling = falling
 
     def forward(self, task: Task) -> Tensor:
-        return _growth(self.sharpness * self.ratio ** _axes(task) * _unit_values(task))
+        sharpness = -self.sharpness if self.falling else self.sharpness
+        return _growth(sharpness * self.ratio ** _axes(task) * _unit_values(task))
 
 
 class Cosines(Map):
@@ -229,75 +229,3 @@ class Steps(_Windows):
 
     def forward(self, task: Task) -> Tensor:
         return (2 * self._distance(task)).sigmoid()
-
-
-class LearnedMap(Map):
-    """A free symbol for each level, or a piecewise linear map on 65 knots for continuous values.
-
-    Its weights are an offset to the map that it starts from. They are made by the first link that
-    takes the map, so build the link before the optimiser.
-
-    Args:
-        start: A fixed map to begin with. None begins with a random one.
-        per_user: Give each user a map of its own.
-        seed: Which random map to begin with, if there is no `start`.
-    """
-
-    offset: nn.Parameter | None
-
-    def __init__(
-        self,
-        start: nn.Module | None = None,
-        *,
-        per_user: bool = False,
-        seed: int = 0,
-        trainable: bool = True,
-    ) -> None:
-        super().__init__()
-        if not isinstance(start, nn.Module | None):
-            raise TypeError(f"start must be a map such as Spiral(), got {start!r:.40}")
-        self.start = start
-        self.per_user = per_user
-        self.seed = check_count("seed", seed, 0)
-        self.trainable = trainable
-        if start is not None and seed:
-            raise ValueError("seed chooses a random start, so give only one of the two")
-        self.register_parameter("offset", None)
-
-    def prepare(self, task: Task) -> None:
-        if isinstance(self.start, Map):
-            self.start.prepare(task)
-        count = len(task.source.points) if isinstance(task.source, Levels) else NUM_KNOTS
-        shape = task.num_users if self.per_user else 1, count, 2 * task.num_slots
-        if self.offset is None:
-            check_memory("a learned map", 16 * math.prod(shape), "use fewer slots or levels")
-            self.offset = nn.Parameter(task.tensor(torch.zeros(shape)), self.trainable)
-        elif self.offset.shape != shape:
-            raise ValueError(
-                f"this LearnedMap has weights {list(self.offset.shape)} for users, knots and "
-                f"axes, and the link needs {list(shape)}; build a new one"
-            )
-
-    def forward(self, task: Task) -> Tensor:
-        if self.offset is None:
-            raise ValueError("a LearnedMap gets its weights from a link; give it to one first")
-        if self.start is None:
-            start = self._random_start(task, len(self.offset))
-        else:
-            start = tabulate(self.start, task)
-        # Samples with many ties leave fewer knots than there are weights.
-        table = scaled_to_limits(task, start) + self.offset[:, : start.shape[1]]
-        if task.peak_power is None:
-            return table
-        # Points that are pulled in one by one learn faster than a map that shrinks as a whole.
-        excess = (slot_power(table) / task.peak_power).clamp_min(1)
-        return table * excess.rsqrt().repeat_interleave(2, -1)
-
-    def _random_start(self, task: Task, num_maps: int) -> Tensor:
-        """A smooth curve on each axis: cosines with random weights that fall with the frequency."""
-        axes = 2 * task.num_slots
-        frequencies = task.tensor(torch.arange(1, 2 * axes + 4))
-        shape = num_maps, len(frequencies), axes
-        weights = torch.randn(shape, generator=stream(self.seed, "map"), dtype=torch.float64)
-        cosines = (math.pi * frequencies * positions(task)).cos() / frequencies.sqrt()
-        return cosines @ task.tensor(weights)

@@ -66,19 +66,31 @@ def noiseless_sums(task: Task, table: Tensor) -> Tensor:
     return look_up(task, table, sets_for(task, True).values).sum(1)
 
 
-def _at_nodes(task: Task, table: Tensor) -> Tensor:
-    """The symbols `[m, U, 2T]` at the nodes of the rule for means."""
-    return look_up(task, table, knots(task).nodes[:, None].expand(-1, len(table)))
+class _Rule(NamedTuple):
+    """The means over the source that give those of a map and of its square."""
+
+    single: Tensor  # of each knot's weight in a value, [n]
+    square: Tensor  # of that weight's square, [n]
+    neighbours: Tensor  # of its product with the next knot's, [n - 1]
+
+
+@once_per_task
+def _rule(task: Task) -> _Rule:
+    _, nodes, weights = knots(task)
+    hats = _hats(task, nodes[:, None])
+    return _Rule(weights @ hats, weights @ hats.square(), weights @ (hats[:, 1:] * hats[:, :-1]))
 
 
 def mean_symbols(task: Task, table: Tensor) -> Tensor:
     """The mean over the source, `[U, 1, 2T]`."""
-    return (knots(task).weights[:, None, None] * _at_nodes(task, table)).sum(0)[:, None]
+    return (_rule(task).single @ table)[:, None]
 
 
 def mean_power(task: Task, table: Tensor) -> Tensor:
     """The mean of |x|² over the source and the slots, `[U]`."""
-    return knots(task).weights @ _at_nodes(task, table).square().sum(-1) / task.num_slots
+    rule = _rule(task)
+    cross = (table[:, 1:] * table[:, :-1]).sum(-1)
+    return (table.square().sum(-1) @ rule.square + 2 * cross @ rule.neighbours) / task.num_slots
 
 
 def slot_power(table: Tensor) -> Tensor:
@@ -105,3 +117,11 @@ def scaled_to_limits(task: Task, table: Tensor) -> Tensor:
     load, best = torch.maximum(power, peak / task.peak_power).min(0)
     chosen = choices[best, torch.arange(len(table), device=best.device)]
     return chosen * load.clamp_min(_TINY**0.5).rsqrt()[:, None, None]
+
+
+def clipped_to_peak(task: Task, table: Tensor) -> Tensor:
+    """Pull in the points beyond the peak limit. That trains faster than to shrink all of them."""
+    if task.peak_power is None:
+        return table
+    excess = (slot_power(table) / task.peak_power).clamp_min(1)
+    return table * excess.rsqrt().repeat_interleave(2, -1)

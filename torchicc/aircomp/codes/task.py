@@ -15,6 +15,7 @@ from torch import Tensor
 from torchicc._core.tensors import energy
 from torchicc.aircomp.codes.function_set import FunctionSet
 from torchicc.aircomp.codes.sources import Continuous, Levels, Source
+from torchicc.limits import check_memory
 from torchicc.streams import stream
 
 P = ParamSpec("P")
@@ -26,8 +27,9 @@ NUM_KNOTS = 65
 """Those of a map for continuous values."""
 
 _NUM_DRAWN = 2**15  # sets that stand for all, where those cannot be counted
+_MOST_COUNTED_VALUES = 2**22
 _PART = 2**20  # values that are drawn at once
-_EVEN_SHARE = 0.25  # of the knots, which are spread over all values whatever the function is
+_EVEN_SHARE = 0.125  # of the knots, which are spread over all values whatever the function is
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -166,7 +168,8 @@ def counted_sets(task: Task, ordered: bool) -> Sets | None:
         indices = torch.tensor(list(itertools.product(levels, repeat=users)))
         log_orders = torch.zeros(len(indices), dtype=torch.float64)
     else:
-        if math.comb(users + len(levels) - 1, users) > MOST_SETS:
+        count = math.comb(users + len(levels) - 1, users)
+        if count > MOST_SETS or count * users > _MOST_COUNTED_VALUES:
             return None
         indices = torch.tensor(list(itertools.combinations_with_replacement(levels, users)))
         counts = torch.zeros(len(indices), len(levels), dtype=torch.float64)
@@ -181,6 +184,8 @@ def counted_sets(task: Task, ordered: bool) -> Sets | None:
 @once_per_task
 def drawn_sets(task: Task) -> Sets:
     """Random sets, which are the same in every run."""
+    size = 2 * _NUM_DRAWN * task.num_users * task.dtype.itemsize
+    check_memory(f"the decoder's random sets of {task.num_users} values", size, "use fewer users")
     parts = list(_drawn(task, _NUM_DRAWN, "sets"))
     function = torch.cat([_exact(task, part) for part in parts])
     probability = task.tensor(1 / _NUM_DRAWN).expand(_NUM_DRAWN)
@@ -234,9 +239,10 @@ def knots(task: Task) -> Knots:
 
 
 def _knot_shares(task: Task) -> np.ndarray:
-    """The knots as shares of the source's values, with a density that follows E|∂f/∂s|.
+    """The knots as shares of the source's values, dense where E|∂f/∂s| is large.
 
-    For a maximum, most are therefore among the top K-th of the values, whatever K is.
+    Their density follows the cube root of that, as in a quantiser of least squared error. For a
+    maximum, most are therefore among the top few K-ths of the values, whatever K is.
     """
     even = np.linspace(0, 1, NUM_KNOTS)
     shape = max(2**22 // max(task.num_users, 64), 256), task.num_users
@@ -246,8 +252,10 @@ def _knot_shares(task: Task) -> np.ndarray:
         return even
     shares, order = shares[slope > 0].sort()
     influence = slope[slope > 0][order].cumsum(0)
-    mixed = _EVEN_SHARE * shares + (1 - _EVEN_SHARE) * influence / influence[-1]
-    return np.interp(even, np.r_[0, mixed.numpy(), 1], np.r_[0, shares.numpy(), 1])
+    edges = np.interp(even, (influence / influence[-1]).numpy(), shares.numpy())
+    gathered = np.r_[0, np.cumsum(np.diff(edges) ** (2 / 3) + 1e-12)]  # between equal influences
+    mixed = _EVEN_SHARE * edges + (1 - _EVEN_SHARE) * gathered / gathered[-1]
+    return np.interp(even, np.r_[0, mixed, 1], np.r_[0, edges, 1])
 
 
 def _slopes(task: Task, values: Tensor) -> Tensor:

@@ -142,7 +142,7 @@ def on_choices(dry_runs: Mapping[str, DryRun], choices: Mapping[str, Choice]) ->
 
 
 def _on_list_edges(system: SystemSpec, choice: Choice) -> Iterator[str]:
-    if system.learned or system.searched:
+    if system.learned or system.searched or system.families:
         return
     for key, values in system.ranges.items():
         if len(values) > 2 and choice["settings"][key] in (min(values), max(values)):

@@ -15,6 +15,7 @@ from torchicc.experiments.tuning.required_snr import SystemVerdict, Verdict, rea
 from torchicc.links import Transmitter
 from torchicc.parameters import learned_values
 from torchicc.results import Point, plot_curves
+from torchicc.results.code_plot import has_map, plot_function_code
 from torchicc.results.metrics import describe_metric
 from torchicc.results.plots import plot_constellations, save_figure
 from torchicc.results.points import curve, format_table, marked
@@ -63,6 +64,14 @@ def write_constellations(
             panels[f"{name}, slot {slot + 1}"] = trained[slot]
     if panels:
         save_figure(plot_constellations(panels), folder / "constellation")
+
+
+def write_maps(folder: Path, links: Mapping[str, nn.Module], points: list[Point]) -> None:
+    """The map and the sums of each learned function code, at the middle SNR of the curves."""
+    snrs = sorted({point.snr_db for point in points if math.isfinite(point.snr_db)})
+    for name, link in links.items():
+        if has_map(link) and snrs:
+            save_figure(plot_function_code(link, snrs[len(snrs) // 2]), folder / f"{name}_map")
 
 
 def _transmit_points(link: nn.Module) -> Tensor | None:

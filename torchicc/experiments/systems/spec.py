@@ -17,6 +17,7 @@ MOST_CANDIDATES = 4096
 _KEYS = (
     "link",
     "tune",
+    "families",
     "starts",
     "weights_from",
     "refine",
@@ -56,6 +57,8 @@ class SystemSpec:
     """What legends call it."""
     fit_prior: Callable[[nn.Module, Config], None] | None = None
     """Gives a new link of this description its fitted channel prior, if it has one."""
+    families: "tuple[SystemSpec, ...]" = ()
+    """Alternatives that are tuned apart. `candidates` then holds those of each in turn."""
 
     @property
     def searched(self) -> dict[str, list[float]]:
@@ -69,7 +72,7 @@ class SystemSpec:
 
     def with_only(self, candidate: Config) -> "SystemSpec":
         """This system with one candidate."""
-        return dataclasses.replace(self, candidates=[candidate])
+        return dataclasses.replace(self, candidates=[candidate], families=())
 
     def starting_from(self, source: "SystemSpec", start: Config, shared: Config) -> "SystemSpec":
         """This system with `start` laid over the settings of the first candidate of `source`."""
@@ -156,6 +159,8 @@ def _parse(name: str, entry: object) -> SystemSpec:
             raise ValueError(f"systems.{name}.link must hold keys, got {value!r:.60}")
     entry = dict(entry)
     entry["tune"] = _handed_to_start(entry.get("tune"))
+    if entry.get("families") is not None:
+        return _parse_families(name, entry)
     lists = {key: values for key, values in leaves(entry.get("tune")) if isinstance(values, list)}
     candidates = _candidates(name, entry, math.prod(map(len, lists.values())))
     learned = bool(entry.get("starts") or entry.get("start_from"))
@@ -190,6 +195,27 @@ def _handed_to_start(tune: object) -> object:
             if isinstance(node.get(key), list):
                 start[key] = node.pop(key)
     return node
+
+
+def _parse_families(name: str, entry: Config) -> SystemSpec:
+    """A system with several grids, each of which is laid over its `tune`."""
+    grids = []
+    if isinstance(entry["families"], dict):
+        grids = [tune for tune in entry["families"].values() if tune is not None]
+    if not grids:
+        raise ValueError(f"systems.{name}.families must give a name and a grid for each family")
+    families = []
+    for tune in grids:
+        merged = merge(entry.get("tune") or {}, tune)
+        families.append(_parse(name, entry | {"families": None, "tune": merged}))
+    if families[0].learned:
+        raise ValueError(f"systems.{name}.families is for a fixed system, and this one is trained")
+    return dataclasses.replace(
+        families[0],
+        candidates=[candidate for family in families for candidate in family.candidates],
+        ranges={key: values for family in families for key, values in family.ranges.items()},
+        families=tuple(families),
+    )
 
 
 def _candidates(name: str, entry: Config, grid_size: int) -> list[Config]:

@@ -19,6 +19,7 @@ from torchicc.simulation.ranks import current_ranks
 
 _ROUNDS = 3  # of the grid or the search, each where the last one's winner meets the targets
 _NEAR = 1.0  # dB within which another round is not needed
+_FINALISTS = 2  # the families that are refined
 _EDGE = 0.02  # the share of a bounded range by which a search starts inside it
 
 
@@ -72,13 +73,49 @@ def tune(system: SystemSpec, validator: Validator) -> Choice:
     if tied or not system.searched:
         return choice
 
-    settings = system.candidates[best]
+    if system.families:
+        system, choice["candidate"], settings = _best_family(system, scores, validator)
+        if not system.searched:
+            return choice
+    else:
+        settings = system.candidates[best]
     for _ in range(_ROUNDS):
         choice["refined"] = _refine(system, settings, validator)
         settings = merge(settings, nested(choice["refined"]))
         if validator.follow(build_link(system.with_only(settings), config)) <= _NEAR:
             break
     return choice
+
+
+class _Finalist(NamedTuple):
+    family: SystemSpec
+    candidate: int
+    """The best point of its grid, counted among the candidates of all families."""
+    settings: Config
+
+
+def _best_family(system: SystemSpec, scores: list[float], validator: Validator) -> _Finalist:
+    """Refine the families that lead after their grids, since a coarse grid can hide the best."""
+    grid_scores = np.nan_to_num(scores, nan=FAILED)
+    leaders = []
+    first = 0
+    for family in system.families:
+        best = first + int(np.argmin(grid_scores[first : first + len(family.candidates)]))
+        leaders.append(_Finalist(family, best, system.candidates[best]))
+        first += len(family.candidates)
+    leaders.sort(key=lambda leader: grid_scores[leader.candidate])
+
+    finalists = []
+    for family, candidate, settings in leaders[:_FINALISTS]:
+        if family.searched:
+            settings = merge(settings, nested(_refine(family, settings, validator)))
+        finalists.append(_Finalist(family, candidate, settings))
+
+    def score(finalist: _Finalist) -> float:
+        link = build_link(system.with_only(finalist.settings), validator.config)
+        return validator.quick_score(link)
+
+    return min(finalists, key=score)
 
 
 def _refine(system: SystemSpec, start: Config, validator: Validator) -> dict[str, float]:
