@@ -54,6 +54,14 @@ def test_a_bound_may_change_on_resuming_but_not_between_ranks(tmp_path):
     assert identity(plain) != identity(marked)
 
 
+@pytest.mark.parametrize("key", ["link.bound", "systems.lmmse.link.bound"])
+def test_a_links_own_argument_named_bound_may_not_change_on_resuming(key, tmp_path):
+    first, second = (resolve(compose("experiment=mimo", f"++{key}={value}")) for value in (1, 2))
+    RunFolder(tmp_path, first)
+    with pytest.raises(ValueError, match="bound"):
+        RunFolder(tmp_path, second)
+
+
 def test_a_run_from_before_a_key_resumes_at_its_default_alone(config, tmp_path):
     record = RunFolder(tmp_path, config).record
     del record["config"]["compile"], record["config"]["training"]["search_steps"]

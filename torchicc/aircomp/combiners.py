@@ -72,7 +72,8 @@ def descend(
     u, residual, direction = state
     step, damping = settings.unbind()
     direction = torch.lerp(direction, residual, damping)
-    image = h @ (power * (h.mT @ direction)) + noise * direction
+    # As rows, since a batch of products with one column takes several times as long.
+    image = (((direction.mT @ h) * power.mT) @ h.mT).mT + noise * direction
     slope = (direction * residual).sum(-2, keepdim=True)
     curvature = (direction * image).sum(-2, keepdim=True)
     length = step * slope / (curvature + resolution(h.dtype) ** 2.5)

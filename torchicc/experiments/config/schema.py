@@ -210,13 +210,13 @@ def keys_of(section: type[Section], prefix: str = "") -> dict[str, Key]:
     return {join_key(prefix, field.name): field.metadata["key"] for field in fields}
 
 
-# Keys inside the nodes that stay dicts, where they differ from their node. A * matches any text.
+# Keys inside the nodes that stay dicts, where they differ from their node. A * matches one name.
 _INNER_KEYS = {
     "trainer.max_steps": Key(count(0, 10**9), training_only=True),
     "trainer.accumulate_grad_batches": Key(count(1, 2**16), training_only=True),
     "trainer.num_nodes": Key(affects_resume=False, affects_merge=False),
     "trainer.precision": Key(),
-    "*.bound": Key(affects_resume=False, same_on_ranks=True),  # a system's role changes no point
+    "systems.*.bound": Key(affects_resume=False, same_on_ranks=True),  # it changes no point
 }
 _KEYS = (
     keys_of(RunConfig)
@@ -232,7 +232,7 @@ def describe_key(dotted: str) -> Key:
     (False, True)
     """
     for pattern, facts in _INNER_KEYS.items():
-        if fnmatchcase(dotted, pattern):
+        if fnmatchcase(dotted, pattern) and dotted.count(".") == pattern.count("."):
             return facts
     while dotted and dotted not in _KEYS:
         dotted = dotted.rpartition(".")[0]

@@ -184,4 +184,4 @@ class AirCompBase(Uplink):
         if self.channel.varies:
             gains *= self.num_slots
         symbols = 2 * (self.num_antennas + self.num_users) * self.num_slots
-        return chunks(1, max(gains, symbols // 8), device)[0].stop
+        return chunks(1, max(gains, symbols // 4), device)[0].stop
