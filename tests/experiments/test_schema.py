@@ -1,11 +1,12 @@
 """The schema against conf/config.yaml, and what follows from it for resuming and merging."""
 
 import json
+from pathlib import Path
 
 import pytest
 from omegaconf import OmegaConf
 
-from torchicc.experiments import compose
+from torchicc.experiments import compare, compose
 from torchicc.experiments.config import schema
 from torchicc.experiments.config.schema import describe_key, keys_of, resolve
 from torchicc.experiments.config.tree import leaves
@@ -60,6 +61,16 @@ def test_a_links_own_argument_named_bound_may_not_change_on_resuming(key, tmp_pa
     RunFolder(tmp_path, first)
     with pytest.raises(ValueError, match="bound"):
         RunFolder(tmp_path, second)
+
+
+def test_an_evaluation_key_that_affects_merging_keeps_runs_apart(monkeypatch):
+    run = Path(__file__).parents[1] / "released" / "v2" / "run.json"
+    first, second = (json.loads(run.read_text(encoding="utf-8")) for _ in range(2))
+    second["config"]["evaluation"]["batch_size"] += 1
+    name = next(iter(first["systems"]))
+    assert compare._identity(name, first) == compare._identity(name, second)
+    monkeypatch.setitem(schema._KEYS, "evaluation.batch_size", schema.Key())
+    assert compare._identity(name, first) != compare._identity(name, second)
 
 
 def test_a_run_from_before_a_key_resumes_at_its_default_alone(config, tmp_path):

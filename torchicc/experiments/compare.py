@@ -16,7 +16,7 @@ from torchicc._core.allowance import within_allowance
 from torchicc._core.checks import check_number
 from torchicc._io.files import despite_open_files
 from torchicc._io.spreadsheets import MissingColumnsError
-from torchicc.experiments.config.schema import describe_key
+from torchicc.experiments.config.schema import default_values, describe_key
 from torchicc.experiments.config.tree import Config, leaves
 from torchicc.experiments.output.folder import RunRecord
 from torchicc.experiments.runtime.process import any_text_printable
@@ -159,6 +159,13 @@ def _link_settings(config: Config, description: Config) -> Config:
     return {"experiment": config["name"]} | dict(leaves(description, "link"))
 
 
+def _evaluation_settings(config: Config) -> Config:
+    """Those that affect merging. The keys of training show in the weights and in the link."""
+    evaluation = default_values()["evaluation"] | config["evaluation"]
+    settings = leaves(evaluation, "evaluation")
+    return {key: value for key, value in settings if describe_key(key).affects_merge}
+
+
 def _identity(name: str, record: RunRecord) -> Identity:
     system = record["systems"][name]
     tuned: tuple[str, ...] = ()
@@ -166,7 +173,7 @@ def _identity(name: str, record: RunRecord) -> Identity:
         tuned = tuple(f"link.{key}" for key in record["choices"][name]["settings"])
     return Identity(
         name,
-        _link_settings(record["config"], system["link"]),
+        _link_settings(record["config"], system["link"]) | _evaluation_settings(record["config"]),
         system["weights"],
         system["snr_axis"],
         record["versions"]["torchicc"],

@@ -30,7 +30,7 @@ class FrameFormat(NamedTuple):
     """The information bits of one user."""
     code: LDPC | None
     turbo: Turbo | None
-    """Holds the interleaver. It is there exactly if `code` is."""
+    """Encodes and interleaves. It is there exactly if `code` is."""
     layout: PilotLayout | None
     amplitude: Tensor | None = None
     """A factor of the data slots, beside the one that leaves the pilots their share of power."""
@@ -79,7 +79,7 @@ class FrameFormat(NamedTuple):
         h, data_gain = self.data_gains(h), self.data_gain
         return Observation(y, h if data_gain is None else data_gain * h, noise_var)
 
-    def split(
+    def pilot_observation(
         self, y: Tensor, noise_var: float | Tensor, channel: Channel, gain: float | Tensor | None
     ) -> PilotObservation:
         """What an estimator is given of a block: its pilots first, and the law of its channel."""

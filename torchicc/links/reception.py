@@ -97,38 +97,45 @@ class IterativeReceiver(Generic[Posterior]):
         Args:
             known_bits: The sent bits, if a genie tells them. They serve the function alone.
         """
-        hard_feedback = None
         if self.code is None or self.turbo is None:
             output = self.estimate_and_detect(observation, None, None)
-            llr = output.llr
+            llr, settled = output.llr, None
         else:
-            outputs: list[ReceiverOutput[Posterior]] = []
-
-            def extrinsic_llr(feedback: Feedback | None) -> Tensor:
-                # The decoder's feedback is the detector's prior, and the estimator's pilots.
-                if feedback is None:
-                    prior, symbols = observation.noise_var.new_zeros(self.sent_shape), None
-                else:
-                    prior = feedback.extrinsic
-                    symbols = self.decoded_symbols(outputs.pop(), feedback.settled)
-                # Estimate and detect. The decoder is not told again what it said itself.
-                detected = self.estimate_and_detect(observation, prior, symbols)
-                outputs.append(detected.with_llr(detected.llr - prior))
-                return outputs[-1].llr
-
-            # Decode, and repeat: `Turbo` calls `extrinsic_llr` before each run of its decoder.
-            decoded: Feedback = self.turbo(self.code, extrinsic_llr)
-            output, llr, hard_feedback = outputs[-1], decoded.llr, decoded.settled
+            output, decoded = self.detect_and_decode(observation, self.code, self.turbo)
+            llr, settled = decoded.llr, decoded.settled
 
         if known_bits is not None and isinstance(observation, PilotObservation):
-            hard_feedback = CERTAIN * (2 * known_bits.to(llr) - 1)
+            settled = CERTAIN * (2 * known_bits.to(llr) - 1)
         elif known_bits is not None:
-            hard_feedback = None  # on a given channel, the link cancels them itself
-        # The function gets one more pass, in which the decoded words are certain.
-        if self.detector.computes and hard_feedback is not None:
-            symbols = self.decoded_symbols(output, hard_feedback)
-            output = self.estimate_and_detect(observation, hard_feedback, symbols)
+            settled = None  # on a given channel, the link cancels them itself
+        # The function gets one more pass, in which the words that decoded are certain.
+        if self.detector.computes and settled is not None:
+            symbols = self.decoded_symbols(output, settled)
+            output = self.estimate_and_detect(observation, settled, symbols)
         return output.with_llr(llr)
+
+    def detect_and_decode(
+        self, observation: Observation | PilotObservation, code: LDPC, turbo: Turbo
+    ) -> tuple[ReceiverOutput[Posterior], Feedback]:
+        """The outer iterations: the last detection, with its extrinsic LLRs, and the decoder's."""
+        last_extrinsic: ReceiverOutput[Posterior]
+
+        def turn(feedback: Feedback | None) -> Tensor:
+            nonlocal last_extrinsic
+            # The decoder's feedback is the detector's prior, and the estimator's further pilots.
+            if feedback is None:
+                prior, symbols = observation.noise_var.new_zeros(self.sent_shape), None
+            else:
+                prior = feedback.extrinsic
+                symbols = self.decoded_symbols(last_extrinsic, feedback.settled)
+            # Estimate and detect. The decoder is not told again what it said itself.
+            output = self.estimate_and_detect(observation, prior, symbols)
+            last_extrinsic = output.with_llr(output.llr - prior)
+            return last_extrinsic.llr
+
+        # Decode, and repeat: `Turbo` calls `turn` before each run of its decoder.
+        decoded: Feedback = turbo(code, turn)
+        return last_extrinsic, decoded
 
     def estimate_and_detect(
         self,
@@ -165,13 +172,13 @@ class IterativeReceiver(Generic[Posterior]):
         return ReceiverOutput(llr, posterior, data, channel)
 
     def decoded_symbols(
-        self, extrinsic: ReceiverOutput[Posterior], hard_feedback: Tensor
+        self, extrinsic: ReceiverOutput[Posterior], settled: Tensor
     ) -> Symbols | None:
         """The soft symbols after decoding, if the estimator can use them as pilots."""
         if not isinstance(self.estimator, DataAidedEstimator):
             return None
-        is_certain = hard_feedback.abs() >= CERTAIN
-        llr = torch.where(is_certain, hard_feedback, extrinsic.llr + hard_feedback)
+        is_certain = settled.abs() >= CERTAIN
+        llr = torch.where(is_certain, settled, extrinsic.llr + settled)
         return self.detector.soft_symbols(extrinsic.observation, llr, extrinsic.posterior)
 
 

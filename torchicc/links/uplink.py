@@ -554,7 +554,7 @@ class Uplink(Stage):
             )
         self._check_signal_type(y)
         y = y.to(torch.promote_types(y.dtype, torch.float32))
-        return frame.split(y, noise_var, self._assumed_channel, gain)
+        return frame.pilot_observation(y, noise_var, self._assumed_channel, gain)
 
     def _check_signal_type(self, y: Tensor) -> None:
         if not (y.is_complex() or self.is_real):

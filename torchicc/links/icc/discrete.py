@@ -236,7 +236,7 @@ class ICCLink(Uplink):
         leak = channel_leak(self, observation)
         detector = DiscreteSoftDetector(self.receiver, self.transmitter, dither, generator, leak)
         output = self._iterative_receiver(detector).run(observation)
-        _LAST_ESTIMATE.set(self, output.posterior)
+        _LAST_ESTIMATE.set(self, output.posterior)  # for `transceive`
         function = self._function_of(output.posterior)
         return Received(
             output.llr, function, frame.without_data_gain(equivalent.channel(output.channel))
@@ -374,7 +374,7 @@ class ICCLink(Uplink):
             weights = estimate.linear
         sums = add_up(weights, self._terms())
         function: Tensor = self.function.post(sums)
-        SUMS.set(function, sums)
+        SUMS.set(function, sums)  # for `send`, which averages a value's repeats
         return function
 
     def _relative_power(self, symbols: Tensor) -> Tensor:

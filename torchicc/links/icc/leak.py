@@ -49,5 +49,5 @@ class ChannelLeak(NamedTuple):
 def channel_leak(link: Uplink, observation: Observation | PilotObservation) -> ChannelLeak | None:
     """The leak in what `link` receives, or None if it knows the channel."""
     if isinstance(observation, PilotObservation) or link.estimate_error:
-        return ChannelLeak(link.channel, link.estimate_error, observation.noise_var)
+        return ChannelLeak(link._assumed_channel, link.estimate_error, observation.noise_var)
     return None

@@ -40,14 +40,13 @@ class DiscreteSoftDetector:
         options: dict[str, Tensor | ChannelLeak] = {}
         if prior is not None and takes_prior(self.receiver):
             options["prior"] = self._by_symbol(prior)
-            prior = None
         if self.leak is not None and takes_argument(self.receiver, "leak"):
             options["leak"] = self.leak
         estimate = self.receiver(
             observation, self.transmitter, self.dither, generator=self.generator, **options
         )
         llr = estimate.llr.flatten(-2)
-        if prior is not None:
+        if prior is not None and "prior" not in options:
             llr = llr + prior
         return llr, estimate
 
