@@ -9,6 +9,7 @@ from torchicc._core.overrides import is_ours
 from torchicc._core.tensors import energy, has_values
 from torchicc.detection.bilinear import BilinearGaBP
 from torchicc.detection.detector import Detection, Detector
+from torchicc.hardware.converter import Cells
 from torchicc.modulation import Constellation, symbol_logits
 
 
@@ -45,6 +46,7 @@ def detect(
     h: Tensor,
     noise_var: float | Tensor,
     prior: Tensor | None = None,
+    cells: Cells | None = None,
 ) -> Detection:
     """What `detector` makes of `y [..., N]` and `h [..., N, K]`.
 
@@ -53,6 +55,8 @@ def detect(
     and its LLRs then include it. Otherwise the prior is added to them.
     """
     if isinstance(detector, Detector):
+        if cells is not None:
+            return detector(y, h, noise_var, prior=prior, cells=cells)
         if prior is None:  # a subclass need not take one
             return detector(y, h, noise_var)
         return detector(y, h, noise_var, prior=prior)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchicc._core.assignment import is_setting
-from torchicc._core.checks import check_count
+from torchicc._core.checks import check_complex, check_count
 from torchicc._core.overrides import inherits
 from torchicc._core.tensors import as_complex, energy, to_planes
 from torchicc.detection.denoisers import Belief, BlockDenoiser, Denoiser
@@ -20,7 +20,9 @@ from torchicc.detection.problem import (
     prepare,
     unflatten,
 )
+from torchicc.detection.quantized import QuantizedProblem, with_cells
 from torchicc.execution import Accelerated, check_room, chunks, exportable, real_graphs_only
+from torchicc.hardware.converter import Cells
 from torchicc.modulation import Constellation, bit_llr
 from torchicc.modulation.demapping import check_prior, check_signal, points_for
 
@@ -97,6 +99,7 @@ class Detector(Accelerated):
         prior: Tensor | None = None,
         noise_cov: Tensor | None = None,
         error_var: float | Tensor = 0.0,
+        cells: Cells | None = None,
     ) -> Detection:
         """Detect one symbol per user from y = Hx + w. Batch dimensions broadcast.
 
@@ -108,7 +111,10 @@ class Detector(Accelerated):
             prior: LLRs `[..., K, bits]`.
             noise_cov: The covariance `[..., N, N]` of coloured noise that adds to the white.
             error_var: The variance of each entry of (true channel − `h`), a float or `[...]`.
+            cells: Of a quantised `y`, from `ADC.cells`. `EP` and `MaximumLikelihood` then take
+                the converter's true likelihood, and `noise_var` is that before the converter.
         """
+        self._check_cells(cells, y, noise_cov)
         if self.constellation is None:
             raise ValueError("this detector was built without a constellation; give it one")
         y, h = _same_dtype(check_signal("y", y, "N"), check_signal("h", h, "N", "K"))
@@ -120,6 +126,8 @@ class Detector(Accelerated):
         problem, batch = prepare(
             y[..., None, :], h[..., None, :, :], noise_var, noise_cov, error_var, power, **shapes
         )
+        if cells is not None:
+            problem = with_cells(problem, cells.map(lambda ends: ends[..., None, :]), batch)
         flat_prior = None if prior is None else flatten(prior, batch, 2)[:, :, None]
         table = block_denoiser(points.view(1, 1, 1, 1, -1), flat_prior, real)
         square = self.constellation.separable and not points.requires_grad
@@ -151,6 +159,7 @@ class Detector(Accelerated):
         prior: Tensor | None = None,
         noise_cov: Tensor | None = None,
         error_var: float | Tensor = 0.0,
+        cells: Cells | None = None,
     ) -> BlockDetection:
         """Detect one computing symbol per user and block, and one data symbol per user and slot.
 
@@ -163,6 +172,7 @@ class Detector(Accelerated):
 
         The other arguments are those of the plain call.
         """
+        self._check_cells(cells, y, noise_cov)
         check_signal("h", h, *("T", "N", "K")[0 if per_slot else 1 :])
         y, h = _same_dtype(check_signal("y", y, "N", "T"), h if per_slot else h[..., None, :, :])
         real = not y.is_complex()
@@ -175,6 +185,8 @@ class Detector(Accelerated):
             shapes["prior"] = prior.shape[:-3]
         power = _power(points, error_var, 4)
         problem, batch = prepare(y.mT, h, noise_var, noise_cov, error_var, power, **shapes)
+        if cells is not None:
+            problem = with_cells(problem, cells.map(lambda ends: ends.mT), batch)
         points = points[None] if points.ndim == 4 else flatten(points, batch, 4)
         table = block_denoiser(points, None if prior is None else flatten(prior, batch, 3), real)
         fused = self._fuses(problem, table)
@@ -187,6 +199,19 @@ class Detector(Accelerated):
             fields = bit_llr(logits), logits, computing.permute(2, 1, 0)
         llr, logits, computing = (unflatten(field, batch) for field in fields)
         return BlockDetection(llr, logits, computing, llr if prior is None else llr - prior)
+
+    def _takes_cells(self) -> bool:
+        """Whether it has the true likelihood of a converter."""
+        return False
+
+    def _check_cells(self, cells: Cells | None, y: Tensor, noise_cov: Tensor | None) -> None:
+        if cells is None:
+            return
+        if not self._takes_cells():
+            raise ValueError(f"{type(self).__name__} takes no cells; use EP or MaximumLikelihood")
+        check_complex("y with cells", y)
+        if noise_cov is not None:
+            raise ValueError("cells need white noise, since whitening mixes them; drop noise_cov")
 
     def posterior(
         self, problem: Problem, denoiser: Denoiser, table: BlockDenoiser
@@ -229,12 +254,15 @@ class Detector(Accelerated):
     def _fuses(self, problem: Problem, table: BlockDenoiser) -> bool:
         """Whether to take a kernel. A subclass that changes the algorithm does not inherit one."""
         owner = next(cls for cls in type(self).__mro__ if "_fused" in vars(cls))
+        has_adjoint = "_adjoint" in vars(owner)
+        if isinstance(problem, QuantizedProblem):
+            if "_quantized_kernel" not in vars(owner):
+                return False
+            has_adjoint = False
         return (
             owner is not Detector
             and inherits(self, owner, ("posterior", "solve", "belief", "iterate"))
-            and self.takes_kernel(
-                *problem, table.points, table.prior, adjoint="_adjoint" in vars(owner)
-            )
+            and self.takes_kernel(*problem, table.points, table.prior, adjoint=has_adjoint)
         )
 
     def _fused(
@@ -242,9 +270,15 @@ class Detector(Accelerated):
     ) -> tuple[Tensor, ...]:
         """The `Outputs` of the kernel that stands for `posterior`.
 
-        If they have gradients, the class that defines this method says `_adjoint = True`.
+        If they have gradients, the class that defines this method says `_adjoint = True`. If it
+        serves a `QuantizedProblem` too, without gradients, it says `_quantized_kernel = True`.
         """
         raise TypeError(f"{type(self).__name__} has no kernel")
+
+
+def takes_cells(detector: object) -> bool:
+    """Whether a link can give `detector` the cells of its converter."""
+    return isinstance(detector, Detector) and detector._takes_cells()
 
 
 def _same_dtype(y: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:

@@ -3,7 +3,7 @@
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -24,6 +24,17 @@ from torchicc.detection.linear import regularized_inverse
 from torchicc.detection.operators import Operator
 from torchicc.detection.outputs import conclude, empty_beliefs
 from torchicc.detection.problem import Problem
+from torchicc.detection.quantized import (
+    LEAST_SLACK,
+    NARROW,
+    Intervals,
+    QuantizedProblem,
+    real_vector,
+    sample_cavities,
+    sample_sites,
+    tail_start,
+)
+from torchicc.hardware.converter import OPEN_END
 from torchicc.modulation import Constellation
 from torchicc.parameters import Bounded, schedule
 
@@ -73,24 +84,55 @@ def ep_iteration(
     )
 
 
+class Likelihood(NamedTuple):
+    """The Gaussian log-likelihood xᵀ·matched − xᵀ·gram·x/2 of the real symbols."""
+
+    gram: Tensor
+    matched: Tensor
+    samples: Belief | None = None
+    """If the samples are quantised, the sites `[B, T, 2N]` that stand for their cells."""
+
+
+def _of_sites(h: Tensor, samples: Belief) -> Likelihood:
+    gram = (h.mT * samples.precision[..., None, :]) @ h
+    return Likelihood(gram, apply(h.mT, samples.shift), samples)
+
+
+def match_cells(
+    h: Tensor, cells: Intervals, noise: Tensor, likelihood: Likelihood | None, site: Belief
+) -> Likelihood:
+    """Match the moments of each sample's cavity times its cell. The first cavity is the prior."""
+    precision, shift = _as_vectors(site.precision), _as_vectors(site.shift)
+    if likelihood is None or likelihood.samples is None:
+        mean, variance = apply(h, shift / precision), apply(h.square(), precision.reciprocal())
+    else:
+        covariance = regularized_inverse(likelihood.gram, precision)
+        symbols = (covariance * (likelihood.matched + shift)[..., None, :]).sum(-1)
+        mean, variance = sample_cavities(h, symbols, covariance, likelihood.samples)
+    return _of_sites(h, sample_sites(cells, noise[:, None, None] / 2, mean, variance))
+
+
 def expect(
     problem: Problem, denoiser: Denoiser, schedule: Tensor, run: Callable[..., Any] = operator.call
 ) -> Belief:
     """All iterations, each through `run`."""
     h = real_matrix(problem.h)
-    weighted = h.mT * (2 / problem.noise)[:, None, None, None]
-    gram, matched = (
-        weighted @ h,
-        apply(weighted, torch.cat((problem.y.real, problem.y.imag), -1)),
-    )
     prior = prior_moments(denoiser, h)
-    shape = 2, 1, problem.h.shape[-1], *matched.shape[1::-1]
+    shape = 2, 1, problem.h.shape[-1], *problem.y.shape[1::-1]
     precision = (prior.variance + SMALLEST_VARIANCE).reciprocal().expand(shape).contiguous()
     site = Belief(precision * prior.mean, precision)
+    cells = problem.intervals() if isinstance(problem, QuantizedProblem) else None
+    if cells is None:
+        weighted = h.mT * (2 / problem.noise)[:, None, None, None]
+        likelihood = Likelihood(weighted @ h, apply(weighted, real_vector(problem.y)))
+    else:
+        likelihood = run(match_cells, h, cells, problem.noise, None, site)
     *updates, last = schedule.to(h)
     for settings in updates:
-        site = run(ep_iteration, gram, matched, denoiser, site, settings)
-    return cavity(gram, matched, site).scaled(1 / last[1])
+        site = run(ep_iteration, likelihood.gram, likelihood.matched, denoiser, site, settings)
+        if cells is not None:
+            likelihood = run(match_cells, h, cells, problem.noise, likelihood, site)
+    return cavity(likelihood.gram, likelihood.matched, site).scaled(1 / last[1])
 
 
 def _defined(*inputs: Any) -> Tensor:
@@ -108,12 +150,25 @@ _expect = Operator(
 )
 
 
+def _expect_quantized(problem: QuantizedProblem, denoiser: Denoiser, settings: Tensor) -> Tensor:
+    from torchicc.kernels.detection import quantized
+
+    near, far = problem.cells
+    if far is None:
+        far = torch.full_like(near, complex(OPEN_END, OPEN_END))
+    limits = quantized.Limits(SMALLEST_VARIANCE, tail_start(settings.dtype), NARROW, LEAST_SLACK)
+    return quantized.expect(problem, near, far, denoiser.alphabet(), settings, limits)
+
+
 class EP(Detector):
     """Unrolled expectation propagation (Céspedes et al., 2014). An iteration costs O(K³) per slot.
 
     Each real and imaginary part has a Gaussian site. The last iteration stops at the cavities,
     which are the output. So `variance_scale` is one number or `iterations` numbers, and the
     other settings are one number or `iterations` − 1.
+
+    Given the `cells` of a converter, each part of each sample has a site too, which is renewed
+    in every iteration (Wen et al., 2016). Two or three iterations then suffice with many antennas.
 
     Args:
         damping: The weight of the new site, in [0, 1].
@@ -126,6 +181,7 @@ class EP(Detector):
     """
 
     _adjoint = True
+    _quantized_kernel = True
 
     def __init__(
         self,
@@ -154,17 +210,24 @@ class EP(Detector):
     def _scheduled(self) -> int | None:
         return self.variance_scale.size if inherits(self, EP, ["settings"]) else None
 
+    def _takes_cells(self) -> bool:
+        return inherits(self, EP, ("forward", "block", "posterior", "solve", "belief"))
+
     def belief(self, problem: Problem, denoiser: Denoiser) -> Belief:
         return expect(problem, denoiser, self.settings(), self.iterate)
 
     def footprint(self, problem: Problem, denoiser: Denoiser) -> int:
         matrices = problem.y.shape[1] * (2 * problem.h.shape[-1]) ** 2
+        if isinstance(problem, QuantizedProblem):
+            matrices = max(matrices, 2 * problem.y.shape[1] * problem.h.shape[-2:].numel())
         return max(matrices, super().footprint(problem, denoiser))
 
     def _fused(
         self, problem: Problem, denoiser: Denoiser, table: BlockDenoiser
     ) -> tuple[Tensor, ...]:
         settings, alphabet = self.settings().to(problem.noise), denoiser.alphabet()
+        if isinstance(problem, QuantizedProblem):
+            return conclude(_expect_quantized(problem, denoiser, settings), table)
         options = *alphabet[2:], SMALLEST_VARIANCE
         beliefs = _expect(*problem, *alphabet[:2], settings, *options, borrowed=3)
         return conclude(beliefs, table)

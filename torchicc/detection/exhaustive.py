@@ -4,10 +4,12 @@ import torch
 from torch import Tensor
 
 from torchicc._core.checks import TooLargeError, check_count
+from torchicc._core.overrides import inherits
 from torchicc._core.tensors import logsumexp, real_matrix
 from torchicc.detection.denoisers import BlockDenoiser, Denoiser
 from torchicc.detection.detector import Detector
 from torchicc.detection.problem import Problem
+from torchicc.detection.quantized import QuantizedProblem, cell_log_likelihood
 from torchicc.modulation import Constellation
 
 
@@ -30,9 +32,12 @@ def combinations(order: int, users: int, limit: int, device: torch.device) -> Te
 def log_likelihood(problem: Problem, candidates: Tensor) -> Tensor:
     """−‖y − Hx‖²/noise + constant, `[C, T, B]`, for `candidates [B or 1, T or 1, 2K, C]`.
 
-    The square is expanded into products of the candidates with Hᴴy and HᴴH.
+    The square is expanded into products of the candidates with Hᴴy and HᴴH. Quantised samples
+    have the log-probability of their cells instead.
     """
     h = real_matrix(problem.h)
+    if isinstance(problem, QuantizedProblem):
+        return cell_log_likelihood(problem, (h @ candidates).movedim(-1, 0)).mT
     y = torch.cat((problem.y.real, problem.y.imag), -1)
     matched = (h * y[..., None]).sum(-2)
     gram = h.mT @ h
@@ -46,6 +51,12 @@ def log_likelihood(problem: Problem, candidates: Tensor) -> Tensor:
         return linear - torch.tensordot(outer, scaled.permute(2, 1, 0), 1)
     metric = ((2 * matched[..., None] - gram @ candidates) * candidates).sum(-2)
     return metric.permute(2, 1, 0) / problem.noise
+
+
+def _samples(problem: Problem) -> int:
+    """The numbers that are worked on for each candidate of a block."""
+    _, slots, antennas = problem.y.shape
+    return 2 * antennas * slots if isinstance(problem, QuantizedProblem) else int(slots)
 
 
 def _marginals(joint: Tensor, order: int, users: int) -> Tensor:
@@ -74,6 +85,11 @@ class MaximumLikelihood(Detector):
         super().__init__(constellation)
         self.max_candidates = check_count("max_candidates", max_candidates)
 
+    def _takes_cells(self) -> bool:
+        return inherits(
+            self, MaximumLikelihood, ("forward", "block", "posterior", "solve", "belief")
+        )
+
     def solve(
         self, problem: Problem, denoiser: Denoiser, table: BlockDenoiser
     ) -> tuple[Tensor, Tensor]:
@@ -97,14 +113,14 @@ class MaximumLikelihood(Detector):
 
     def footprint(self, problem: Problem, denoiser: Denoiser) -> int:
         order = denoiser.width if isinstance(denoiser, BlockDenoiser) else len(denoiser.levels) ** 2
-        return problem.y.shape[1] * order ** problem.h.shape[-1]
+        return _samples(problem) * order ** problem.h.shape[-1]
 
     def _working_set(self, problem: Problem, denoiser: Denoiser, table: BlockDenoiser) -> int:
         users, slots = problem.h.shape[-1], problem.y.shape[1]
         _check_candidates(table.width, users, self.max_candidates)
         shared = table.points.shape[-2] == table.points.shape[-1] == 1
         candidates = 4 * users * (users + 2) if shared else 8 * users * slots
-        return int(table.width**users * (candidates + 8 * slots))
+        return int(table.width**users * (candidates + 8 * _samples(problem)))
 
     def _fused(
         self, problem: Problem, denoiser: Denoiser, table: BlockDenoiser

@@ -2,16 +2,24 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchicc._core.checks import check_complex, check_count, check_number, check_variance
+from torchicc._core.checks import (
+    check_complex,
+    check_count,
+    check_number,
+    check_variance,
+    warn_unless,
+)
 from torchicc._core.tensors import energy
 from torchicc.stage import Stage
 
 _MOST_SUMMED_BITS = 5  # above this, rounding is taken as uniform noise
+OPEN_END = 1e6  # the far end of an outermost cell, over its level
 
 
 class Bussgang(NamedTuple):
@@ -19,6 +27,22 @@ class Bussgang(NamedTuple):
 
     gain: Tensor
     distortion_var: Tensor
+
+
+class Cells(NamedTuple):
+    """Where the inputs of a converter lay, as multiples of its outputs y and in their shape.
+
+    The real part of an input lay between `near.real`·Re y and `far.real`·Re y, and the imaginary
+    part likewise. That stays true when a sample is weighted by a positive number.
+    """
+
+    near: Tensor
+    far: Tensor | None
+    """None with one bit, whose cells have no far end."""
+
+    def map(self, change: Callable[[Tensor], Tensor]) -> "Cells":
+        """The cells of `change(y)`, where that only moves or picks samples."""
+        return Cells(change(self.near), None if self.far is None else change(self.far))
 
 
 class ADC(Stage):
@@ -63,6 +87,23 @@ class ADC(Stage):
         scaled = torch.view_as_real(y.resolve_conj() / step).clamp(-top, top)
         level = scaled.detach().floor().clamp_max(top - 1) + 0.5
         return step * torch.view_as_complex(level + (scaled - scaled.detach()))
+
+    def cells(self, y: Tensor, power: float | Tensor) -> Cells:
+        """For a detector's true likelihood: the cells of the outputs `y` at this `power`."""
+        y = check_complex("y", y).detach()
+        if self.bits == 1:
+            return Cells(torch.zeros_like(y), None)
+        last = 2 ** (self.bits - 1) - 1
+        step = self.step(check_variance("power", power, y).detach())
+        scaled = torch.view_as_real(y.resolve_conj() / step).abs()
+        index = scaled.floor().clamp_max(last)
+        warn_unless(
+            (scaled - index - 0.5).abs() < 0.25,
+            "y does not lie on the converter's levels; pass it through the link's capture, or "
+            "through the converter with the same power",
+        )
+        far = torch.where(index < last, (index + 1) / (index + 0.5), OPEN_END)
+        return Cells(torch.view_as_complex(index / (index + 0.5)), torch.view_as_complex(far))
 
     def bussgang(self, input_power: Tensor, power: Tensor) -> Bussgang:
         """For a Gaussian input of `input_power`, under a gain control that is set for `power`."""

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchicc._core.tensors import apply, energy, resolution
 from torchicc.detection.pilot_observation import PilotObservation
 from torchicc.hardware.chain import Chain, Response
-from torchicc.hardware.converter import ADC
+from torchicc.hardware.converter import ADC, Cells
 from torchicc.links.frame import FrameFormat
 from torchicc.links.radios import Transmitters, sent_pilots
 from torchicc.links.reception import Observation
@@ -25,6 +25,8 @@ class Equivalent(NamedTuple):
     """A channel that was given, as it was before the radios became a part of it."""
     radio_gain: Tensor | None = None
     """The factor `[K]` by which the radios enter a channel that is estimated."""
+    cells: Cells | None = None
+    """Of the data slots `[..., N, T]`, for a detector that takes the converter's likelihood."""
 
     def channel(self, detected: Tensor) -> Tensor:
         """The channel without the radios, from the one that the detector ended with."""
@@ -67,8 +69,16 @@ class Linearization:
     def equivalent(self, observation: Observation | PilotObservation) -> Equivalent:
         """The model that takes the radios' distortion as noise."""
         if isinstance(observation, Observation):
-            return Equivalent(self._known_channel(observation), true_channel=observation.h)
-        return Equivalent(self._estimated_channel(observation), radio_gain=self.response.gain)
+            cells = self._cells(observation.y)
+            return Equivalent(self._known_channel(observation), observation.h, None, cells)
+        cells = self._cells(observation.data)
+        return Equivalent(self._estimated_channel(observation), None, self.response.gain, cells)
+
+    def _cells(self, y: Tensor) -> Cells | None:
+        converter = self.receive_chain.converter
+        if converter is None or not self.keeps_cells:
+            return None
+        return converter.cells(y, self.antenna_power[..., None, None])
 
     def _known_channel(self, observation: Observation) -> Observation:
         """The data slots, whitened. Their channel is given, and the users' phases are not."""

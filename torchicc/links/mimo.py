@@ -13,8 +13,10 @@ from torchicc.channels import Channel, noise_variance
 from torchicc.detection import BilinearGaBP, ChannelEstimate, Detection, Detector, GaBP
 from torchicc.detection.adapter import by_slot, by_user, check_detector, detect, estimates_channel
 from torchicc.detection.data_aided import Symbols
+from torchicc.detection.detector import takes_cells
 from torchicc.detection.pilot_observation import PilotObservation
 from torchicc.hardware.chain import Modules
+from torchicc.hardware.converter import Cells
 from torchicc.links.frame import bits_to_symbols
 from torchicc.links.interface import check_snr
 from torchicc.links.payload import Delivered, Received
@@ -52,13 +54,15 @@ class MIMOSoftDetector:
     constellation: Constellation
     true_symbols: Tensor | None
     """`[B, K, T]`, for the matched-filter bound alone."""
+    cells: Cells | None = None
 
     def detect(self, observation: Observation, prior: Tensor | None) -> tuple[Tensor, Tensor]:
         y, h, noise_var = observation.y.mT, observation.h, observation.noise_var[..., None]
         if prior is not None:
             prior = by_slot(prior, y.shape[-2])
         if self.true_symbols is None:
-            detection = detect(self.detector, self.constellation, y, h, noise_var, prior)
+            cells = None if self.cells is None else self.cells.map(lambda ends: ends.mT)
+            detection = detect(self.detector, self.constellation, y, h, noise_var, prior, cells)
         else:
             detection = self._detect_alone(y, h, noise_var, prior, self.true_symbols)
         return by_user(detection.llr), detection.logits
@@ -214,12 +218,13 @@ class MIMOLink(Uplink):
             if true_bits is None:
                 raise ValueError("known_interference needs the true symbols, which receive lacks")
             true_symbols = self.constellation.points[frame.data_symbols(true_bits)]
-        equivalent = self._equivalent(
-            frame, self._split_frame(frame, y, h, noise_var, per_slot, gain)
+        observation = self._split_frame(frame, y, h, noise_var, per_slot, gain)
+        is_exact = takes_cells(self.detector) and not self.known_interference
+        equivalent = self._equivalent(frame, observation, takes_cells=is_exact)
+        detector = MIMOSoftDetector(
+            self.detector, self.constellation, true_symbols, equivalent.cells
         )
-        observation = equivalent.observation
-        detector = MIMOSoftDetector(self.detector, self.constellation, true_symbols)
-        output = self._iterative_receiver(detector).run(observation)
+        output = self._iterative_receiver(detector).run(equivalent.observation)
         _SYMBOL_LOGITS.set(output.llr, output.posterior)
         no_function = output.llr.new_empty(*output.llr.shape[:-2], 0)
         return Received(

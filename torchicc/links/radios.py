@@ -77,6 +77,14 @@ class Transmitters(NamedTuple):
         slots = frame.layout.data_slots
         return measure(self.probe[..., slots], self.probe_output[..., slots])
 
+    def radiated_points(self, points: Tensor, frame: FrameFormat) -> Tensor:
+        """What a memoryless chain makes of `points [..., K or 1, T or 1, S, V]`, at their power."""
+        data_gain = 1.0 if frame.data_gain is None else frame.data_gain
+        x = (data_gain * points).movedim((-4, -3), (-2, -1))
+        x = self.chain.without_rotations().run(x.expand(*x.shape[:-2], len(self.scale), -1), 0)
+        factor = self.scale * self.data_response(frame).power.rsqrt() / data_gain
+        return (factor[:, None] * x).movedim((-2, -1), (-4, -3))
+
     def response(self, power: Tensor) -> Response:
         """That of users who send with the share `power [..., K]` of their limit."""
         if self.probe is None:

@@ -23,7 +23,7 @@ from torchicc.channels.impairments import check_estimate_fits
 from torchicc.coding import LDPC, as_code
 from torchicc.detection import DataAidedEstimator
 from torchicc.detection.pilot_observation import PilotObservation
-from torchicc.hardware.chain import Chain, Modules, as_module
+from torchicc.hardware.chain import Chain, Modules, Response, as_module
 from torchicc.limits import check_memory
 from torchicc.links.frame import (
     FrameFormat,
@@ -459,9 +459,19 @@ class Uplink(Stage):
         return (gain * self._symbol_power() * self._radiated_share()).to(noise_var) + noise_var
 
     def _equivalent(
-        self, frame: FrameFormat, observation: Observation | PilotObservation
+        self,
+        frame: FrameFormat,
+        observation: Observation | PilotObservation,
+        *,
+        takes_cells: bool = False,
+        knows_points: bool = False,
     ) -> Equivalent:
-        """The linear model that the receiver takes for a block, with all that it assumes."""
+        """The linear model that the receiver takes for a block, with all that it assumes.
+
+        Args:
+            takes_cells: Whether the detector can take a converter's true likelihood.
+            knows_points: Whether it is given the points that leave the transmit chain.
+        """
         true_noise = observation.noise_var
         if self._assumptions is not None:
             observation = observation._replace(noise_var=self._assumptions(true_noise))
@@ -472,14 +482,25 @@ class Uplink(Stage):
             return with_gain(observation, transmitters.power.sqrt())
         if isinstance(observation, PilotObservation):
             transmitters = transmitters.as_pilots_show(frame)
+        response = transmitters.data_response(frame)
+        if knows_points:  # whose mean power is then a gain, and nothing is left as distortion
+            response = Response(response.power.sqrt(), response.power)
+        receive_chain = self._chain("receive_chain")
+        keeps_cells = (
+            takes_cells
+            and self._assumed_radios == "exact"
+            and receive_chain.converter is not None
+            and len(receive_chain.without_rotations().stages) == 1
+            and not isinstance(self.estimator, DataAidedEstimator)  # it takes the data as linear
+        )
         linearization = Linearization(
             frame,
             transmitters,
-            transmitters.data_response(frame),
-            self._chain("receive_chain"),
+            response,
+            receive_chain,
             self._symbol_power(),
             self._antenna_power(true_noise),
-            keeps_cells=False,
+            keeps_cells,
         )
         return linearization.equivalent(observation)
 

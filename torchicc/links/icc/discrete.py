@@ -26,7 +26,14 @@ from torchicc.links.icc.quantization import (
     soft_rounding,
     terms_of,
 )
-from torchicc.links.icc.receivers import BlockReceiver, Estimate, PaperReceiver, accepts_prior
+from torchicc.links.icc.receivers import (
+    BlockReceiver,
+    Estimate,
+    PaperReceiver,
+    accepts_cells,
+    accepts_points,
+    accepts_prior,
+)
 from torchicc.links.icc.roles import as_streams, check_block_values, check_range, data_users
 from torchicc.links.icc.soft_detectors import DiscreteSoftDetector
 from torchicc.links.icc.transmitters import MOST_SYMBOLS, DirtyPaper, Transmitter, given_data
@@ -229,12 +236,18 @@ class ICCLink(Uplink):
                 `[..., N or 1, K]`. By default it is that of the link's channel.
         """
         frame = self._scaled_frame()
+        points = self._radiated_points(frame, dither)
         equivalent = self._equivalent(
-            frame, self._split_frame(frame, y, h, noise_var, per_slot, gain)
+            frame,
+            self._split_frame(frame, y, h, noise_var, per_slot, gain),
+            takes_cells=self._has_radios and accepts_cells(self.receiver),
+            knows_points=points is not None,
         )
         observation = equivalent.observation
         leak = channel_leak(self, observation)
-        detector = DiscreteSoftDetector(self.receiver, self.transmitter, dither, generator, leak)
+        detector = DiscreteSoftDetector(
+            self.receiver, self.transmitter, dither, generator, leak, points, equivalent.cells
+        )
         output = self._iterative_receiver(detector).run(observation)
         _LAST_ESTIMATE.set(self, output.posterior)  # for `transceive`
         function = self._function_of(output.posterior)
@@ -354,6 +367,15 @@ class ICCLink(Uplink):
         if self.transmitter.dithered:
             dither = uniform((*shape, 2), like, generator=generator)
         return self.transmit(self._probe_bits(blocks, generator), self.values[computing], dither)
+
+    def _radiated_points(self, frame: FrameFormat, dither: Tensor | None) -> Tensor | None:
+        """The table that leaves the transmit chain, if there is one and the receiver takes it."""
+        chain = self._chain("transmit_chain").without_rotations()
+        if not (chain.stages and chain.is_memoryless and self._assumed_radios == "exact"):
+            return None
+        if not accepts_points(self.receiver):
+            return None
+        return self._transmitters().radiated_points(self.transmitter.points(dither), frame)
 
     def _scaled_frame(self) -> FrameFormat:
         """The frame, within `send` at the amplitude of its payload."""

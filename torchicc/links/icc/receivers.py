@@ -8,13 +8,15 @@ import torch
 from torch import Tensor, nn
 
 from torchicc._core.call import check_on_host
-from torchicc._core.checks import check_call, check_count, check_stage, takes_prior
+from torchicc._core.checks import check_call, check_count, check_stage, takes_argument, takes_prior
 from torchicc._core.tensors import apply, energy, has_values, one_hot, resolution
 from torchicc.aircomp import ClosedFormCombiner
 from torchicc.detection import LMMSE, BilinearGaBP, ChannelEstimate, Detection, Detector
 from torchicc.detection.adapter import as_detection, check_detector, detect, estimates_channel
+from torchicc.detection.detector import takes_cells
 from torchicc.detection.exhaustive import combinations
 from torchicc.detection.pilot_observation import PilotObservation
+from torchicc.hardware.converter import Cells
 from torchicc.limits import check_memory
 from torchicc.links.icc.leak import ChannelLeak
 from torchicc.links.icc.paper import decode_cosets, equalize, nearest_block
@@ -48,13 +50,25 @@ def accepts_prior(receiver: nn.Module) -> bool:
     return takes_prior(receiver)
 
 
+def accepts_points(receiver: nn.Module) -> bool:
+    """Whether the receiver detects any table of points that it is given."""
+    is_joint = estimates_channel(getattr(receiver, "detector", None))
+    return takes_argument(receiver, "points") and not is_joint
+
+
+def accepts_cells(receiver: nn.Module) -> bool:
+    """Whether the cells of a converter reach a detector that takes them."""
+    return takes_argument(receiver, "cells") and takes_cells(getattr(receiver, "detector", None))
+
+
 class BlockReceiver(Stage):
     """Joint detection of the data and the computing symbols, for any transmitter.
 
     With `GaBP` or `EP` the cost is polynomial in K. With `MaximumLikelihood` it is exact MAP.
     The function estimate is the posterior mean of the sums. With `BilinearGaBP` it finds the
     channel too. Like the other receivers, it takes LLRs `prior [..., K, T, bits]` of the data.
-    A caller who has `transmitter.points(dither)` already can pass them as `points=`.
+    A caller who has `transmitter.points(dither)` already can pass them as `points=`. The `cells` of
+    a converter go to the detector.
     """
 
     def __init__(self, detector: Detector | BilinearGaBP) -> None:
@@ -72,12 +86,17 @@ class BlockReceiver(Stage):
         generator: torch.Generator | None = None,
         prior: Tensor | None = None,
         points: Tensor | None = None,
+        cells: Cells | None = None,
     ) -> Estimate:
         y, h, noise_var = seen
         if points is None:
             points = transmitter.points(dither)
         detector = cast(Detector, self.detector)
-        if prior is None:  # a subclass need not take one
+        if cells is not None:
+            detection = detector.block(
+                y, h, noise_var, points, per_slot=True, prior=prior, cells=cells
+            )
+        elif prior is None:  # a subclass need not take one
             detection = detector.block(y, h, noise_var, points, per_slot=True)
         else:
             detection = detector.block(y, h, noise_var, points, per_slot=True, prior=prior)

@@ -14,6 +14,7 @@ from torchicc.detection import ChannelEstimate, Detection
 from torchicc.detection.adapter import as_detection, by_slot, by_user
 from torchicc.detection.data_aided import Symbols
 from torchicc.detection.pilot_observation import PilotObservation
+from torchicc.hardware.converter import Cells
 from torchicc.links.icc.leak import ChannelLeak
 from torchicc.links.icc.receivers import Estimate, TwoStageReceiver
 from torchicc.links.icc.transmitters import Superposition, Transmitter
@@ -34,14 +35,21 @@ class DiscreteSoftDetector:
     dither: Tensor | None
     generator: torch.Generator | None
     leak: ChannelLeak | None
+    points: Tensor | None = None
+    """Those that leave a transmit chain, in place of the transmitter's."""
+    cells: Cells | None = None
 
     def detect(self, observation: Observation, prior: Tensor | None) -> tuple[Tensor, Estimate]:
         # A user's own receiver gets only the optional arguments that it has.
-        options: dict[str, Tensor | ChannelLeak] = {}
+        options: dict[str, Tensor | ChannelLeak | Cells] = {}
         if prior is not None and takes_prior(self.receiver):
             options["prior"] = self._by_symbol(prior)
         if self.leak is not None and takes_argument(self.receiver, "leak"):
             options["leak"] = self.leak
+        if self.points is not None:
+            options["points"] = self.points
+        if self.cells is not None:
+            options["cells"] = self.cells
         estimate = self.receiver(
             observation, self.transmitter, self.dither, generator=self.generator, **options
         )
@@ -65,7 +73,7 @@ class DiscreteSoftDetector:
         """The bits and the computing symbol are taken as independent."""
         data = symbol_logits(self._by_symbol(llr)).exp()
         weights = posterior.computing[..., None, :, None] * data[..., None, :]
-        points = self.transmitter.points(self.dither)
+        points = self.transmitter.points(self.dither) if self.points is None else self.points
         return table_moments(weights.flatten(-2), points.flatten(-2))
 
     def _by_symbol(self, llr: Tensor) -> Tensor:
