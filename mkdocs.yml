@@ -61,6 +61,7 @@ nav:
       - Targets: targets.md
       - Your own channels: own-channel.md
       - Learn your site: site.md
+      - Real radios: radios.md
       - Sweeps: sweeps.md
       - Several machines: several-machines.md
       - Comparing runs: comparing.md

@@ -1,5 +1,5 @@
 # @package _global_
-# Many antennas behind coarse converters. Beyond 6 users, leave out ml with only=.
+# Many antennas behind coarse converters.
 name: few_bit
 title: ${link.num_users} users, ${link.num_antennas} antennas, ${adc_bits}-bit converters
 

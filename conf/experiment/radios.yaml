@@ -28,11 +28,12 @@ trainer:
 training:
   snr_db: auto
   snr_bins: 4
-  batch_size: 1024
-  learning_rate: 0.03
+  batch_size: 2048
+  learning_rate: 0.02
   validation_blocks: 16384
   validations: 1
-  search_steps: 5
+  log_every: 50
+  search_steps: 3
 evaluation:
   snr_db: [6, 10, 14]
   min_errors: 300
@@ -48,7 +49,7 @@ systems:
     refine: true
   tuned:
     tune:
-      transmitter: {start: {split: [0.1, 0.18, 0.25, 0.35]}}
+      transmitter: {start: {split: [0.12, 0.2, 0.3]}}
     refine: true
   learned:
     starts: [{}]

@@ -97,7 +97,9 @@ def test_ep_comes_close_to_the_bound_that_bussgang_misses():
         return tensor_path(link)(draw).metrics["ber"].sum()
 
     bound = errors(MaximumLikelihood(qam(4)))
-    assert errors(EP(qam(4), 3, damping=0.6, min_precision=0.1)) < 1.15 * bound < errors(LMMSE(qam(4)))
+    assert (
+        errors(EP(qam(4), 3, damping=0.6, min_precision=0.1)) < 1.15 * bound < errors(LMMSE(qam(4)))
+    )
 
 
 @torch.no_grad()

@@ -89,21 +89,27 @@ class ADC(Stage):
         return step * torch.view_as_complex(level + (scaled - scaled.detach()))
 
     def cells(self, y: Tensor, power: float | Tensor) -> Cells:
-        """For a detector's true likelihood: the cells of the outputs `y` at this `power`."""
-        y = check_complex("y", y).detach()
-        if self.bits == 1:
-            return Cells(torch.zeros_like(y), None)
-        last = 2 ** (self.bits - 1) - 1
+        """For a detector's true likelihood: the cells of the outputs `y` at this `power`.
+
+        To the gradient, a cell moves with its sample and keeps its width.
+        """
+        y = check_complex("y", y)
         step = self.step(check_variance("power", power, y).detach())
-        scaled = torch.view_as_real(y.resolve_conj() / step).abs()
-        index = scaled.floor().clamp_max(last)
-        warn_unless(
-            (scaled - index - 0.5).abs() < 0.25,
-            "y does not lie on the converter's levels; pass it through the link's capture, or "
-            "through the converter with the same power",
-        )
-        far = torch.where(index < last, (index + 1) / (index + 0.5), OPEN_END)
-        return Cells(torch.view_as_complex(index / (index + 0.5)), torch.view_as_complex(far))
+        level = torch.view_as_real(y.resolve_conj() / step).abs().clamp_min(0.25)
+        last = 2 ** (self.bits - 1) - 1
+        index = level.detach().floor().clamp_max(last)
+        if self.bits > 1:  # one bit has its threshold at zero, whatever the step
+            warn_unless(
+                (level.detach() - index - 0.5).abs() < 0.2,
+                "y does not lie on the converter's levels; pass it through the link's capture, or "
+                "through the converter with the same power",
+            )
+        inner_end = index + (level - level.detach())
+        near = torch.view_as_complex(inner_end / level)
+        if self.bits == 1:
+            return Cells(near, None)
+        far = torch.where(index < last, (inner_end + 1) / level, OPEN_END)
+        return Cells(near, torch.view_as_complex(far))
 
     def bussgang(self, input_power: Tensor, power: Tensor) -> Bussgang:
         """For a Gaussian input of `input_power`, under a gain control that is set for `power`."""
