@@ -102,6 +102,13 @@ def test_a_map_sends_the_power_that_it_reports_and_keeps_both_limits(law, peak_p
     assert max(float(mean), float(peak) / (peak_power or np.inf)) == pytest.approx(1, rel=1e-5)
 
 
+def test_the_users_of_a_weighted_sum_share_one_scale():
+    function = aircomp.WeightedSum([1, 2, 4])
+    link = aligned(function=function, num_levels=3, function_code=aircomp.NomographicMap())
+    assert link.function_code.power(link.task).tolist() == pytest.approx([1 / 16, 1 / 4, 1])
+    assert mean_of(link, "nmse", 256, 40) < 1e-6
+
+
 class Probe(nn.Module):
     """A plain module as a whole code: it sends its value as a phase, and keeps what it is told."""
 

@@ -50,7 +50,8 @@ class MapCode(FunctionCode):
     """Each user sends the point x(s) of a map, and a decoder estimates f from Σ x(s_k) + noise.
 
     The map is tabulated on the task's knots, and is linear between them. It is centred and scaled
-    to a mean power of 1, or less under a peak limit. The gradient passes through that scaling.
+    to a mean power of 1, or less under a peak limit. Maps for each user share the scale of the
+    strongest. The gradient passes through that scaling.
 
     Args:
         encoder: A `Map`, by default `Bumps()`. Or any network from values `[n, 1]` to the real
@@ -78,7 +79,7 @@ class MapCode(FunctionCode):
         return _as_slots(self._table(task))
 
     def power(self, task: Task) -> Tensor:
-        """The mean of |x|² for each map, `[1 or K]`. It is below 1 only under a peak limit."""
+        """The mean of |x|² for each map, `[1 or K]`. None is above 1."""
         return tables.mean_power(task, self._table(task))
 
     def peak(self, task: Task) -> Tensor:
@@ -103,7 +104,7 @@ class MapCode(FunctionCode):
     @cached_per_call
     def _table(self, task: Task) -> Tensor:
         table = check_finite("the encoder's symbols", tabulate(self.encoder, task))
-        return tables.scaled_to_limits(task, table)
+        return tables.scaled_to_limits(task, table, together=True)
 
     def _decode_by_network(self, task: Task, sums: Tensor, noise_var: Tensor) -> Tensor:
         law = moments(task)

@@ -9,7 +9,12 @@ from torchicc._core.checks import check_count, check_number
 from torchicc.aircomp.codes.decoders import posterior, standardized
 from torchicc.aircomp.codes.maps import Map, positions, tabulate
 from torchicc.aircomp.codes.sources import Levels
-from torchicc.aircomp.codes.tables import clipped_to_peak, knot_counts, scaled_to_limits
+from torchicc.aircomp.codes.tables import (
+    clipped_to_peak,
+    clipped_to_power,
+    knot_counts,
+    scaled_to_limits,
+)
 from torchicc.aircomp.codes.task import NUM_KNOTS, Sets, Task, counted_sets, knots, once_per_task
 from torchicc.limits import check_memory
 from torchicc.streams import normal, stream, uniform
@@ -77,8 +82,12 @@ class LearnedMap(Map):
         count = len(knots(task).values)  # samples with many ties leave fewer than the weights
         if not self.initial.any():
             with torch.no_grad():
-                self.initial[:, :count] = scaled_to_limits(task, self._start_table(task))
-        return clipped_to_peak(task, (self.initial + self.offset)[:, :count])
+                start = self._start_table(task)
+                self.initial[:, :count] = scaled_to_limits(task, start, together=True)
+        table = (self.initial + self.offset)[:, :count]
+        if self.per_user:
+            table = clipped_to_power(task, table)
+        return clipped_to_peak(task, table)
 
     def _start_table(self, task: Task) -> Tensor:
         if self.start is None:

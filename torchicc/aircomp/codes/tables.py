@@ -98,25 +98,39 @@ def slot_power(table: Tensor) -> Tensor:
     return table.unflatten(-1, (-1, 2)).square().sum(-1)
 
 
-def scaled_to_limits(task: Task, table: Tensor) -> Tensor:
-    """The largest copy of each user's map that keeps a mean power of 1, and the peak limit.
+def scaled_to_limits(task: Task, table: Tensor, *, together: bool = False) -> Tensor:
+    """The largest copy of each map that keeps a mean power of 1, and the peak limit.
 
     The mean carries nothing, and is taken off. Under a peak limit, an offset can lower the peak.
     The map is then centred on its mean, on the middle of its range or as it is, whichever lets it
     be the largest. The gradient passes through the scale.
+
+    Args:
+        together: Give all maps the scale of the strongest, as the users of a weighted sum need.
     """
     size = table.detach().abs().amax((1, 2), keepdim=True)
+    if together:
+        size = size.max()
     table = table / size.clamp_min(_TINY)
     centred = table - mean_symbols(task, table)
     if task.peak_power is None:
-        return centred * mean_power(task, centred).clamp_min(_TINY**0.5).rsqrt()[:, None, None]
-    middle = (table.amax(1, keepdim=True) + table.amin(1, keepdim=True)) / 2
-    choices = torch.stack((table, table - middle, centred))
-    power = mean_power(task, choices.flatten(0, 1)).view(3, -1)
-    peak = slot_power(choices).amax((2, 3))
-    load, best = torch.maximum(power, peak / task.peak_power).min(0)
-    chosen = choices[best, torch.arange(len(table), device=best.device)]
-    return chosen * load.clamp_min(_TINY**0.5).rsqrt()[:, None, None]
+        load = mean_power(task, centred)
+    else:
+        middle = (table.amax(1, keepdim=True) + table.amin(1, keepdim=True)) / 2
+        choices = torch.stack((table, table - middle, centred))
+        power = mean_power(task, choices.flatten(0, 1)).view(3, -1)
+        peak = slot_power(choices).amax((2, 3))
+        load, best = torch.maximum(power, peak / task.peak_power).min(0)
+        centred = choices[best, torch.arange(len(table), device=best.device)]
+    if together:
+        load = load.amax(0, keepdim=True)
+    return centred * load.clamp_min(_TINY**0.5).rsqrt()[:, None, None]
+
+
+def clipped_to_power(task: Task, table: Tensor) -> Tensor:
+    """Shrink each map whose varying part has a power above 1, so that no other has to shrink."""
+    excess = mean_power(task, table - mean_symbols(task, table)).clamp_min(1)
+    return table * excess.rsqrt()[:, None, None]
 
 
 def clipped_to_peak(task: Task, table: Tensor) -> Tensor:
