@@ -21,7 +21,7 @@ training:
   search_steps: 8
 evaluation:
   snr_db: [0, 5, 10, 15, 20, 25]
-  max_blocks: 32768
+  max_blocks: 131072
   verdict_blocks: null
 
 systems:
