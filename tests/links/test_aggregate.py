@@ -156,6 +156,7 @@ def test_a_model_that_does_not_fit_is_refused_by_client_and_tensor(models, messa
         (links.CoherentVote(3), None, "must compute sums"),
         (AnalogLink(3, function="euclidean_norm"), None, "the sum or the mean"),
         (AnalogLink(3, function="product", value_range=(1, 2)), None, "the sum or the mean"),
+        (AirCompLink(3, function="mean", num_levels=2), None, "in its value_range alone"),
         (clean(), [1, 2], "3 real numbers"),
         (clean(), [1, -1, 1], "at least 0"),
         (clean(), [0, 0, 0], "not all 0"),
@@ -164,3 +165,13 @@ def test_a_model_that_does_not_fit_is_refused_by_client_and_tensor(models, messa
 def test_a_link_or_weights_that_give_no_mean_are_refused(link, weights, message):
     with pytest.raises((TypeError, ValueError), match=message):
         aggregate(link, changed(), 10, weights)
+
+
+def test_a_constant_tensor_has_the_gradient_of_the_mean_and_a_tiny_one_arrives():
+    zeros = [torch.zeros(4, requires_grad=True) for _ in range(3)]
+    aggregate(clean(), zeros, 80, WEIGHTS)[0].backward()
+    assert [x.grad.tolist() for x in zeros] == [[weight / 8, 0, 0, 0] for weight in WEIGHTS]
+    tiny = list(1e-40 * torch.randn(3, 100))
+    torch.testing.assert_close(
+        aggregate(clean(), tiny, 80, WEIGHTS), exact(tiny), atol=1e-43, rtol=0
+    )

@@ -11,7 +11,9 @@ from torch import nn
 import torchicc
 from torchicc import stream
 from torchicc.aircomp import FullPower
+from torchicc.hardware import ADC
 from torchicc.links import AirCompLink, AnalogLink, ICCLink
+from torchicc.links.conditioning import coherence
 
 USERS, COUNT = 8, 2411
 
@@ -126,3 +128,27 @@ def test_the_floor_of_the_datas_decisions_is_there_only_with_data():
         send(link, values, 30)
     with pytest.warns(UserWarning, match="error floor .* lower split"):
         send(link, values, 30, torch.randint(2, (USERS, 2400)))
+
+
+def test_a_floor_is_found_in_a_later_call_and_behind_a_payloads_zeros():
+    link, values = AnalogLink(), payloads()["gaussian"][:, :600]
+    send(link, values, 30, torch.ones(USERS, 1))
+    with pytest.warns(UserWarning, match="error floor"):
+        send(link, values, 60, torch.randint(2, (USERS, 2400)))
+    padded = torch.cat((torch.zeros(USERS, 20000), torch.randn(USERS, 20000)), 1)
+    with pytest.warns(UserWarning, match="error floor"):
+        send(AirCompLink(USERS, 1, 16, estimate_error=0.1), padded, 60)
+
+
+@pytest.mark.parametrize("kind", ["sparse", "alike"])
+@pytest.mark.parametrize("chain", ["transmit_chain", "receive_chain"])
+def test_a_converter_clips_no_more_of_any_values_than_of_the_links_own(chain, kind):
+    link, values = AirCompLink(USERS, 4, 4, **{chain: ADC(8)}), payloads()[kind]
+    own = link(link.draw(torch.full((500,), 30.0))).metrics["mse"].mean()
+    mse = (send(link, values, 30).function - values.sum(0)).square().mean()
+    assert mse / values.var(1).max() < 2 * own
+
+
+def test_how_alike_the_users_are_is_not_judged_by_one_column():
+    kernels = torch.randn(64, 64, 9).index_fill(2, torch.tensor(0), 0).flatten().expand(USERS, -1)
+    assert coherence(kernels, 0.0, kernels.std()) == pytest.approx(USERS, rel=0.1)

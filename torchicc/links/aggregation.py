@@ -90,6 +90,11 @@ class _SummingLink:
                 f"got {type(link).__name__}"
             )
         self.takes_bits = takes_argument(methods[0], "bits")
+        if getattr(link, "function_code", None) is not None and link.value_range is not None:
+            raise ValueError(
+                "this link's function code takes values in its value_range alone; for models, "
+                "use an AirCompLink with no function, or with a code for sums of any size"
+            )
         self.num_users = check_count("the link's num_users", link.num_users)
         self.factor = _factor_to_sum(getattr(link, "function", None), self.num_users)
 
@@ -161,8 +166,8 @@ class _Layer:
     def standardized(self, start: int, stop: int) -> Tensor:
         """What the clients send of these entries, `[K, stop − start]`."""
         rows = torch.stack([_real_entries(a, start, stop) for a in self.arrays])
-        gains = (self.shares / self.scale).to(rows)
-        return (rows - self.offsets.to(rows)[:, None]) * gains[:, None]
+        weighted = (rows - self.offsets.to(rows)[:, None]) * self.shares.to(rows)[:, None]
+        return weighted / self.scale.to(rows)
 
     def mean(self) -> Array:
         """The weighted mean, from the `pieces` of the standardised sum that have arrived."""
@@ -172,10 +177,18 @@ class _Layer:
             self.pieces = []
             mean = torch.addcmul(offset, total, self.scale.to(total))
         else:  # nothing varies, so nothing was sent
-            mean = offset.repeat(self.size)
+            mean = offset.detach().repeat(self.size) + self._slope()
         if self.size > math.prod(self.arrays[0].shape):
             mean = torch.view_as_complex(mean.view(-1, 2))
         return _like(mean.view(self.arrays[0].shape), self.arrays[0])
+
+    def _slope(self) -> Tensor | float:
+        """Zero, with the gradient of the exact mean."""
+        if not (self.offsets.requires_grad or self.shares.requires_grad):
+            return 0.0
+        rows = torch.stack([_real_entries(array, 0, self.size) for array in self.arrays])
+        exact = self.shares.to(rows) @ rows
+        return exact - exact.detach()
 
 
 class _Piece(NamedTuple):
@@ -186,7 +199,7 @@ class _Piece(NamedTuple):
 
 def _payloads(layers: list[_Layer], capacity: int) -> Iterator[list[_Piece]]:
     """The layers' entries in order, cut into payloads of one size with at most `capacity`."""
-    layers = [layer for layer in layers if layer.scale > 0]
+    layers = [layer for layer in layers if layer.scale.to(layer.like) > 0]
     total = sum(layer.size for layer in layers)
     if not total:
         return

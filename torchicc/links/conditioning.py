@@ -70,9 +70,18 @@ def _moments_in_one_pass(rows: Tensor) -> Moments | None:
     return Moments(centre + mean, variance.clamp_min(1e-30).sqrt())
 
 
+def sample_entries(count: int, size: int, like: Tensor) -> Tensor | slice:
+    """An index of at most `size` of `count` entries, from all over, and the same in every call.
+
+    A fixed step could lock onto one column of a tensor.
+    """
+    if count <= size:
+        return slice(None)
+    return integers(count, (size,), like, generator=stream(0, "sample")).sort().values
+
+
 def _sample(rows: Tensor) -> Tensor:
-    """Entries from all over the payload. An odd step does not lock onto a tensor's columns."""
-    return rows[:, :: rows.shape[1] // _SAMPLE | 1]
+    return rows[:, sample_entries(rows.shape[1], _SAMPLE, rows)]
 
 
 def total_energy(x: Tensor) -> Tensor:

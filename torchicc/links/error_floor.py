@@ -10,12 +10,12 @@ from torch import Tensor
 
 from torchicc._core.checks import warn
 from torchicc._core.tensors import energy, has_values
-from torchicc.links.conditioning import FEWEST_ENTRIES
+from torchicc.links.conditioning import FEWEST_ENTRIES, sample_entries
 from torchicc.links.payload import per_user
 from torchicc.links.uplink import Uplink
 from torchicc.streams import default_stream
 
-_ENTRIES = 2048  # of a payload, or blocks of them, that tell the floor
+_ENTRIES = 2**13  # of a payload, which tell the floor
 _NEGLIGIBLE = 1e-3  # a relative error
 _SHARE = 0.5**0.5  # of the error, from which the floor is over half of the MSE
 
@@ -25,9 +25,22 @@ Send = Callable[[Tensor, Tensor, float], Tensor]
 
 
 class _Floor(NamedTuple):
-    settings: object  # the link's, which an assignment replaces
-    has_bits: bool
+    """A measured floor, and the call that it was measured in. Errors are relative."""
+
+    floor: float
     error: float
+    snr_db: float
+    bits_per_value: float
+    settings: object  # the link's, which an assignment replaces
+
+    def explains(self, error: float, snr_db: float, bits_per_value: float) -> bool:
+        """Whether another call's `error` is about what this floor and that call's noise give."""
+        if not self.bits_per_value / 2 <= bits_per_value <= 2 * self.bits_per_value:
+            return False
+        noise = max(self.error**2 - self.floor**2, 0.0)
+        if snr_db != self.snr_db:
+            noise *= 10 ** min((self.snr_db - snr_db) / 10, 100)
+        return self.floor / 2 < error < 1.5 * math.sqrt(self.floor**2 + noise)
 
 
 _FLOORS: weakref.WeakKeyDictionary[Uplink, _Floor] = weakref.WeakKeyDictionary()
@@ -38,6 +51,7 @@ def warn_of_floor(
     link: Uplink,
     bits: Tensor | None,
     rows: Tensor,
+    snr_db: float | Tensor,
     estimate: Tensor,
     exact: Callable[[Tensor], Tensor],
     send: Send,
@@ -45,7 +59,7 @@ def warn_of_floor(
 ) -> None:
     """Warn if most of the error in the `estimate [n, ...]` would remain without noise.
 
-    To find that, the start of the payload is sent again. Its error is kept for the link's later
+    To find that, a sample of the payload is sent again. Its error is kept for the link's later
     calls, for as long as it fits theirs.
 
     Args:
@@ -55,26 +69,27 @@ def warn_of_floor(
     """
     if rows.shape[1] < FEWEST_ENTRIES or not has_values(estimate):
         return
-    count = min(rows.shape[1], _ENTRIES if link.carries_bits else _ENTRIES * link.num_slots, 2**15)
-    wanted = exact(rows[:, :count].T)
-    error = _relative_error(estimate[:count], wanted)
+    sample = sample_entries(rows.shape[1], _ENTRIES, rows)
+    values = rows[:, sample]
+    wanted = exact(values.T)
+    error = _relative_error(estimate[sample], wanted)
     if error < _NEGLIGIBLE:
         return
     bits = per_user("bits", bits, len(rows))
     bits = bits.reshape(len(rows), bits[0].numel())
-    settings, has_bits = vars(link).get("_recipe"), bits.numel() > 0
-    floor = _FLOORS.get(link)
-    is_known = floor is not None and floor.settings is settings and floor.has_bits == has_bits
-    if floor is None or not is_known or floor.error > 3 * error:
-        bits = bits[:, : math.ceil(bits.shape[1] * count / rows.shape[1])]
+    bits_per_value = bits.shape[1] / rows.shape[1]
+    snr, settings = float(snr_db), vars(link).get("_recipe")
+    known = _FLOORS.get(link)
+    if not (known and known.settings is settings and known.explains(error, snr, bits_per_value)):
+        bits = bits[:, : math.ceil(bits_per_value * values.shape[1])]
         with default_stream(0, "floor"):  # a user's random stage takes none of the program's draws
-            noiseless = send(bits, rows[:, :count], math.inf)
-        floor = _Floor(settings, has_bits, _relative_error(noiseless, wanted))
-        _FLOORS[link] = floor
-    if floor.error > _SHARE * error:
+            floor = _relative_error(send(bits, values, math.inf), wanted)
+        known = _Floor(floor, error, snr, bits_per_value, settings)
+        _FLOORS[link] = known
+    if known.floor > _SHARE * error:
         warn(
             f"this link's error floor limits the result: even without noise, its relative error "
-            f"is about {floor.error:.2g}, so a higher SNR gains little; {hint}"
+            f"is about {known.floor:.2g}, so a higher SNR gains little; {hint}"
         )
 
 

@@ -9,9 +9,18 @@ from torchicc.hardware.chain import Chain
 from torchicc.links.radios import Transmitters
 
 
-def antenna_power(design: Precoding, h: Tensor, noise_var: Tensor) -> Tensor:
-    """A block's mean, `[..., N, 1]`, for `h [..., T or 1, N, K]` and `noise_var [..., 1]`."""
-    signal = energy(h * design.coefficients[..., None, :]).sum(-1)
+def antenna_power(
+    design: Precoding, h: Tensor, noise_var: Tensor, coherence: Tensor | None = None
+) -> Tensor:
+    """A block's mean, `[..., N, 1]`, for `h [..., T or 1, N, K]` and `noise_var [..., 1]`.
+
+    The users are independent, unless their `coherence` is given. Those who are alike add in phase.
+    """
+    arriving = h * design.coefficients[..., None, :]
+    signal = energy(arriving).sum(-1)
+    if coherence is not None and h.shape[-1] > 1:
+        correlation = (coherence - 1) / (h.shape[-1] - 1)
+        signal = signal + correlation * (energy(arriving.sum(-1)) - signal)
     return (signal + noise_var[..., None]).mean(-2)[..., None]
 
 

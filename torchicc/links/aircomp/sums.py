@@ -19,7 +19,14 @@ from torchicc.links import function_coding
 from torchicc.links.aircomp.air import AirCompBase, AirDraw, AirTransmission, Computed
 from torchicc.links.aircomp.alignment import aligned
 from torchicc.links.aircomp.radios import antenna_power, rescaled
-from torchicc.links.conditioning import coherence, coherent_scale, pair, payload_moments, unpair
+from torchicc.links.conditioning import (
+    Spreading,
+    coherence,
+    coherent_scale,
+    pair,
+    payload_moments,
+    unpair,
+)
 from torchicc.links.error_floor import warn_of_floor
 from torchicc.links.payload import as_values, per_user
 from torchicc.links.precoding import check_coefficients, check_precoder
@@ -239,8 +246,10 @@ class AirCompLink(AirCompBase):
         def send_again(bits: Tensor, rows: Tensor, snr_db: float) -> Tensor:
             return self._send_sums(rows, snr_db, seed, split).function
 
-        hint = "use a precoder that aligns every user, or lower the estimate and phase errors"
-        warn_of_floor(self, None, rows, total, lambda values: values.sum(1), send_again, hint)
+        hint = "use a precoder that aligns every user, or lower the errors of estimates and radios"
+        warn_of_floor(
+            self, None, rows, snr_db, total, lambda values: values.sum(1), send_again, hint
+        )
         return Computed(total.view(values.shape[1:]), power)
 
     def _send_sums(self, rows: Tensor, snr_db: float | Tensor, seed: int, split: str) -> Computed:
@@ -254,12 +263,24 @@ class AirCompLink(AirCompBase):
         scale = unit * math.sqrt(max(count, 1) / num_values)
         inverse_scale = scale.reciprocal()
 
-        def prepare(piece: Tensor) -> Tensor:
-            _COHERENCE.set(self, alike)
+        def standardize(piece: Tensor) -> Tensor:
             standardized = (piece - offset).mul_(inverse_scale)
             return pair(standardized) if is_real else standardized
 
-        total, power = self._deliver(rows, snr_db, seed, split, prepare, entries_per_value)
+        def announce(values: Tensor) -> Tensor:
+            _COHERENCE.set(self, alike)
+            return values
+
+        def prepare(piece: Tensor) -> Tensor:
+            return announce(standardize(piece))
+
+        if self._has_radios and count:  # they are not linear, so a large entry would be clipped
+            spreading = Spreading(num_values, rows, seed)
+            spread = spreading.spread(standardize(rows))
+            total, power = self._deliver(spread, snr_db, seed, split, announce)
+            total = spreading.despread(total)
+        else:
+            total, power = self._deliver(rows, snr_db, seed, split, prepare, entries_per_value)
         if is_real:
             total = unpair(total, count)
         return Computed(scale * total + offset.sum(), power)
@@ -300,7 +321,7 @@ class AirCompLink(AirCompBase):
         power = None
         if self._has_radios:  # power control sets what arrives, and the gain control follows it
             h = draw.propagation.h * self._transmitters().power.sqrt()
-            power = antenna_power(design, h, draw.propagation.noise_var[:, None])
+            power = antenna_power(design, h, draw.propagation.noise_var[:, None], alike)
         return AirTransmission(x, self.receive(self._arrive(x, draw, power), design))
 
     def _allow_for_phase(self, design: Precoding, h: Tensor) -> Precoding:

@@ -297,7 +297,7 @@ class AnalogLink(Uplink):
             return send_rows(bits, rows, snr_db, seed, split).function
 
         hint = "try a lower split, cancel_values=True, more antennas, or a precoder"
-        warn_of_floor(self, bits, rows, function, self.function, send_again, hint)
+        warn_of_floor(self, bits, rows, snr_db, function, self.function, send_again, hint)
         return Delivered(llr, in_shape(function, values), power)
 
     def _send_spread(

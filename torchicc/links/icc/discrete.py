@@ -281,7 +281,7 @@ class ICCLink(Uplink):
             return self._send_rounded(bits, rows.T, snr_db, seed, split).function
 
         hint = f"it rounds to {self.transmitter.order} symbols, which AnalogLink does not"
-        warn_of_floor(self, bits, rows, function, self.function, send_again, hint)
+        warn_of_floor(self, bits, rows, snr_db, function, self.function, send_again, hint)
         return Delivered(llr, in_shape(function, values), power)
 
     def _send_rounded(
