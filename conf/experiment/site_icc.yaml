@@ -37,7 +37,7 @@ evaluation:
   batch_size: 128
 
 scales:
-  estimator: {error_scale: [1, 2]}
+  estimator: {error_scale: [1, 2, 4, 8]}
 
 systems:
   independent:
