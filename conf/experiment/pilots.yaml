@@ -84,24 +84,36 @@ stages:
     symbol_scale: 2.5
     error_scale: 1.3
 
+# Every system sends the points of stages.relabelled, and has its own pilot power.
 systems:
   pilot_only:
     tune:
       pilots: {boost: [1.5, 3]}
-      transmitter: {split: [0.04, 0.1]}
+      transmitter: &relabelled
+        _target_: torchicc.links.FreeTable
+        start: ${stages.relabelled.start}
+        num_slots: ${stages.relabelled.num_slots}
+        relabel: ${stages.relabelled.relabel}
+        split: ["${stages.superposition.split}"]
+  more_pilots:  # the pilots alone too, but one for each user, in an equally long block
+    link:
+      num_pilots: ${link.num_users}
+      num_slots: ${torchicc.slots_left:${link.num_pilots},${link.num_slots},${link.num_users}}
+    tune:
+      pilots: {boost: [1, 1.5, 2.25, 3.4]}
+      transmitter:
+        <<: *relabelled
+        num_slots: ${systems.more_pilots.link.num_slots}
   gabp_fixed:
     link: {receiver: "${stages.gabp}"}
     tune:
       pilots: {boost: [1.5, 3]}
-      transmitter: {split: [0.04, 0.06]}
+      transmitter: *relabelled
   ep_fixed:
     link: {estimator: "${stages.aided}"}
     tune:
       pilots: {boost: [1, 1.5, 2.25]}
-      transmitter:
-        - {split: 0.04}
-        - ${stages.hexagonal}
-        - ${stages.relabelled}
+      transmitter: ["${stages.relabelled}"]
   learned:
     link: ${systems.gabp_fixed.link}
     start_from: gabp_fixed
@@ -111,6 +123,6 @@ systems:
     starts:  # a gradient does not see the rare blocks that weak pilots lose, so their power stays
       - pilots: {trainable: false}
     batch_scale: 6
-  known_channel:  # for plain superposition; relabelling would lower its MSE further
-    link: {known_channel: true, pilots: {boost: 1}}
+  known_channel:
+    link: {known_channel: true, pilots: {boost: 1}, transmitter: "${stages.relabelled}"}
     bound: true

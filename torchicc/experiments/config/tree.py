@@ -9,6 +9,14 @@ Config = dict[str, Any]
 """A node as a user wrote it. Its values may be anything that YAML or a checkpoint can hold."""
 
 
+def _slots_left(num_pilots: int, num_slots: int, other_pilots: int) -> int:
+    """The data slots of an equally long block with another number of pilots, and at least one."""
+    return max(1, num_pilots + num_slots - other_pilots)
+
+
+OmegaConf.register_new_resolver("torchicc.slots_left", _slots_left, replace=True)
+
+
 class Change(NamedTuple):
     """The two values of a key. A side that lacks the key has None."""
 
