@@ -76,6 +76,14 @@ def test_shipped_links_keep_their_error_rates(name, snr_db, metric, limit):
     assert next(point.value for point in points if point.metric == metric) < limit
 
 
+@pytest.mark.parametrize(("name", "snr_db"), [("maximum", 17.0), ("median", 18.5)])
+def test_shipped_function_codes_keep_their_errors(name, snr_db):
+    link = torchicc.pretrained(name)
+    draw = link.draw(torch.full((16384,), snr_db), generator=torchicc.stream(0, "test"))
+    with torch.no_grad():
+        assert link(draw).metrics["nmse"].mean() < 1e-2
+
+
 def test_an_unknown_name_gets_the_list():
     with pytest.raises(ValueError, match="one of analog, dirty_paper"):
         torchicc.pretrained("paper")
