@@ -5,7 +5,7 @@
 | `ICCLink` | Bits, and one of M values | The bits, and a function | Fading, N antennas |
 | `AnalogLink` | Bits, and a continuous value | The bits, and a function | Fading, N antennas |
 | `MIMOLink` | Bits | The bits | Fading, N antennas |
-| `AirCompLink` | Precoded continuous values | Their sum | Fading, under a power limit |
+| `AirCompLink` | Precoded values | Their sum, or any function | Fading, under a power limit |
 | `CoherentVote` | Precoded signs | Their majority | Fading, under a power limit |
 | `NonCoherentVote` | Signs, as energy on one of two tones | Their majority | Unknown fading |
 | `DigitalAirComp` | Numbers, as LDPC-coded digits | Their exact sum | Real, inverted |
