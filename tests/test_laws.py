@@ -149,6 +149,7 @@ STAGES = [
     Line("channel", channels.RealGaussian),
     Line("channel", channels.Rician, k_factor=[5.0]),
     Line("channel", channels.Kronecker, receive=[0.3], transmit=[0.4]),
+    Line("channel", channels.Clustered, clusters=[2], spread_deg=[10.0]),
     Line("channel", channels.PathLoss, loss_db=per_user(1, 3, 9), channel=part("channel")),
     Line("channel", channels.TimeVarying, correlation=[0.5, 0.95], channel=part("channel")),
     Line("channel", channels.Jakes, doppler=[0.002, 0.05], channel=part("channel")),
@@ -170,8 +171,17 @@ STAGES = [
     detector(detection.GaBP, **EDGES),
     detector(detection.BilinearGaBP, channel_damping=[0.5], interference_scale=[1.2], **PASSES),
     Line("estimator", detection.LSEstimator),
-    Line("estimator", detection.LMMSEEstimator, hold=[True]),
-    Line("estimator", detection.DataAidedEstimator, "rounds", rounds=[1, 2], error_scale=[1.3]),
+    Line("estimator", detection.LMMSEEstimator, hold=[True], prior=part("prior")),
+    Line(
+        "estimator",
+        detection.DataAidedEstimator,
+        "rounds",
+        rounds=[1, 2],
+        error_scale=[1.3],
+        prior=part("prior"),
+    ),
+    Line("prior", detection.IndependentPrior),
+    Line("prior", detection.BeamspacePrior, diffuse=[0.3]),
     Line("pilots", links.Pilots, "boost", boost=[0.5, 2.0], groups=[2]),
     Line("code", coding.LDPC, **{k: [v] for k, v in small_code(2).arguments.items()}),
     Line(
@@ -411,7 +421,6 @@ EXCUSED = {
     "TDL UMi": "importing Sionna takes longer than all the laws",
     "Decoder FunctionCode Map": "a base, drawn as its subclasses",
     "CovariancePrior MixturePrior": "they need a fit; tests/detection holds them against algebra",
-    "IndependentPrior BeamspacePrior Clustered": "tests/detection/test_priors.py has their links",
     "Leech": "a block takes too long",
     "Continuous ComplexGaussian": "a decoder for continuous values takes seconds to set up",
     "DigitalAirComp.q": "the drawn code fixes it",
@@ -982,6 +991,7 @@ def test_an_option_takes_effect_or_is_refused(kind, seed):
 def test_an_override_takes_effect_or_is_refused(kind, seed):
     calls = [drawn.call for drawn in sample(seed) if drawn.call.maker is kind]
     call = min(calls, key=lambda call: "num_pilots" in call.arguments)  # those refuse the most
+    call = call.without("ideal").without("rank")  # an ideal relay does not use what it hears
     link = built(call.without("estimate_error").without("channel"))  # so that blocks arrive
     arguments = payload(link, bits=400, entries=60)
     ways = {
