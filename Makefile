@@ -25,7 +25,7 @@ suite:
 bench: .venv/installed
 	$(BIN)/pip install -q -c constraints.txt -e ".[sionna,fpylll,cvxpy]"
 	set -e; for name in detectors scaling kbest sampling ldpc lattices compute_forward \
-	    beamforming aggregation priors function_codes; do \
+	    beamforming aggregation priors function_codes quantized; do \
 	    $(BIN)/python benchmarks/$$name.py; done
 
 docs: .venv/documenting

@@ -41,6 +41,7 @@ FIGURES = {
     "pilots_mse": ("mse.png", TRAIN + "pilots"),
     "tensorboard": ("board.png", TRAIN + "dirty_paper", "docs/screenshot.py tensorboard board.png"),
     "tracking_ber": ("ber.png", TRAIN + "tracking"),
+    "users_out_of_step": ("step.png", "examples/users_out_of_step.py --plot step.png"),
 }
 
 # For each folder of scripts, the arguments that every run gets, and those that --short adds.

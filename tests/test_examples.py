@@ -43,3 +43,12 @@ def test_sionna_decodes_our_llrs_as_it_does_its_own():
     assert rates["torchicc LMMSE", 0] == rates["Sionna LMMSE", 0] > 0.2
     assert rates["torchicc EP", 0] == pytest.approx(rates["Sionna EP", 0], abs=0.13)
     assert rates["torchicc EP", 14] == 0
+
+
+@pytest.mark.slow
+def test_training_with_offsets_recovers_some_of_their_cost():
+    curves = example("users_out_of_step")["main"](True, None)
+    assert curves["Sum, best scale"][0][0] == pytest.approx(
+        0.0685, rel=0.08
+    )  # 1 − exp(−σ²) + noise
+    assert curves["Maximum, trained with offsets"][0][2] < curves["Maximum, offsets ignored"][0][1]
