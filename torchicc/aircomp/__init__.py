@@ -17,6 +17,7 @@ from torchicc.aircomp.codes.maps import (
     TypeBased,
 )
 from torchicc.aircomp.codes.max_min import MaxMin
+from torchicc.aircomp.codes.modulo import ModuloCode, Repetition
 from torchicc.aircomp.codes.sources import ComplexGaussian, Continuous, Levels
 from torchicc.aircomp.codes.task import Task
 from torchicc.aircomp.combiners import ClosedFormCombiner, UnrolledCombiner
@@ -75,6 +76,7 @@ __all__ = [
     "Mean",
     "Median",
     "Minimum",
+    "ModuloCode",
     "Nomographic",
     "NomographicMap",
     "OptimalPower",
@@ -85,6 +87,7 @@ __all__ = [
     "Precoding",
     "Product",
     "Quantile",
+    "Repetition",
     "SoftMaximum",
     "SoftMinimum",
     "Spiral",

@@ -95,6 +95,7 @@ _SYSTEMS = {
     "qam": "QAM",
     "qam_adaptive": "QAM, adaptive",
     "qam_nearest": "QAM, nearest pair",
+    "repetition": "Repetition",
     "signal_code": "Signal code",
     "signal_code_selected": "Signal code, selected",
     "sum_product": "Sum-product",

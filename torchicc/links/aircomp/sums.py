@@ -11,6 +11,7 @@ from torchicc._core.checks import batch_shape, check_number, check_variance
 from torchicc.aircomp import OptimalPower, Precoding
 from torchicc.aircomp.codes.code import FunctionCode, as_function_code
 from torchicc.aircomp.codes.function_set import Functions, FunctionSet
+from torchicc.aircomp.codes.modulo import ModuloCode, SumCode
 from torchicc.aircomp.codes.sources import Source
 from torchicc.aircomp.codes.task import Task
 from torchicc.channels import Channel
@@ -18,6 +19,7 @@ from torchicc.hardware.chain import Modules
 from torchicc.links import function_coding
 from torchicc.links.aircomp.air import AirCompBase, AirDraw, AirTransmission, Computed
 from torchicc.links.aircomp.alignment import aligned
+from torchicc.links.aircomp.coded_sums import score_with_wraps, send_spread
 from torchicc.links.aircomp.radios import antenna_power, rescaled
 from torchicc.links.conditioning import (
     Spreading,
@@ -233,11 +235,15 @@ class AirCompLink(AirCompBase):
 
         With a function code, the result is the function entry by entry, with a last axis if it has
         several results. The values must lie within `value_range`, and are not scaled: the power is
-        1 only if they follow the link's source.
+        1 only if they follow the link's source. `Repetition` and `ModuloCode` take any values, as
+        the plain sum does, and spread them so that they look Gaussian.
         """
         values = as_values(per_user("values", values, self.num_users), self.channel.like.real)
         rows = values.reshape(self.num_users, values[0].numel())
         seed = seed_from(generator)
+        if self._has_code and isinstance(self.function_code, SumCode):
+            sent = send_spread(self, self.function_code, self.task, rows, snr_db, seed, split)
+            return Computed(sent.function.reshape(values.shape[1:]), sent.power)
         if self._has_code:
             function, power = self._deliver(rows, snr_db, seed, split)
             return Computed(in_shape(function, values), power)
@@ -287,10 +293,20 @@ class AirCompLink(AirCompBase):
 
     @one_call
     def forward(self, draw: AirDraw) -> Outcome:
+        if self._has_code and isinstance(self.function_code, ModuloCode):
+            return self._score_with_wraps(self.function_code, draw)
         estimate = self._transmit_and_receive(draw).function
         if self._has_code:
             return function_coding.score(self.task, estimate, draw.values)
         return score_function(estimate, draw.values.sum(1), wants_losses())
+
+    def _score_with_wraps(self, code: ModuloCode, draw: AirDraw) -> Outcome:
+        def estimate(tilted: AirDraw) -> Tensor:
+            return self._transmit_and_receive(tilted).function
+
+        design = self.precode(draw.propagation.estimate, draw.propagation.noise_var, per_slot=True)
+        is_ideal = not (self.estimate_error or self.max_phase_deg or self._has_radios)
+        return score_with_wraps(code, self.task, draw, design, estimate, is_noise_thermal=is_ideal)
 
     def _draw_values(self, blocks: int, generator: torch.Generator | None) -> Tensor:
         if not self._has_code:
