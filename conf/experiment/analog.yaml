@@ -44,6 +44,11 @@ systems:
     tune:
       transmitter: {split: [0.02, 0.03, 0.04, 0.05, 0.07, 0.1]}
       receiver: {detector: {damping: [0.5, 0.8]}}
+  time_division:  # the same slots, bits and power
+    link: {time_division: true}
+    tune:
+      transmitter: {split: [0.03, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7]}
+      receiver: {detector: {damping: [0.5, 0.8]}}
   learned:
     link:
       receiver:

@@ -50,6 +50,8 @@ systems:
   uncoded_cancelled:  # the same, with the coded link's receiver
     link: {code: null, turbo: null, cancel_values: true}
   coded: {}
+  time_division:  # the slots, bits and split of coded
+    link: {time_division: true}
   data_known:
     link: {known_data: true, turbo: {turns: 1}}
     bound: true

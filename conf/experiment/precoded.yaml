@@ -72,3 +72,9 @@ systems:
       precoder: {_target_: torchicc.aircomp.JointMMSE}
     tune:
       precoder: {power: "${powers}"}
+  time_division:  # the same slots, bits and power limit
+    link:
+      time_division: true
+      precoder: {_target_: torchicc.aircomp.JointMMSE}
+    tune:
+      precoder: {power: [0.1, 1.0]}

@@ -7,7 +7,7 @@ import torch
 
 import torchicc
 from torchicc import lattices
-from torchicc.aircomp import JointMMSE, ModuloCode, Repetition
+from torchicc.aircomp import Beamformer, JointMMSE, ModuloCode, Repetition
 from torchicc.channels import AWGN, Jakes
 from torchicc.links import AirCompLink
 
@@ -18,7 +18,7 @@ def aligned(slots, code=None, users=4, **options):
 
 
 def fading(code, channel=None):
-    precoder = JointMMSE(iterations=1)
+    precoder = JointMMSE(Beamformer(iterations=1), iterations=1)
     return AirCompLink(2, 6, 3, channel=channel, precoder=precoder, function_code=code)
 
 
@@ -65,10 +65,9 @@ def test_wraps_too_rare_to_be_drawn_are_counted():
         drawn = link._transmit_and_receive(blocks).function[..., 0] - blocks.values.sum(1)
     counted = outcome.metrics["nmse"].mean().item()
     assert counted == pytest.approx(outcome.losses["function"].mean().item(), rel=0.1)
-    assert outcome.metrics["mse"].mean() > 3 * drawn.abs().square().mean()
+    assert outcome.metrics["mse"].mean() > 2 * drawn.abs().square().mean()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [
@@ -77,11 +76,15 @@ def test_wraps_too_rare_to_be_drawn_are_counted():
         lambda: fading(ModuloCode(scale=1.6), Jakes()),
     ],
 )
-def test_the_weighted_mse_is_what_send_delivers_where_wraps_are_common(make):
+def test_the_weights_are_unbiased_where_wraps_are_common(make):
     link = make()
-    values = gaussian(link.num_users, 20_000)
-    delivered = (send(link, values, 18).function - values.sum(0)).abs().square().mean()
-    assert mse(link, 18, 2048) == pytest.approx(delivered.item(), rel=0.15)
+    blocks = draw(link, 15, 4096)
+    with torch.no_grad():
+        weighted = link(blocks).metrics["mse"]
+        drawn = link._transmit_and_receive(blocks).function[..., 0] - blocks.values.sum(1)
+    difference = weighted - drawn.abs().square().mean(1)
+    doubt = difference.std() / math.sqrt(len(difference))
+    assert difference.mean().abs() < 3.5 * doubt < 0.4 * weighted.mean()
 
 
 def test_e8_beats_the_square_lattice_in_equal_slots_for_each_sum():

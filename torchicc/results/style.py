@@ -103,6 +103,8 @@ _SYSTEMS = {
     "superposition_tuned": "Superposition, tuned",
     "relabelled_tuned": "Relabelled, tuned",
     "theta_30_d1": "Θ = 30°, D = 1",
+    "time_division": "Time division",
+    "time_division_equal_power": "Time division, equal power",
     "time_sharing": "Time sharing",
     "time_sharing_selected": "Time sharing, selected",
     "track": "Estimate tracked",

@@ -25,6 +25,16 @@ class ChannelLeak(NamedTuple):
     thermal_var: Tensor
     """With pilots, the noise `[...]` without the leak."""
 
+    def noise_with(self, observation: Observation, excess: Tensor) -> Tensor:
+        """The noise of slots whose power exceeds the block's mean by `excess [..., K or 1]`."""
+        noise_var = observation.noise_var
+        if self.estimate_error:
+            gain = self.channel.mean_gain(observation.h.shape[-1])
+            change = self.estimate_error * (gain * excess).sum(-1).to(noise_var)
+        else:
+            change = (noise_var - self.thermal_var).clamp_min(0) * excess.mean(-1)
+        return (noise_var + change).clamp_min(0)
+
     def for_combiner(self, observation: Observation, held_power: Tensor, slots: int) -> Observation:
         """The same with the noise that, averaged over `slots`, leaves what truly remains.
 

@@ -15,6 +15,7 @@ from torchicc.detection.adapter import as_detection, by_slot, by_user
 from torchicc.detection.data_aided import Symbols
 from torchicc.detection.pilot_observation import PilotObservation
 from torchicc.hardware.converter import Cells
+from torchicc.links.frame import bits_to_symbols
 from torchicc.links.icc.leak import ChannelLeak
 from torchicc.links.icc.receivers import Estimate, TwoStageReceiver
 from torchicc.links.icc.transmitters import Superposition, Transmitter
@@ -99,6 +100,7 @@ class AnalogSoftDetector:
     cancel_values: bool
     filler: Tensor | None
     """The sent bits `[..., K, T·b]` of blocks that carry no data, and so need no detection."""
+    leak: ChannelLeak | None
 
     def detect(self, observation: Observation, prior: Tensor | None) -> tuple[Tensor, Detection]:
         if self.filler is not None:
@@ -132,6 +134,25 @@ class AnalogSoftDetector:
         mean = data * data_mean + computing * value_mean
         variance = data**2 * data_variance + computing**2 * value_variance
         return mean.mT, variance.mT
+
+    def sums(
+        self, observation: Observation, data: Detection, known_bits: Tensor | None, weights: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """What `combine` gives once the detected or known data are off."""
+        mean, variance = data.mean, data.variance
+        if known_bits is not None:
+            constellation = self.transmitter.constellation
+            symbols = bits_to_symbols(known_bits, constellation.num_bits)
+            mean = constellation.points[symbols].mT.to(mean)
+            variance = torch.zeros_like(variance)
+        observation = self.for_combiner(observation, observation.y.shape[-1])
+        return self.combine(observation, mean, variance, weights)
+
+    def for_combiner(self, observation: Observation, slots: int) -> Observation:
+        """The same with the leak of components that are held over their share of `slots`."""
+        if self.leak is None:
+            return observation
+        return self.leak.for_combiner(observation, self.held_power(), slots // self.num_components)
 
     def combine(
         self, observation: Observation, mean: Tensor, variance: Tensor, weights: Tensor
