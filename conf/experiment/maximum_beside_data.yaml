@@ -36,21 +36,21 @@ signal:
   order: 4
   roles: [both, both, computing, computing, computing, computing]
 
-targets: {ber: 1.0e-3, nmse: 1.0e-2}
-
 trainer:
-  max_steps: 120
+  max_steps: 80
 training:
-  snr_db: auto
+  snr_db: [10, 20]
   snr_bins: 2
   batch_size: 256
-  validation_blocks: 2048
+  floor: 1.0e-3
+  validation_points: 2
+  validation_blocks: 1024
   validations: 1
-  search_steps: 6
+  search_steps: 4
 evaluation:
-  snr_db: 4:4:24
+  snr_db: [5, 10, 15, 20, 25]
+  min_blocks: 4096
   max_blocks: 4096
-  verdict_blocks: 16384
 
 systems:
   classical:  # the ψ of a soft maximum, with the same decoder
@@ -65,7 +65,7 @@ systems:
   tuned:
     tune:
       computing_slots: [2, 4]
-      function_code: {centre: [0.55, 0.75], span: [0.6, 0.9]}
+      function_code: {centre: [0.55, 0.75], span: [0.8]}
       transmitter: {split: [0.2, 0.5]}
       precoder: {power: [0.03, 0.1]}
     refine: true
@@ -82,6 +82,6 @@ systems:
     link: {time_division: true}
     tune:
       computing_slots: [1, 2, 3]
-      function_code: {centre: [0.55, 0.75], span: [0.6, 0.9]}
-      transmitter: {split: [0.05, 0.15]}
+      function_code: {centre: [0.55, 0.75], span: [0.8]}
+      transmitter: {split: [0.1, 0.3]}
     refine: true
