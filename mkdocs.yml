@@ -73,6 +73,7 @@ nav:
           - Computing on Dirty Paper: icc.md
           - Functions: computing.md
           - Function codes: function-codes.md
+          - Sums in several slots: modulo.md
           - Precoding: precoding.md
           - Detectors: detectors.md
           - K-best: kbest.md

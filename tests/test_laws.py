@@ -361,7 +361,7 @@ OPTIONS = {
     "source": part("source"),
     "peak_power": [0.8],
     "time_division": [True],
-    "computing_slots": [1, 2],
+    "computing_slots": [3],
     "AnalogLink.transmitter": part("layers"),
     "AnalogLink.receiver": part("two stages"),
     "AnalogAirComp.channel": part("aligned"),
@@ -409,6 +409,7 @@ NEEDS = {
     "estimator": "num_pilots",
     "known_channel": "num_pilots",
     "turbo": "code",
+    "computing_slots": "time_division",
     "function_code": "function",
     "source": "function",
     "num_levels": "function",
@@ -450,6 +451,7 @@ EXEMPT = {
     "one stream": {
         "roles": "some users are in none",
         "Streams": "it has its own",
+        "function_code": "the metrics are named after the function",
         "AirCompLink": "takes none",
     },
     "scale": {"threshold": "a threshold is a gain"},
@@ -568,6 +570,12 @@ def values_of(link, option):
     return OPTIONS.get(f"{link.__name__}.{option}", OPTIONS.get(option))
 
 
+def has_map(link, arguments):
+    if "function_code" in arguments:
+        return arguments["function_code"].maker is aircomp.MapCode
+    return link is links.AirCompLink and "function" in arguments
+
+
 class Scene(random.Random):
     """The dice for one link, and the sizes on which its stages must agree."""
 
@@ -610,7 +618,7 @@ class Scene(random.Random):
                     arguments.pop(name, None)
             if "turbo" in options and "code" in arguments:  # the default one takes long
                 arguments["turbo"] = self.stage("turbo")
-            if "num_levels" in options and {"function", "function_code"} & set(arguments):
+            if has_map(maker, arguments):
                 arguments["num_levels"] = None if "source" in arguments else 3  # as do more
         return Call(maker, **arguments)
 
