@@ -48,7 +48,7 @@ training:
   validations: 1
   search_steps: 4
 evaluation:
-  snr_db: [5, 10, 15, 20, 25]
+  snr_db: [5, 10, 15]
   min_blocks: 4096
   max_blocks: 4096
 

@@ -73,7 +73,7 @@ def test_wraps_too_rare_to_be_drawn_are_counted():
     [
         lambda: aligned(3, ModuloCode(scale=1.4), max_phase_deg=5, estimate_error=1e-3),
         lambda: aligned(8, ModuloCode(lattices.E8(), scale=1.3)),
-        lambda: fading(ModuloCode(scale=2.2), Jakes()),
+        lambda: fading(ModuloCode(scale=[1, 1.9]), Jakes()),
     ],
 )
 def test_the_weights_are_unbiased_where_wraps_are_common(make):
