@@ -150,7 +150,11 @@ def test_time_division_has_its_closed_forms():
     [
         {"slots": 324, "code": 648},
         {"slots": 8, "num_pilots": 2, "estimator": DataAidedEstimator()},
-        {"channel": Jakes(doppler=0.1), "precoder": aircomp.JointMMSE(iterations=1), "computing_slots": 2},
+        {
+            "channel": Jakes(doppler=0.1),
+            "precoder": aircomp.JointMMSE(iterations=1),
+            "computing_slots": 2,
+        },
         {"function": aircomp.Stack(["mean", "euclidean_norm"]), "value_range": [0, 1], "slots": 5},
         {"transmit_chain": Rapp(15)},
     ],
