@@ -208,6 +208,68 @@ def test_it_follows_a_varying_channel_with_unequal_gains(mixture):
     assert error(mixture) < 0.75 * error(None)
 
 
+def test_a_prior_does_not_take_a_strong_user_for_a_weak_one(mixture):
+    gain = torch.tensor([1.0, 1.0, 0.1, 0.01])
+    h = channels.Clustered()((100, 16, 4), generator=torchicc.stream(0, "h")) * gain.sqrt()
+    pilots = links.pilot_sequences(4, 1).cfloat()
+    for prior in (mixture, mixture.blend):
+        estimate = LMMSEEstimator(prior=prior)(h @ pilots + randn(100, 16, 1), pilots, 1, gain=gain)
+        assert error_db(estimate.channel[..., 3], h[..., 3]) < -20 + 1  # as a guess of zero has
+
+
+@pytest.mark.slow
+def test_a_prior_does_not_spoil_tracking_at_a_high_snr(mixture):
+    def error(prior):
+        clustered = channels.PathLoss([0, 20], channels.Clustered())
+        channel = channels.TimeVarying(clustered, correlation=0.98)
+        options = {"num_pilots": 2, "estimator": DataAidedEstimator(2, prior=prior)}
+        link = links.MIMOLink(2, 16, 6, channel=channel, detector=EP(qam(4), 3), **options)
+        return metrics(link, 20.0)["channel_nmse"]
+
+    assert error(mixture) < 1.2 * error(None)
+
+
+def test_beamspace_admits_that_a_drowned_user_is_unknown():
+    h = vectors_of(channels.Clustered(), 200, 16)
+    mean, error_var = BeamspacePrior(threshold=3.3)(h + 20 * randn(*h.shape), 400.0)
+    assert 10 * math.log10(error_var.mean().item()) == pytest.approx(error_db(mean, h), abs=1)
+
+
+def test_a_prior_that_loses_on_held_out_vectors_stays_independent():
+    vectors = torch.zeros(500, 4, dtype=torch.cfloat)
+    vectors[:400, ::3] = randn(400, 2)
+    vectors[400:, 2] = randn(100)
+    prior = MixturePrior(4, 2)
+    assert "on the last" in prior.fit(vectors).remark
+    torch.testing.assert_close(prior(randn(3, 4), 0.1), IndependentPrior()(randn(3, 4), 0.1))
+
+
+def test_a_blend_is_judged_on_vectors_that_it_has_not_seen():
+    class Counting(IndependentPrior):
+        def fit(self, vectors):
+            self.count = len(vectors)
+
+        def denoise(self, looks, noise_var):
+            counts.append(self.count)
+            return super().denoise(looks, noise_var)
+
+    counts, blend = [], Counting()
+    MixturePrior(4, 1, blend=blend).fit(randn(100, 4))
+    assert counts == [80]
+    assert blend.count == 100
+
+
+def test_the_subcarriers_of_a_position_are_held_out_together(tmp_path, caplog):
+    stored = torch.eye(8)[:, :, None] * (1 + randn(8, 1, 20))
+    np.save(tmp_path / "h.npy", stored.numpy())
+    options = {"axes": ["count", "antenna", "extra"], "users": "positions", "test_fraction": 0.1}
+    channel = channels.Recorded(tmp_path / "h.npy", **options)
+    positions = training_vectors(channel, (3, 8, 4), 500, torchicc.stream(0, "p")).abs().argmax(1)
+    border = len(positions) * 4 // 5
+    assert positions[:border].max() < positions[border:].min()
+    assert "only 7 entries" in caplog.text
+
+
 @pytest.mark.parametrize("noise_var", [0.0, 1e-5, 1e6])
 def test_any_noise_gives_a_finite_estimate_and_none_gives_the_channel(mixture, noise_var):
     h = channels.Clustered()((5, 16, 2), generator=torchicc.stream(0, "h"))

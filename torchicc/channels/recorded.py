@@ -137,12 +137,11 @@ class Recorded(Channel):
         self._check_power(power, split_power, split)
         return self._draw_among(numbers, shape, generator)
 
-    def _training_parts(self, most: int, users: int) -> list[range]:
-        """The training split, cut along `count` into at most so many parts that can be drawn."""
+    def _training_parts(self, most: int) -> list[range]:
+        """The training split, cut along `count` into at most so many parts."""
         dataset = self._open()
         entries = len(self._split(dataset)["train"]) // dataset.stride
-        least = users if self.users == "positions" else 1
-        parts = max(1, min(most, entries // least))
+        parts = min(most, entries)
         borders = [entries * index // parts * dataset.stride for index in range(parts + 1)]
         return [range(start, stop) for start, stop in itertools.pairwise(borders)]
 

@@ -1,5 +1,6 @@
 """Single users' vectors from the training split of a channel, for a prior to be fitted on."""
 
+import logging
 import math
 from collections.abc import Callable
 
@@ -10,10 +11,12 @@ from torch import Tensor
 from torchicc._core.overrides import inherits
 from torchicc._core.tensors import energy
 from torchicc.channels.base import Channel
+from torchicc.channels.diagnostics import log_once
 from torchicc.channels.fading import PathLoss, TimeVarying
 from torchicc.channels.recorded import Recorded
 from torchicc.streams import integers, normal, stream
 
+VECTORS_PER_ANTENNA = 30  # below which a fit is doubtful
 _BLOCKS = 128  # that are drawn at once
 _PARTS = 5
 _OVERDRAW = 3  # draws for each vector that is wanted, so that few of a small file are missed
@@ -46,7 +49,10 @@ def training_vectors(
 def _recorded_vectors(
     channel: Recorded, antennas: int, users: int, count: int, generator: torch.Generator
 ) -> Tensor:
-    parts = channel._training_parts(_PARTS, users)
+    parts = channel._training_parts(_PARTS)
+    per_entry = channel._open().stride  # matrices, such as the subcarriers of one position
+    if channel.users == "positions":
+        users = min(users, min(map(len, parts)) // per_entry)
     share = math.ceil(count / len(parts))
     collected = []
     for part in parts:
@@ -59,7 +65,25 @@ def _recorded_vectors(
         directions = _projections(vectors * energy(vectors).mean(1, keepdim=True).rsqrt())
         keys = torch.view_as_real(directions).round(decimals=3)
         collected.append(_first_of_each(vectors, keys)[:share])
-    return torch.cat(collected)
+    if per_entry == 1:
+        return torch.cat(collected)
+
+    _warn_of_few_entries(channel, parts[-1].stop // per_entry)
+    # Parts of one size keep all of an entry's vectors on one side of the last fifth's border.
+    size = min((len(vectors) for vectors in collected if len(vectors)), default=0)
+    return torch.cat([vectors[:size] for vectors in collected])
+
+
+def _warn_of_few_entries(channel: Recorded, entries: int) -> None:
+    """The many vectors of a few entries would pass for a large set."""
+    antennas, users = channel._open().matrix_size
+    if entries * users < VECTORS_PER_ANTENNA * antennas:
+        log_once(
+            logging.WARNING,
+            f"The channel prior is fitted on only {entries} entries of the axis count in "
+            f"{channel.path}. The vectors of one entry are much alike, so it may not hold for "
+            "other users; record more positions.",
+        )
 
 
 def _collect(draw: Callable[[], Tensor], gain: Tensor, count: int) -> Tensor:

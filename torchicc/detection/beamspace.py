@@ -75,7 +75,10 @@ def shrink_beams(looks: Tensor, noise_var: Tensor, rule: BeamRule) -> Denoised:
     mean = mean[..., : rule.rows, :columns].flatten(-2)
     if not looks.is_complex():
         mean = mean.real
-    return Denoised(mean, noise_var * gain.mean((-2, -1))[..., None])
+
+    # A path that has drowned in the noise passes through no beam, and is an error all the same.
+    drowned = (noise_var / (noise_var + antennas)).square()
+    return Denoised(mean, torch.maximum(noise_var * gain.mean((-2, -1))[..., None], drowned))
 
 
 def _smoother(size: int, width: float | Tensor, like: Tensor) -> Tensor:

@@ -130,6 +130,21 @@ def standardized(model: Regression, surrogate: Surrogate | None) -> Regression:
     return model._replace(z=z, a=(a * surrogate.scale).view_as(model.a))
 
 
+def _doubt(model: Regression, look_filter: Tensor, look_var: Tensor) -> Tensor:
+    """The share `[..., 1, 1, K·r]` with which independent gains stand in for a prior.
+
+    A prior takes a look's error as white. But it would take a stronger user who leaks through
+    `look_filter [..., 1, K·r, L]` for this one, and the user's other fades share its directions.
+    """
+    users, fades = model.a.shape[-2:]
+    leak = energy(look_filter @ model.a.flatten(-2))
+    index = torch.arange(users * fades, device=leak.device)
+    same_user = index[:, None] // fades == index // fades
+    from_users = (leak * ~same_user).sum(-1)[..., None, :]
+    from_fades = (leak * (same_user & (index[:, None] != index))).sum(-1)[..., None, :]
+    return torch.maximum(1 - 1 / from_users.clamp_min(1), (from_fades / look_var).clamp_max(1))
+
+
 def match_prior(
     model: Regression, prior: nn.Module, previous: Surrogate | None, dtype: torch.dtype
 ) -> Surrogate:
@@ -144,7 +159,9 @@ def match_prior(
     explained = explained.clamp(_LEAST_EXPLAINED, 1 - 1e-15)
     look = coefficients(white, w) / explained
     look_var = 1 / explained - 1
+    look_filter = w.flatten(-3, -2) / explained.mT
     if previous is not None:
+        look_filter = previous.scale.mT * look_filter
         look = previous.mean + previous.scale * look
         look_var = previous.scale.square() * look_var
 
@@ -154,6 +171,10 @@ def match_prior(
     denoised = apply_prior(prior, looks, noise_var)
     mean = denoised.mean.reshape(look.mT.shape).mT.to(look.dtype)
     error_var = denoised.error_var.reshape(look_var.shape).to(look_var.dtype)
+
+    doubt = _doubt(model, look_filter, look_var)
+    mean = (1 - doubt) * mean + doubt / (1 + look_var) * look
+    error_var = error_var + doubt * (look_var / (1 + look_var) - error_var)
 
     precision = 1 / error_var.clamp_min(1e-6 * look_var.clamp_max(1)) - 1 / look_var
     precision = precision.clamp_min(_LEAST_PRECISION)

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from torchicc._core.checks import check_count, warn
-from torchicc.detection.beamspace import find_rows
+from torchicc.channels.training_vectors import VECTORS_PER_ANTENNA
+from torchicc.detection.beamspace import BeamspacePrior, find_rows
 from torchicc.detection.gaussian_mixture import (
     NUM_LEVELS,
     Design,
@@ -38,7 +39,7 @@ _TURNS = (0.3, 2.0)  # beamwidths
 _SHARES = (0.02, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.98)
 _TRIAL_STEPS, _FINAL_STEPS = 5, 12
 _FEWEST = 20  # vectors from which some are held out
-_VECTORS_PER_ANTENNA = 30  # below which a fit gets a remark
+_TOLERATED_LOSS_DB = 0.1  # against independent gains, on held-out vectors
 
 
 class _Candidate(NamedTuple):
@@ -133,19 +134,18 @@ class MixturePrior(ChannelPrior):
         """
         vectors = check_vectors(vectors)
         self._check_antennas(vectors)
-        if isinstance(self.blend, Fittable):
-            self.blend.fit(vectors)
+        design = None
+        share = _SHARES[-1]
+        gain_db = 0.0
+        gain = ""
+        if len(vectors) >= _FEWEST:
+            (design, share, _), gain_db = self._validate(vectors)
+            gain = f"; on held-out ones it gains {gain_db:.1f} dB over independent gains"
+        if len(vectors) < _FEWEST or not isinstance(self.blend, BeamspacePrior):
+            self._fit_blend(vectors)
+        if gain_db < -_TOLERATED_LOSS_DB:
+            return self._stay_independent(vectors, -gain_db)
         with torch.no_grad():
-            design = None
-            share = _SHARES[-1]
-            gain = ""
-            if len(vectors) >= _FEWEST:
-                border = len(vectors) * 4 // 5
-                trial = make_trial(vectors[border:])
-                design, share, scores = self._choose(vectors[:border], trial)
-                independent = IndependentPrior().denoise(trial.looks, trial.noise_var)
-                gain_db = 10 / math.log(10) * (trial.scores(independent.mean) - scores).mean()
-                gain = f"; on held-out ones it gains {gain_db:.1f} dB over independent gains"
             self._store(_fit(vectors, design, _FINAL_STEPS))
         model = f"{self._count} of at most {self.components} components"
         if self.components == 1:
@@ -154,10 +154,40 @@ class MixturePrior(ChannelPrior):
             set_value(self.share, share)
             model += f" and {share:.0%} of {type(self.blend).__name__}"
         summary = f"{model}, from {len(vectors)} vectors{gain}"
-        if len(vectors) >= _VECTORS_PER_ANTENNA * self.num_antennas:
+        if len(vectors) >= VECTORS_PER_ANTENNA * self.num_antennas:
             return PriorFit(summary)
         remark = f"{len(vectors)} different vectors are few for {self.num_antennas} antennas"
         return PriorFit(summary, f"{remark}, so more recordings may improve it")
+
+    def _fit_blend(self, vectors: Tensor) -> None:
+        if isinstance(self.blend, Fittable):
+            self.blend.fit(vectors)
+
+    def _validate(self, vectors: Tensor) -> tuple[_Candidate, float]:
+        """The best model on the last fifth, and its gain there in dB over independent gains."""
+        border = len(vectors) * 4 // 5
+        if isinstance(self.blend, BeamspacePrior):  # whose few settings cannot learn them by heart
+            self._fit_blend(vectors)
+        else:
+            self._fit_blend(vectors[:border])
+        with torch.no_grad():
+            trial = make_trial(vectors[border:])
+            best = self._choose(vectors[:border], trial)
+            independent = IndependentPrior().denoise(trial.looks, trial.noise_var)
+            lead = trial.scores(independent.mean) - best.scores
+        return best, 10 / math.log(10) * float(lead.mean())
+
+    @torch.no_grad()
+    def _stay_independent(self, vectors: Tensor, loss_db: float) -> PriorFit:
+        identity = torch.eye(self.num_antennas, dtype=vectors.dtype, device=vectors.device)
+        self._store(one_gaussian(math.sqrt(self.num_antennas) * identity))
+        if self.share is not None:
+            set_value(self.share, _SHARES[0])
+        return PriorFit(
+            f"independent gains, from {len(vectors)} vectors",
+            f"The best model of the first four fifths loses {loss_db:.1f} dB on the last, "
+            "so record users from all over the site",
+        )
 
     def _designs(self, vectors: Tensor) -> list[Design | None]:
         """The models worth a trial, the simplest first."""
