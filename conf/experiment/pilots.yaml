@@ -85,6 +85,7 @@ stages:
     error_scale: 1.3
 
 # Every system sends the points of stages.relabelled, and has its own pilot power.
+# 'stages.relabelled.start=${stages.hexagonal}' gives all of them the hexagonal points.
 systems:
   pilot_only:
     tune:
@@ -94,8 +95,9 @@ systems:
         start: ${stages.relabelled.start}
         num_slots: ${stages.relabelled.num_slots}
         relabel: ${stages.relabelled.relabel}
-        split: ["${stages.superposition.split}"]
+        split: []  # to try in place of that of the start
   more_pilots:  # the pilots alone too, but one for each user, in an equally long block
+    optional: true
     link:
       num_pilots: ${link.num_users}
       num_slots: ${torchicc.slots_left:${link.num_pilots},${link.num_slots},${link.num_users}}

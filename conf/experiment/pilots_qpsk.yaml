@@ -44,6 +44,7 @@ evaluation:
 systems:
   pilot_only: {}
   more_pilots:  # the pilots alone too, but one for each user, in an equally long block
+    optional: true
     link:
       num_pilots: ${link.num_users}
       num_slots: ${torchicc.slots_left:${link.num_pilots},${link.num_slots},${link.num_users}}

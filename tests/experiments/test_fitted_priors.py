@@ -9,6 +9,7 @@ from torchicc.channels import Clustered
 from torchicc.experiments import compose, evaluate, train
 from torchicc.experiments.config.schema import resolve
 from torchicc.experiments.output import report
+from torchicc.experiments.run import _checked_systems
 from torchicc.experiments.systems.building import build_link
 from torchicc.experiments.systems.spec import declared
 from torchicc.experiments.training import priors
@@ -49,3 +50,40 @@ def test_the_pilot_systems_send_the_same_points_in_equally_long_blocks():
         assert link.num_pilots + link.num_slots == 7
         expected = fixed["ep_fixed"].transmitter.table[:, :4]
         torch.testing.assert_close(link.transmitter.table[:, :4], expected)
+
+
+def checked(*words):
+    sizes = "link.num_users=3", "link.num_antennas=4", "link.num_pilots=2", "link.num_slots=7"
+    cfg = compose(*sizes, *words)
+    config = resolve(cfg, "evaluate")
+    return {
+        name: build_link(run.spec, config) for name, run in _checked_systems(cfg, config).items()
+    }
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "word",
+    [
+        "+link.code={_target_:torchicc.coding.LDPC,_args_:[[[1,1,0,1,1,1,0],[1,0,1,1,0,0,1]]]}",
+        "link.num_users=9",
+    ],
+)
+def test_a_rival_that_does_not_fit_the_block_is_left_out(word, caplog):
+    assert list(checked("experiment=pilots_qpsk", "only=[pilot_only,more_pilots]", word)) == [
+        "pilot_only"
+    ]
+    assert "Leaving out more_pilots" in caplog.text
+
+
+@pytest.mark.slow
+def test_the_transmitter_of_the_pilot_systems_can_be_changed(caplog):
+    def table(*words):
+        return checked("experiment=pilots", "only=pilot_only", *words)[
+            "pilot_only"
+        ].transmitter.table
+
+    plain = table("stages.hexagonal.scale=8")
+    assert "stages.hexagonal.scale has no effect: no system uses this stage" in caplog.text
+    assert not plain.equal(table("stages.relabelled.start=${stages.hexagonal}"))
+    assert not plain.equal(table("systems.pilot_only.tune.transmitter.split=[0.1]"))

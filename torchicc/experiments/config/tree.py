@@ -10,8 +10,8 @@ Config = dict[str, Any]
 
 
 def _slots_left(num_pilots: int, num_slots: int, other_pilots: int) -> int:
-    """The data slots of an equally long block with another number of pilots, and at least one."""
-    return max(1, num_pilots + num_slots - other_pilots)
+    """The data slots of an equally long block with another number of pilots."""
+    return num_pilots + num_slots - other_pilots
 
 
 OmegaConf.register_new_resolver("torchicc.slots_left", _slots_left, replace=True)

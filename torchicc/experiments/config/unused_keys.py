@@ -57,10 +57,21 @@ def readers(cfg: DictConfig) -> dict[str, set[str]]:
         readers_by_key[key] = _changed_by(key, cfg, inputs)
         if readers_by_key[key]:
             continue
+        if not is_added and _is_in_spare_stage(key, cfg):
+            continue
         cause = _why_unread(key, is_added, plain)
         if cause:
             raise ValueError(f"no system of experiment={plain['name']} reads {key}: {cause}")
     return readers_by_key
+
+
+def _is_in_spare_stage(key: str, cfg: DictConfig) -> bool:
+    """Whether the key belongs to a stage that the experiment offers, and no system refers to."""
+    parts = key.split(".")
+    if parts[0] != "stages" or len(parts) < 3:
+        return False
+    reference = re.compile(rf"\$\{{stages\.{re.escape(parts[1])}\b")
+    return not any(reference.search(str(value)) for _, value in leaves(to_dict(cfg)))
 
 
 def warn_of_unused(
@@ -143,6 +154,8 @@ def _unread_overrides(
         elif names:
             left_out = ", ".join(sorted({name.removesuffix(_ALONE) for name in names}))
             yield _Unused(key, f"it is for {left_out}, which this run leaves out")
+        elif is_under(key, "stages"):
+            yield _Unused(key, "no system uses this stage")
         else:
             yield _Unused(key, "nothing reads it, and it only labels the run")
 
@@ -198,6 +211,7 @@ def _inputs(plain: Config) -> dict[str, object]:
             system.learned,
             system.weights_from,
             system.bound,
+            system.optional,
             system.label,
         ]
         unstarted = [system.descriptions(shared), options, None]

@@ -69,7 +69,7 @@ class _Forward(NamedTuple):
 
 
 def runnable(systems: dict[str, SystemSpec], config: RunConfig) -> dict[str, DryRun]:
-    """The systems that can run. One whose exact search would not fit is left out with a message."""
+    """The systems that can run. One that is too large, or optional, is left out with a message."""
     passed: dict[str, DryRun] = {}
     reasons: dict[str, str] = {}
     learned = [name for name, system in systems.items() if system.learned]
@@ -79,6 +79,10 @@ def runnable(systems: dict[str, SystemSpec], config: RunConfig) -> dict[str, Dry
         except _StepTooLargeError:
             raise
         except TooLargeError as error:
+            reasons[name] = str(error)
+        except ValueError as error:
+            if not systems[name].optional:
+                raise
             reasons[name] = str(error)
         if learned and reasons.keys() == set(learned):
             raise TooLargeError(f"no system can be trained; {learned[0]}: {reasons[learned[0]]}")

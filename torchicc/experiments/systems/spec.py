@@ -24,6 +24,7 @@ _KEYS = (
     "start_from",
     "batch_scale",
     "bound",
+    "optional",
     "label",
 )
 
@@ -53,6 +54,8 @@ class SystemSpec:
     """By how much its training batches are larger than the run's."""
     bound: bool = False
     """Whether it knows what no real receiver does, so that no system has to beat it."""
+    optional: bool = False
+    """Whether the run goes on without it, if the settings do not suit it."""
     label: str | None = None
     """What legends call it."""
     fit_prior: Callable[[nn.Module, Config], None] | None = None
@@ -153,7 +156,7 @@ def _parse(name: str, entry: object) -> SystemSpec:
         raise ValueError(f"systems.{name} must hold keys or be null, got {entry!r:.60}")
     for key, value in entry.items():
         check_option(f"a key of systems.{name}", key, _KEYS)
-        if key in ("refine", "bound") and not isinstance(value, bool):
+        if key in ("refine", "bound", "optional") and not isinstance(value, bool):
             raise TypeError(f"systems.{name}.{key} must be true or false, got {value!r:.60}")
         if key == "link" and not isinstance(value, dict | None):
             raise ValueError(f"systems.{name}.link must hold keys, got {value!r:.60}")
@@ -180,17 +183,22 @@ def _parse(name: str, entry: object) -> SystemSpec:
         refine=entry.get("refine", False),
         batch_scale=batch_scale,
         bound=entry.get("bound", False),
+        optional=entry.get("optional", False),
         label=label,
     )
 
 
 def _handed_to_start(tune: object) -> object:
-    """`tune`, in which a stage with a `start` has handed on to it the lists of its settings."""
+    """`tune`, in which a stage with a `start` has handed on to it the lists of its settings.
+
+    There, an empty list leaves the setting as it is.
+    """
     if not isinstance(tune, dict):
         return tune
     node = {key: _handed_to_start(value) for key, value in tune.items()}
     start = node.get("start")
     if isinstance(start, dict):
+        node = {key: value for key, value in node.items() if value != []}
         for key in start:
             if isinstance(node.get(key), list):
                 start[key] = node.pop(key)
