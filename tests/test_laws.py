@@ -487,7 +487,10 @@ EXEMPT = {
         "DigitalAirComp": "only the values get one",
         "MulticastLink": "delivers decisions",
     },
-    "estimator": {"hold": "a constant channel is held anyway"},
+    "estimator": {
+        "hold": "a constant channel is held anyway",
+        "prior TimeVarying -correlation": "pilots tell nothing of independent slots",
+    },
     "constellation": {"detector": "only confirms the detector's"},
     "known_interference": {"num_users=1": "there is none"},
     "offers": {"num_users=1": "there is one equation"},
