@@ -160,9 +160,12 @@ def _noisy_limiter(deviation: Tensor, bits: int) -> Bussgang:
     return Bussgang(1 - clipped, deviation.square() * clipping + (1 - clipped) / 12)
 
 
-@torch.compiler.assume_constant_result
 def _best_step(bits: int) -> float:
     return _search_step(bits)
+
+
+# This is `torch.compiler.assume_constant_result`, without the seconds that its import takes.
+vars(_best_step)["_dynamo_marked_constant"] = True
 
 
 @functools.cache
