@@ -7,7 +7,7 @@ from torch import nn
 
 import torchicc
 from torchicc import stream
-from torchicc.aircomp import JointMMSE, UniformForcing
+from torchicc.aircomp import JointMMSE, TruncatedInversion, UniformForcing
 from torchicc.channels import AWGN, Jakes, RealGaussian
 from torchicc.detection import LMMSE
 from torchicc.execution import configure
@@ -229,6 +229,27 @@ def test_importance_sampling_says_that_it_does_not_apply(caplog):
     with caplog.at_level(logging.WARNING):
         simulate(links, [0], max_blocks=64, sampling="importance", progress=False)
     assert "coarse is simulated without importance sampling, since its chains" in caplog.text
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda **radios: AirCompLink(8, estimate_error=0.05, **radios),
+        lambda **radios: AirCompLink(8, precoder=TruncatedInversion(threshold=0.1), **radios),
+        lambda **radios: AnalogLink(2, 4, 16, estimate_error=0.05, known_data=True, **radios),
+        lambda **radios: AnalogLink(
+            2, 4, estimate_error=0.05, precoder=JointMMSE(), known_data=True, **radios
+        ),
+        lambda **radios: AnalogLink(
+            4, 1, precoder=TruncatedInversion(threshold=0.1), known_data=True, **radios
+        ),
+    ],
+)
+def test_a_linear_amplifier_far_from_saturation_only_shifts_the_curve(make):
+    backed_off = make(transmit_chain=Rapp(30, snr_counts="saturation"))
+    configure(backed_off, backend="tensor")
+    expected = mean_of(configure(make(), backend="tensor"), "mse", 15.0, 64)
+    assert mean_of(backed_off, "mse", 45.0, 64) == pytest.approx(expected, rel=1e-3)
 
 
 def test_bad_chains_are_refused():

@@ -44,6 +44,19 @@ class Assumptions(Stage):
         return noise_var * 10 ** (self.noise_offset_db / 10)
 
 
+class PrecoderInput(NamedTuple):
+    """What a precoder is told. The users' mean power divides the noise, and leaves the gains be.
+
+    A threshold on the gains thus keeps its meaning behind an amplifier that is backed off.
+    """
+
+    h: Tensor
+    noise_var: Tensor
+    error_var: Tensor
+    amplitude: Tensor
+    """The factor by which the antennas' signal differs from the one that these describe."""
+
+
 class Transmitters(NamedTuple):
     """The users' chain, with the factor after it that keeps the SNR true."""
 
@@ -60,6 +73,13 @@ class Transmitters(NamedTuple):
     def radiate(self, x: Tensor, seed: int) -> Tensor:
         """What leaves the users for `x [..., K, P + T]`."""
         return self.scale[:, None] * self.chain.run(x, seed)
+
+    def for_precoder(self, h: Tensor, noise_var: Tensor, error_var: Tensor) -> PrecoderInput:
+        """For `h [..., N, K]`, whose error has the variance `error_var [K]`."""
+        power = self.power.to(noise_var)
+        level = power.mean().clamp_min(1e-12)
+        share = power / level
+        return PrecoderInput(h * share.sqrt(), noise_var / level, error_var * share, level.sqrt())
 
     def as_pilots_show(self, frame: FrameFormat) -> "Transmitters":
         """The same for a receiver whose channel estimate takes up the phase of each block."""

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from torchicc._core.call import CallLocal, cached_per_call, one_call
 from torchicc._core.checks import batch_shape, check_number, check_variance
+from torchicc._core.tensors import energy
 from torchicc.aircomp import OptimalPower, Precoding
 from torchicc.aircomp.codes.code import FunctionCode, as_function_code
 from torchicc.aircomp.codes.function_set import Functions, FunctionSet
@@ -174,9 +175,23 @@ class AirCompLink(AirCompBase):
         """
         h = self._observe_channel(h, 0.0, per_slot).h
         noise = self._assumed_noise(check_variance("noise_var", noise_var, h))[..., None]
-        if self._has_radios:
-            h = h * self._transmitters().power.sqrt().to(noise)
         error = self.estimate_error * self.channel.mean_gain(self.num_users)
+        if not self._has_radios:
+            return self._design(h, noise, error)
+        transmitters = self._transmitters()
+        h, noise, error, amplitude = transmitters.for_precoder(h, noise, error)
+        design = self._design(h, noise, error)
+        design = design._replace(beam=design.beam / amplitude)
+        if self._assumed_radios == "ideal":
+            return design
+        leak = (error * energy(design.coefficients)).sum(-1)
+        h, noise = amplitude * h, amplitude.square() * (noise + leak)
+        chain = self._chain("receive_chain")
+        unbiased = self._has_code or getattr(self.precoder, "unbiased", False)
+        return rescaled(design, h, noise, transmitters, chain, self.num_slots, unbiased)
+
+    def _design(self, h: Tensor, noise: Tensor, error: Tensor) -> Precoding:
+        """That for ideal radios."""
         share = self._in_phase
         design = self.precoder(h, share * noise, weights=None, error_var=share * error)
         if not isinstance(design, Precoding):
@@ -185,11 +200,7 @@ class AirCompLink(AirCompBase):
             design = aligned(design, h, noise, error, self.max_phase_deg)
         elif self.max_phase_deg:
             design = self._allow_for_phase(design, h)
-        if not self._has_radios or self._assumed_radios == "ideal":
-            return design
-        transmitters, chain = self._transmitters(), self._chain("receive_chain")
-        unbiased = self._has_code or getattr(self.precoder, "unbiased", False)
-        return rescaled(design, h, noise, transmitters, chain, self.num_slots, unbiased)
+        return design
 
     def transmit(self, values: Tensor, precoding: Precoding) -> Tensor:
         """The signals `[..., K, T]` of `values [..., K, T]`, whose mean power should be 1.

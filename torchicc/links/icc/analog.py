@@ -287,10 +287,10 @@ class AnalogLink(Uplink):
             raise ValueError("this link has no precoder; build it with precoder=JointMMSE()")
         _, h, noise = self._observe_channel(h, noise_var, per_slot)
         noise = self._assumed_noise(noise)
-        if self._has_radios:
-            h = h * self._transmitters().power.sqrt().to(noise)
-        weights = self._weights(self._standardization(scale)).to(noise)
         error = self.estimate_error * self.channel.mean_gain(self.num_users)
+        if self._has_radios:
+            h, noise, error, _ = self._transmitters().for_precoder(h, noise, error)
+        weights = self._weights(self._standardization(scale)).to(noise)
         noise = noise * len(weights) / self.num_slots  # a value is held over its slots
         if self._has_code:  # all its symbols are summed alike, so one design serves them
             weights = weights[:1]

@@ -24,12 +24,14 @@ class ChannelLeak(NamedTuple):
     """As the link states it. With pilots it is 0."""
     thermal_var: Tensor
     """With pilots, the noise `[...]` without the leak."""
+    radiated_power: float | Tensor = 1.0
+    """The factor `[K]` that a transmit chain adds to the power of the observation's gains."""
 
     def noise_with(self, observation: Observation, excess: Tensor) -> Tensor:
         """The noise of slots whose power exceeds the block's mean by `excess [..., K or 1]`."""
         noise_var = observation.noise_var
         if self.estimate_error:
-            gain = self.channel.mean_gain(observation.h.shape[-1])
+            gain = self.channel.mean_gain(observation.h.shape[-1]) * self.radiated_power
             change = self.estimate_error * (gain * excess).sum(-1).to(noise_var)
         else:
             change = (noise_var - self.thermal_var).clamp_min(0) * excess.mean(-1)
@@ -41,7 +43,7 @@ class ChannelLeak(NamedTuple):
         `held_power [..., K or 1]` is that with which each user sends its value.
         """
         if self.estimate_error:
-            gain = self.channel.mean_gain(observation.h.shape[-1])
+            gain = self.channel.mean_gain(observation.h.shape[-1]) * self.radiated_power
             check_estimate_fits(observation.h, self.estimate_error, gain)
             lasting = self.estimate_error * (gain * held_power).sum(-1).to(observation.noise_var)
             lasting = lasting.minimum(observation.noise_var)  # of which it is a part
@@ -59,5 +61,6 @@ class ChannelLeak(NamedTuple):
 def channel_leak(link: Uplink, observation: Observation | PilotObservation) -> ChannelLeak | None:
     """The leak in what `link` receives, or None if it knows the channel."""
     if isinstance(observation, PilotObservation) or link.estimate_error:
-        return ChannelLeak(link._assumed_channel, link.estimate_error, observation.noise_var)
+        power = link._transmitters().power if link._has_radios else 1.0
+        return ChannelLeak(link._assumed_channel, link.estimate_error, observation.noise_var, power)
     return None
