@@ -252,6 +252,30 @@ def test_a_linear_amplifier_far_from_saturation_only_shifts_the_curve(make):
     assert mean_of(backed_off, "mse", 45.0, 64) == pytest.approx(expected, rel=1e-3)
 
 
+def test_a_stage_that_writes_to_its_input_gains_no_power():
+    class InPlace(nn.Module):
+        def forward(self, x):
+            return x.mul_(3)
+
+    bits = torch.randint(2, (2, 100), generator=stream(0, "bits"))
+    power = linear(2, 2, transmit_chain=InPlace()).send(bits, 10).power
+    assert power.tolist() == pytest.approx([1, 1])
+
+
+@pytest.mark.parametrize("gain_db", [-10, 10])
+@pytest.mark.parametrize("channel", [None, AWGN()])
+def test_the_power_limit_holds_at_any_phase_of_the_precoder(gain_db, channel):
+    link = CoherentVote(3, channel=channel, transmit_chain=IQImbalance(gain_db, 0))
+    votes = torch.randn(3, 500, generator=stream(0, "votes"))
+    assert link.send(votes, 0, generator=stream(0, "send")).power.max() < 1.03
+
+
+def test_a_users_converter_has_fixed_levels():
+    link = MIMOLink(1, 1, detector=LMMSE(qam(16)), transmit_chain=ADC(1))
+    x = link.radiate(qam(16).points[:, None, None])
+    torch.testing.assert_close(x.abs(), torch.ones(16, 1, 1))
+
+
 def test_bad_chains_are_refused():
     with pytest.raises(TypeError, match="got the class ADC; call it"):
         ICCLink(receive_chain=ADC)

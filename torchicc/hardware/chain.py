@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchicc._core.checks import check_call, takes_argument, uncompiled
+from torchicc._core.overrides import is_ours
 from torchicc._core.tensors import energy, has_values
 from torchicc.hardware.analog import Rapp
 from torchicc.hardware.converter import ADC
@@ -80,6 +81,8 @@ class Chain(NamedTuple):
 
     name: str
     stages: tuple[nn.Module, ...]
+    fixed_power: Tensor | None = None
+    """The mean |x|², `[R, 1]`, for which a converter is set if it has no gain control."""
 
     @classmethod
     def of(cls, name: str, module: nn.Module | None) -> "Chain":
@@ -88,15 +91,15 @@ class Chain(NamedTuple):
 
     def rotations(self) -> "Chain":
         """The stages that only turn the samples."""
-        return Chain(self.name, tuple(s for s in self.stages if isinstance(s, Rotation)))
+        return self._replace(stages=tuple(s for s in self.stages if isinstance(s, Rotation)))
 
     def without_rotations(self) -> "Chain":
         """The other stages."""
-        return Chain(self.name, tuple(s for s in self.stages if not isinstance(s, Rotation)))
+        return self._replace(stages=tuple(s for s in self.stages if not isinstance(s, Rotation)))
 
     def before(self, index: int) -> "Chain":
         """The stages before this one."""
-        return Chain(self.name, self.stages[:index])
+        return self._replace(stages=self.stages[:index])
 
     @property
     def converter(self) -> ADC | None:
@@ -147,6 +150,8 @@ class Chain(NamedTuple):
         Args:
             power: The mean |x|², `[..., R or 1, 1]`, from which a converter's gain is set.
         """
+        if self.fixed_power is not None:
+            power = self.fixed_power
         count: Counter[str] = Counter()
         for index, stage in enumerate(self.stages):
             kind = type(uncompiled(stage)).__name__
@@ -156,6 +161,8 @@ class Chain(NamedTuple):
                 options["generator"] = torch.default_generator
             if isinstance(uncompiled(stage), ADC) and power is not None:
                 options["power"] = power * self.before(index).gaussian_response(x, power).power
+            if not is_ours(type(stage)):  # it may write to its input, which the link still needs
+                x = x.clone()
             with default_stream(seed, f"{self.name}/{kind}", step=count[kind]):
                 x = self._check_output(stage(x, **options), x, kind)
         return x

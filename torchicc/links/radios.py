@@ -17,6 +17,7 @@ from torchicc.stage import Stage
 _PROBE_SAMPLES = 2**15  # over all users
 _FEWEST_PROBE_BLOCKS = 64
 _BELOW_THE_LIMIT_DB = (-3, -6, -10, -15, -20, -30)
+_PRECODER_PHASES = 9  # an odd number, so that no two are opposite
 
 
 class Assumptions(Stage):
@@ -129,8 +130,10 @@ def calibrate(
 
     Args:
         snr_power: The power that the SNR counts. An amplifier may ask to saturate there instead.
-        limited: Whether that is a limit, which users may stay below. It then holds for them too.
+        limited: Whether that is a limit, which users may stay below. It then holds for them too,
+            and at any phase that their precoder may choose.
     """
+    chain = chain._replace(fixed_power=energy(probe).mean((0, 2))[:, None])
     output = chain.without_rotations().run(probe, 0)
     power = measure(probe, output).power
     saturation = chain.saturation_power()
@@ -142,10 +145,19 @@ def calibrate(
         power = measure(probe, chain.run(probe, 0)).power
     largest = power
     if limited:
-        shares = 10 ** (power.new_tensor(_BELOW_THE_LIMIT_DB)[:, None, None] / 10)
-        largest = torch.maximum(power, (shares * chain.response(probe, shares).power).amax(0)[:, 0])
+        largest = torch.maximum(power, _largest_precoded_power(chain, probe))
     scale = torch.where(largest > 0, largest, 1.0).rsqrt()
     return Transmitters(chain, scale, scale.square() * power, probe, scale[:, None] * output)
+
+
+def _largest_precoded_power(chain: Chain, probe: Tensor) -> Tensor:
+    """The most that leaves the chain of a weaker or a turned `probe`, over its own power, `[K]`."""
+    shares = 10 ** (probe.real.new_tensor(_BELOW_THE_LIMIT_DB)[:, None, None] / 10)
+    weaker = shares[..., 0] * chain.response(probe, shares).power[..., 0]
+    turns = probe.real.new_tensor(range(1, _PRECODER_PHASES)) / _PRECODER_PHASES
+    x = torch.exp(2j * math.pi * turns)[:, None, None, None] * probe
+    output = chain.without_rotations().run(x.flatten(0, 1), 0).reshape(x.shape)
+    return torch.cat((weaker, measure(x, output).power)).amax(0)
 
 
 def saturation_axis(snr_axis: str) -> str:

@@ -129,7 +129,7 @@ class CoherentVote(Voting, AirCompLink):
         return super().receive(y, precoding).real.detach().sign()
 
     def _probe(self, blocks: int, generator: torch.Generator) -> Tensor:
-        return super()._probe(blocks, generator).sgn()  # a vote at the phase of any precoder
+        return as_complex(super()._probe(blocks, generator).real.sign())
 
 
 class NonCoherentVote(Voting):

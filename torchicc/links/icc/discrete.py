@@ -360,8 +360,9 @@ class ICCLink(Uplink):
 
     def _probe(self, blocks: int, generator: torch.Generator) -> Tensor:
         like, order = self.transmitter.grid, self.transmitter.order
-        shape = blocks, self.num_users, self.num_slots
         # Each computing symbol equally often, since there may be few blocks.
+        blocks += -blocks % order
+        shape = blocks, self.num_users, self.num_slots
         computing = uniform(shape[:2], like, generator=generator).argsort(0) % order
         dither = None
         if self.transmitter.dithered:
