@@ -441,7 +441,6 @@ STILL = {
     "TwoStageReceiver cancel_values": WEIGHS_SLOTS,
     "TwoStageReceiver code": WEIGHS_SLOTS,
     "TwoStageReceiver num_pilots": WEIGHS_SLOTS,
-    "AirCompLink transmit_chain": "on a constant channel, a rotation's cost is one for all slots",
     "UnrolledCombiner": "it then descends on another system with the same solution",
 }
 EXEMPT = {

@@ -11,7 +11,7 @@ from torchicc.aircomp import JointMMSE, TruncatedInversion, UniformForcing
 from torchicc.channels import AWGN, Jakes, RealGaussian
 from torchicc.detection import LMMSE
 from torchicc.execution import configure
-from torchicc.hardware import ADC, FrequencyOffset, IQImbalance, PhaseNoise, Rapp
+from torchicc.hardware import ADC, FrequencyOffset, IQImbalance, PhaseNoise, Rapp, TimingOffset
 from torchicc.links import (
     AirCompLink,
     AnalogLink,
@@ -274,6 +274,24 @@ def test_a_users_converter_has_fixed_levels():
     link = MIMOLink(1, 1, detector=LMMSE(qam(16)), transmit_chain=ADC(1))
     x = link.radiate(qam(16).points[:, None, None])
     torch.testing.assert_close(x.abs(), torch.ones(16, 1, 1))
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_a_sum_has_its_best_scale_behind_the_antennas_phase_noise(shared):
+    """Each of N antennas keeps μ of the sum, and the rest averages out unless they share it."""
+    variance, antennas = 0.5, 8
+    noise = PhaseNoise(variance / (2 * math.pi), shared=shared)
+    link = AirCompLink(2, antennas, channel=AWGN(), receive_chain=noise)
+    kept = math.exp(-variance)
+    rest = (1 - kept) / (1 if shared else antennas)
+    assert mean_of(link, "mse", 40.0, 8000) / 2 == pytest.approx(rest / (kept + rest), rel=0.06)
+
+
+def test_a_code_is_told_what_offsets_cost_in_each_slot():
+    link = AirCompLink(3, 1, 4, function="max", num_levels=3, transmit_chain=TimingOffset(0.02))
+    told = link.precode(torch.ones(1, 3) + 0j, 1e-6).mse
+    variance = (2 * math.pi * 0.02 * torch.arange(1, 5)).square()
+    torch.testing.assert_close(told, 3 * variance.expm1(), atol=1e-4, rtol=1e-3)
 
 
 def test_bad_chains_are_refused():

@@ -133,6 +133,14 @@ class Chain(NamedTuple):
                 mean = mean * stage.mean(num_slots, like)
         return mean
 
+    def row_correlation(self, num_slots: int, like: Tensor) -> Tensor:
+        """E exp(j(θ_t − θ'_t)) of all rotations together, between two rows, `[T]`."""
+        correlation = like.real.new_ones(num_slots)
+        for stage in self.stages:
+            if isinstance(stage, Rotation) and not stage.turns_rows_alike():
+                correlation = correlation * stage.mean(num_slots, like).square()
+        return correlation
+
     def rotation_correlation(self, num_slots: int, like: Tensor) -> Tensor:
         """E exp(j(θ_t − θ_s)) of all rotations together, `[T, T]`."""
         correlation = like.real.new_ones(num_slots, num_slots)

@@ -22,6 +22,10 @@ class Rotation(Stage):
         super().__init__()
         self.first = first
 
+    def turns_rows_alike(self) -> bool:
+        """Whether all rows have the same θ."""
+        return False
+
     def phase(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
         """θ in radians, which broadcasts to `x`."""
         raise NotImplementedError
@@ -64,6 +68,9 @@ class PhaseNoise(Rotation):
         self.linewidth = check_number("linewidth", linewidth, 0.0)
         self.shared = shared
 
+    def turns_rows_alike(self) -> bool:
+        return self.shared
+
     def phase(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
         *batch, rows, slots = x.shape
         steps = normal(
@@ -87,6 +94,9 @@ class PhaseRamp(Rotation):
         self.fixed = None if fixed is None else check_numbers("fixed", fixed)
         if fixed is not None and deviation:
             raise ValueError("give either deviation or fixed, since both set the offsets")
+
+    def turns_rows_alike(self) -> bool:
+        return self.fixed is not None and len(set(self.fixed)) == 1
 
     def phase(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
         if self.fixed is None:

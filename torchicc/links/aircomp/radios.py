@@ -12,9 +12,10 @@ from torchicc.links.radios import Transmitters
 def antenna_power(
     design: Precoding, h: Tensor, noise_var: Tensor, coherence: Tensor | None = None
 ) -> Tensor:
-    """A block's mean, `[..., N, 1]`, for `h [..., T or 1, N, K]` and `noise_var [..., 1]`.
+    """A block's mean, `[..., N, 1]`, for `h [..., T or 1, N, K]` and `noise_var`.
 
-    The users are independent, unless their `coherence` is given. Those who are alike add in phase.
+    That is `[..., T or 1]`. The users are independent, unless their `coherence` is given. Those who
+    are alike add in phase.
     """
     arriving = h * design.coefficients[..., None, :]
     signal = energy(arriving).sum(-1)
@@ -54,7 +55,11 @@ def rescaled(
     real_sum = (
         (weights * users.gain * full_power.rsqrt()).sum(-1) * antennas.gain.mean(-2) * rotation
     )
-    real_power = (energy(weights) * users.power / full_power).sum(-1) + noise
+    # Antennas that turn apart add a user's signal partly in power.
+    in_power = (energy(beam)[..., None] * energy(h)).sum(-2) * energy(coefficients)
+    in_phase = receive_chain.row_correlation(num_slots, h)[:, None]
+    user_power = in_phase * energy(weights) + (1 - in_phase) * in_power
+    real_power = (user_power * users.power / full_power).sum(-1) + noise
     real_power = real_power * energy(antennas.gain).mean(-2)
     real_power = real_power + (energy(beam) * (power * antennas.distortion).mT).sum(-1)
 
@@ -65,6 +70,4 @@ def rescaled(
         factor = shrinkage * ideal_power / real_power.clamp_min(tiny)
     cost = energy(factor) * real_power - ideal_power
     cost = cost - 2 * (factor.conj() * real_sum - ideal_sum).real
-    if design.mse.shape[-1] == 1:
-        cost = cost.mean(-1, keepdim=True)
     return Precoding(coefficients, factor[..., None] * beam, design.mse + cost.clamp_min(0))
