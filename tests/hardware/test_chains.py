@@ -294,6 +294,15 @@ def test_a_code_is_told_what_offsets_cost_in_each_slot():
     torch.testing.assert_close(told, 3 * variance.expm1(), atol=1e-4, rtol=1e-3)
 
 
+@pytest.mark.slow
+@torch.no_grad()
+def test_a_compiled_link_has_the_same_radios():
+    link = AirCompLink(3, transmit_chain=[Rapp(0), FrequencyOffset(0.05)])
+    draw = draw_of(link)
+    compiled = torch.compile(link, backend="eager")
+    torch.testing.assert_close(compiled(draw).metrics, link(draw).metrics)
+
+
 def test_bad_chains_are_refused():
     with pytest.raises(TypeError, match="got the class ADC; call it"):
         ICCLink(receive_chain=ADC)
@@ -301,6 +310,8 @@ def test_bad_chains_are_refused():
         ICCLink(transmit_chain=[torch.tanh])
     with pytest.raises(ValueError, match="put it last"):
         ICCLink(transmit_chain=[Rapp(snr_counts="saturation"), Gain(2.0)])
+    with pytest.raises(ValueError, match="of a transmit_chain only"):
+        ICCLink().receive_chain = Rapp(snr_counts="saturation")
     with pytest.raises(ValueError, match="set num_pilots"):
         ICCLink(assumptions=Assumptions(channel=Jakes()))
     flattening = ICCLink(receive_chain=nn.Flatten())

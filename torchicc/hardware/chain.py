@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchicc._core.checks import check_call, takes_argument, uncompiled
 from torchicc._core.overrides import is_ours
-from torchicc._core.tensors import energy, has_values
+from torchicc._core.tensors import energy
 from torchicc.hardware.analog import Rapp
 from torchicc.hardware.converter import ADC
 from torchicc.hardware.rotations import Rotation
@@ -158,6 +158,8 @@ class Chain(NamedTuple):
         Args:
             power: The mean |x|², `[..., R or 1, 1]`, from which a converter's gain is set.
         """
+        if torch.compiler.is_compiling():  # a graph would not keep to the seeds
+            return torch.compiler.disable(Chain.run)(self, x, seed, power)
         if self.fixed_power is not None:
             power = self.fixed_power
         count: Counter[str] = Counter()
@@ -189,13 +191,15 @@ class Chain(NamedTuple):
         It has the shape `[..., R, 1]`, and is measured at the nearest whole dB. With `pilots`, a
         phase that holds for a block is no distortion.
         """
+        if torch.compiler.is_compiling():  # the levels depend on the values
+            return torch.compiler.disable(Chain.response)(self, probe, power, pilots=pilots)
         rows, slots = probe.shape[-2:]
         probe = probe[: math.ceil(_SWEEP_SAMPLES / (rows * slots))]
         decibels = (10 * power.detach().clamp_min(torch.finfo(power.dtype).tiny).log10()).round()
-        if has_values(decibels):
-            levels, level_index = decibels.unique(return_inverse=True)
-        else:
+        if decibels.is_meta:
             levels, level_index = decibels.flatten()[:1], torch.zeros_like(decibels).long()
+        else:
+            levels, level_index = decibels.unique(return_inverse=True)
         level_power = (10 ** (levels / 10)).repeat_interleave(len(probe))[:, None, None]
         x = level_power.sqrt() * probe.repeat(len(levels), 1, 1)
         output = self.without_rotations().run(x, 0, level_power)

@@ -5,7 +5,7 @@ import math
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchicc._core.checks import check_number, check_option, check_stage
 from torchicc._core.tensors import energy, has_values
@@ -160,6 +160,12 @@ def _largest_precoded_power(chain: Chain, probe: Tensor) -> Tensor:
     return torch.cat((weaker, measure(x, output).power)).amax(0)
 
 
+def check_receive_chain(chain: nn.Module | None) -> None:
+    """Refuse an amplifier that asks for an SNR axis which it cannot have."""
+    if Chain.of("receive_chain", chain).saturation_power() is not None:
+        raise ValueError("the SNR can count the saturation of a transmit_chain only")
+
+
 def saturation_axis(snr_axis: str) -> str:
     """The name of an SNR axis whose power is that of saturated amplifiers."""
     if snr_axis.startswith("received"):
@@ -173,6 +179,8 @@ def seed_of(noise: Tensor) -> int:
     It takes nothing from the generator, so links with and without chains make the same draws, and
     each part of a draw that is cut has a seed of its own.
     """
+    if torch.compiler.is_compiling():
+        return torch.compiler.disable(seed_of)(noise)
     if not has_values(noise):
         return 0
     samples = noise.detach()[:1].flatten()[:4].tolist()

@@ -40,6 +40,7 @@ from torchicc.links.radios import (
     Assumptions,
     Transmitters,
     calibrate,
+    check_receive_chain,
     probe_blocks,
     saturation_axis,
     seed_of,
@@ -201,8 +202,7 @@ class Uplink(Stage):
             check_stage("assumptions", assumptions, Assumptions)
             if assumptions.channel is not None and not self._estimates_channel:
                 raise ValueError("an assumed channel serves its estimator; set num_pilots above 0")
-        if self._chain("receive_chain").saturation_power() is not None:
-            raise ValueError("the SNR can count the saturation of a transmit_chain only")
+        check_receive_chain(self.receive_chain)
         self._name_snr_axis(self.transmit_chain)
 
     def _name_snr_axis(self, transmit_chain: nn.Module | None) -> None:
@@ -218,6 +218,8 @@ class Uplink(Stage):
             chain = as_module(name, cast(Modules, value))
             if name == "transmit_chain":
                 self._name_snr_axis(chain)
+            else:
+                check_receive_chain(chain)
             return chain
         if name in _OPTIONAL_STAGES and (value is None) != (getattr(self, name) is None):
             raise ValueError(f"{name} cannot be added or removed later; build a new link")
