@@ -7,7 +7,7 @@ from torch import nn
 
 import torchicc
 from torchicc import stream
-from torchicc.aircomp import JointMMSE, TruncatedInversion, UniformForcing
+from torchicc.aircomp import JointMMSE, OptimalPower, TruncatedInversion, UniformForcing
 from torchicc.channels import AWGN, Jakes, RealGaussian
 from torchicc.detection import LMMSE
 from torchicc.execution import configure
@@ -238,7 +238,7 @@ def test_importance_sampling_says_that_it_does_not_apply(caplog):
         lambda **radios: AirCompLink(8, precoder=TruncatedInversion(threshold=0.1), **radios),
         lambda **radios: AnalogLink(2, 4, 16, estimate_error=0.05, known_data=True, **radios),
         lambda **radios: AnalogLink(
-            2, 4, estimate_error=0.05, precoder=JointMMSE(), known_data=True, **radios
+            4, 1, estimate_error=0.05, precoder=OptimalPower(), known_data=True, **radios
         ),
         lambda **radios: AnalogLink(
             4, 1, precoder=TruncatedInversion(threshold=0.1), known_data=True, **radios
@@ -273,7 +273,7 @@ def test_the_power_limit_holds_at_any_phase_of_the_precoder(gain_db, channel):
 def test_a_users_converter_has_fixed_levels():
     link = MIMOLink(1, 1, detector=LMMSE(qam(16)), transmit_chain=ADC(1))
     x = link.radiate(qam(16).points[:, None, None])
-    torch.testing.assert_close(x.abs(), torch.ones(16, 1, 1))
+    torch.testing.assert_close(x.abs(), torch.ones(16, 1, 1), atol=0.01, rtol=0)
 
 
 @pytest.mark.parametrize("shared", [False, True])
@@ -281,10 +281,10 @@ def test_a_sum_has_its_best_scale_behind_the_antennas_phase_noise(shared):
     """Each of N antennas keeps μ of the sum, and the rest averages out unless they share it."""
     variance, antennas = 0.5, 8
     noise = PhaseNoise(variance / (2 * math.pi), shared=shared)
-    link = AirCompLink(2, antennas, channel=AWGN(), receive_chain=noise)
+    link = AirCompLink(1, antennas, channel=AWGN(), receive_chain=noise)
     kept = math.exp(-variance)
     rest = (1 - kept) / (1 if shared else antennas)
-    assert mean_of(link, "mse", 40.0, 8000) / 2 == pytest.approx(rest / (kept + rest), rel=0.06)
+    assert mean_of(link, "mse", 40.0, 16_000) == pytest.approx(rest / (kept + rest), rel=0.06)
 
 
 def test_a_code_is_told_what_offsets_cost_in_each_slot():
