@@ -1,6 +1,7 @@
 """`AirCompLink` with a function code, against brute force, closed forms and published values."""
 
 import itertools
+import warnings
 
 import numpy as np
 import pytest
@@ -324,3 +325,48 @@ def test_values_outside_the_range_and_late_changes_are_refused():
         link.num_levels = 5
     with pytest.raises(ValueError, match="build a new"):
         aligned(num_levels=5, function_code=link.function_code)
+
+
+def test_a_function_whose_setting_changes_gets_a_new_decoder():
+    rank = [0]
+
+    def ranked(values):
+        return values.sort().values[..., rank[0]]
+
+    link = aligned(3, 2, function=ranked, num_levels=4)
+    assert mean_of(link, "nmse", 256, 5) > 0
+    rank[0] = 2
+    expected = mean_of(aligned(3, 2, num_levels=4), "nmse", 256, 5)
+    assert mean_of(link, "nmse", 256, 5) == pytest.approx(expected)
+
+
+def test_an_offset_does_not_hide_that_the_order_of_the_users_counts():
+    link = aligned(function=lambda values: values[..., 0], num_levels=3, value_range=(2e4, 2e4 + 1))
+    ratio = mean_of(link, "mse", 16, 0) / mean_of(link, "nmse", 16, 0)
+    assert ratio == pytest.approx(1 / 6, rel=0.01)
+
+
+def test_a_variance_that_rare_sets_carry_is_named_or_refused():
+    def rarely_one(values):
+        return (values[..., 0] < 1e-4).float()
+
+    with pytest.warns(UserWarning, match="rare sets"):
+        mean_of(aligned(1, function=rarely_one), "nmse", 2, 0)
+    with pytest.raises(ValueError, match="all but constant"):
+        mean_of(aligned(200, num_levels=2), "nmse", 2, 0)
+
+
+def test_a_max_min_design_beyond_the_memory_is_refused():
+    with pytest.raises(ValueError, match="use fewer levels"):
+        mean_of(aligned(1, num_levels=4096, function_code=aircomp.MaxMin()), "nmse", 2, 0)
+
+
+def test_send_says_when_values_do_not_follow_the_source():
+    link, generator = torchicc.pretrained("maximum"), torchicc.stream(0, "values")
+    with warnings.catch_warnings(action="error"):
+        link.send(torch.randint(8, (4, 64), generator=generator) / 7, 15)
+    with pytest.warns(UserWarning, match="times the power"):
+        assert link.send(torch.ones(4, 64), 15).power.min() > 2
+    many = aligned(8, 2, function_code=MapCode(decoder=aircomp.PosteriorMean(32)))
+    with pytest.warns(UserWarning, match="error floor.*as its source"):
+        many.send(0.1 * torch.rand(8, 64, generator=generator), 60)

@@ -6,13 +6,16 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torchicc._core.checks import check_number, check_stage, warn_unless
+from torchicc._core.checks import check_number, check_stage, warn, warn_unless
 from torchicc._core.overrides import is_ours
-from torchicc._core.tensors import as_complex, energy
-from torchicc.aircomp.codes.code import FunctionCode
+from torchicc._core.tensors import as_complex, energy, has_values
+from torchicc.aircomp.codes.code import FunctionCode, MapCode
 from torchicc.aircomp.codes.sources import Source, even_source
 from torchicc.aircomp.codes.task import Task, moments
+from torchicc.links.conditioning import FEWEST_ENTRIES, sample_entries
 from torchicc.links.scoring import Outcome, wants_losses
+
+_POWER_SAMPLE = 1024  # entries of a payload, which tell its power
 
 
 def choose_source(
@@ -80,6 +83,22 @@ def _check_power(power: Tensor, task: Task) -> None:
         "function_code sends more than the mean power of 1 that the SNR assumes; scale its "
         "symbols, or give a MapCode its encoder",
     )
+
+
+@torch.no_grad()
+def warn_of_payload_power(code: nn.Module, task: Task, rows: Tensor) -> None:
+    """A map keeps the power limit on its source's values, and `rows [K, n]` may be others."""
+    if not isinstance(code, MapCode) or rows.shape[1] < FEWEST_ENTRIES or not has_values(rows):
+        return
+    values = rows[:, sample_entries(rows.shape[1], _POWER_SAMPLE, rows)].T[..., None]
+    symbols = code.encode(task, task.source.admit(values), values.new_ones(len(values), 1))
+    deviation, power = torch.std_mean(energy(symbols).mean(-1), 0)
+    if (power - 6 * deviation / math.sqrt(len(values)) > 1.05).any():
+        warn(
+            "these values do not follow the link's source, so a user's code sends about "
+            f"{float(power.max()):.2g} times the power that the SNR assumes; build the link with "
+            "their law, as source=Continuous(samples) or Levels(values, probabilities)"
+        )
 
 
 def decode(code: FunctionCode, task: Task, sums: Tensor, noise_var: Tensor) -> Tensor:

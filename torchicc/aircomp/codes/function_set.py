@@ -67,8 +67,12 @@ class FunctionSet(nn.Module):
         return members if len(members) == len(self.functions) else None
 
     def key(self) -> Hashable:
-        """Equal for two sets only if they compute the same."""
+        """Equal for two sets only if they hold the same functions."""
         return tuple(_key(function) for function in self.functions)
+
+    def is_known_by_arguments(self) -> bool:
+        """Whether an equal `key` also rules out that a function has changed since."""
+        return not any(isinstance(_key(function), _Identity) for function in self.functions)
 
     def extra_repr(self) -> str:
         return ", ".join(self.names)

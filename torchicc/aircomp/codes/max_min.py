@@ -9,7 +9,7 @@ from torchicc._core.checks import check_count
 from torchicc.aircomp.codes.maps import Map
 from torchicc.aircomp.codes.tables import knot_counts, scaled_to_limits
 from torchicc.aircomp.codes.task import Sets, Task, counted_sets, knots, moments, once_per_task
-from torchicc.limits import TooLargeError
+from torchicc.limits import TooLargeError, check_memory
 from torchicc.streams import stream
 
 _MOST_PAIRS = 2**23  # of multisets
@@ -51,6 +51,9 @@ def _design(
             "the max-min design compares all pairs of multisets, so it needs discrete levels with "
             f"at most {math.isqrt(2 * _MOST_PAIRS)} multisets"
         )
+    num_pairs = len(sets.values) ** 2 // 2
+    size = 3 * num_pairs * len(knots(task).values) * task.dtype.itemsize
+    check_memory("the pairs of the max-min design", size, "use fewer levels")
     differences = _differences(task, sets)
     shape = starts, len(knots(task).values), 2 * num_slots
     tables = torch.randn(shape, generator=stream(seed, "max-min"), dtype=torch.float64)

@@ -5,14 +5,15 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Concatenate, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchicc._core.tensors import energy
+from torchicc._core.checks import warn
+from torchicc._core.tensors import energy, has_values
 from torchicc.aircomp.codes.function_set import FunctionSet
 from torchicc.aircomp.codes.sources import Continuous, Levels, Source
 from torchicc.limits import check_memory
@@ -30,6 +31,7 @@ _NUM_DRAWN = 2**15  # sets that stand for all, where those cannot be counted
 _MOST_COUNTED_VALUES = 2**22
 _PART = 2**20  # values that are drawn at once
 _EVEN_SHARE = 0.125  # of the knots, which are spread over all values whatever the function is
+_MOST_DOUBT = 0.05  # the relative standard error of a sampled variance
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -53,6 +55,16 @@ class Task:
         """Real `values` with the link's precision and device."""
         return torch.as_tensor(values, dtype=self.dtype, device=self.device)
 
+    @functools.cached_property
+    def _function_key(self) -> Hashable:
+        """A user's function may read a setting that changes, so some results are part of this."""
+        if self.function.is_known_by_arguments():
+            return self.function.key()
+        count = min(max(2**14 // self.num_users, 16), 256)
+        with _apart_from_the_caller():
+            results = self.function(next(_drawn(self, count, "key"))).flatten()
+        return self.function.key(), tuple(results.tolist()) if has_values(results) else None
+
 
 class _Statistics:
     """A task as a key, which holds all that its values and its function depend on."""
@@ -60,7 +72,7 @@ class _Statistics:
     def __init__(self, task: Task) -> None:
         self.task = task
         law = type(task.source), task.source.points, task.source.probabilities
-        self.key = task.function.key(), law, task.num_users, task.dtype, task.device
+        self.key = task._function_key, law, task.num_users, task.dtype, task.device
 
     def __hash__(self) -> int:
         return hash(self.key)
@@ -152,7 +164,9 @@ def is_symmetric(task: Task) -> bool:
     values = next(_drawn(task, 4096, "symmetry"))
     function = _exact(task, values)
     change = function - _exact(task, values.sort().values)
-    return bool((change.abs().amax(0) <= 1e-4 * function.abs().amax(0)).all())
+    spread = (function - function.mean(0)).abs().amax(0)
+    rounding = 16 * torch.finfo(task.dtype).eps * function.abs().amax(0)
+    return bool((change.abs().amax(0) <= 1e-4 * spread + rounding).all())
 
 
 @once_per_task
@@ -206,17 +220,31 @@ def moments(task: Task) -> Moments:
     variance = (probability[:, None] * energy(function - mean)).sum(0)
     least, largest = function.real.aminmax(dim=0)
     names = task.function.result_names(next(_drawn(task, 2, "names")))
-    if (least == largest).any():
-        name = names[int((least == largest).nonzero()[0])]
+    is_constant = (least == largest) | (variance <= 1e-30 * (largest - least).square())
+    if is_constant.any():
+        name = names[int(is_constant.nonzero()[0])]
         raise ValueError(
             f"the function {name} of {task.num_users} such values is all but constant, so it has "
             "no nmse; use more levels, or fewer users"
         )
+    if sets is None:
+        _warn_of_rare_sets(names, energy(function - mean) / variance)
     miss = 0.0
     if isinstance(task.source, Levels):
         steps = torch.stack([result.unique().diff().median() for result in function.T])
         miss = float((steps.square() / variance.clamp_max(1)).max())  # for mse and nmse alike
     return Moments(names, mean, variance, least, largest, miss)
+
+
+def _warn_of_rare_sets(names: list[str], squares: Tensor) -> None:
+    """`squares [S, F]` are the squared deviations of random sets, over their mean."""
+    doubt, worst = (squares.std(0) / math.sqrt(len(squares))).max(0)
+    if doubt > _MOST_DOUBT:
+        warn(
+            f"a few rare sets of values carry the variance of the function {names[int(worst)]}, so "
+            f"its nmse may be off by {float(doubt):.0%} or more beyond the interval; read its mse, "
+            "or use fewer users"
+        )
 
 
 @once_per_task

@@ -246,28 +246,40 @@ class AirCompLink(AirCompBase):
 
         With a function code, the result is the function entry by entry, with a last axis if it has
         several results. The values must lie within `value_range`, and are not scaled: the power is
-        1 only if they follow the link's source. `Repetition` and `ModuloCode` take any values, as
-        the plain sum does, and spread them so that they look Gaussian.
+        1 only if they follow the link's source, and the link warns of more. `Repetition` and
+        `ModuloCode` take any values, as the plain sum does, and spread them to look Gaussian.
         """
         values = as_values(per_user("values", values, self.num_users), self.channel.like.real)
         rows = values.reshape(self.num_users, values[0].numel())
         seed = seed_from(generator)
-        if self._has_code and isinstance(self.function_code, SumCode):
-            sent = send_spread(self, self.function_code, self.task, rows, snr_db, seed, split)
-            return Computed(sent.function.reshape(values.shape[1:]), sent.power)
-        if self._has_code:
-            function, power = self._deliver(rows, snr_db, seed, split)
-            return Computed(in_shape(function, values), power)
-        total, power = self._send_sums(rows, snr_db, seed, split)
+        send_rows = self._send_coded if self._has_code else self._send_sums
+        function, power = send_rows(rows, snr_db, seed, split)
 
         def send_again(bits: Tensor, rows: Tensor, snr_db: float) -> Tensor:
-            return self._send_sums(rows, snr_db, seed, split).function
+            return send_rows(rows, snr_db, seed, split).function
 
         hint = "use a precoder that aligns every user, or lower the errors of estimates and radios"
-        warn_of_floor(
-            self, None, rows, snr_db, total, lambda values: values.sum(1), send_again, hint
-        )
-        return Computed(total.view(values.shape[1:]), power)
+        if self._has_code and self.value_range is not None:
+            function_coding.warn_of_payload_power(self.function_code, self.task, rows)
+            hint = f"give the link the law of these values as its source, use more slots, {hint}"
+        warn_of_floor(self, None, rows, snr_db, function, self._exact, send_again, hint)
+        if self._has_code:
+            return Computed(in_shape(function, values), power)
+        return Computed(function.view(values.shape[1:]), power)
+
+    def _exact(self, values: Tensor) -> Tensor:
+        """The sum `[n]` of `values [n, K]`, or with a code their function `[n, F]`."""
+        if not self._has_code:
+            return values.sum(1)
+        function: Tensor = self.function(self.source.admit(values))
+        return function
+
+    def _send_coded(self, rows: Tensor, snr_db: float | Tensor, seed: int, split: str) -> Computed:
+        """The function `[n, F]` of `rows [K, n]`."""
+        if not isinstance(self.function_code, SumCode):
+            return self._deliver(rows, snr_db, seed, split)
+        sent = send_spread(self, self.function_code, self.task, rows, snr_db, seed, split)
+        return sent._replace(function=sent.function[:, None])
 
     def _send_sums(self, rows: Tensor, snr_db: float | Tensor, seed: int, split: str) -> Computed:
         """The sum `[n]` of `rows [K, n]`."""

@@ -428,7 +428,12 @@ class AnalogLink(Uplink):
             return send_rows(bits, rows, snr_db, seed, split).function
 
         hint = "try a lower split, cancel_values=True, more antennas, or a precoder"
-        exact = self._coded_layer().exact if self._has_code else self.function
+        exact: Callable[[Tensor], Tensor] = self.function
+        if self._has_code:
+            layer = self._coded_layer()
+            function_coding.warn_of_payload_power(layer.code, layer.task, rows[layer.users])
+            hint = f"give the link the law of these values as its source, or {hint}"
+            exact = layer.exact
         warn_of_floor(self, bits, rows, snr_db, function, exact, send_again, hint)
         return Delivered(llr, in_shape(function, values), power)
 
