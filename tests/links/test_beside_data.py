@@ -184,3 +184,15 @@ class Adaptive(Spy):
 def test_what_does_not_suit_is_refused(options, error, message):
     with pytest.raises(error, match=message):
         metrics(link_with(**options), 10, 2)
+
+
+def test_time_division_refuses_another_receiver():
+    link = link_with(time_division=True)
+    with pytest.raises(ValueError, match="build a new link"):
+        link.receiver = TwoStageReceiver(LMMSE(qam(4)))
+
+
+def test_send_says_when_the_values_take_more_power():
+    link = link_with(function="max", num_levels=4, function_code=aircomp.Exponentials(8.0, 1.0))
+    with pytest.warns(UserWarning, match="times the power"):
+        link.send(None, torch.ones(2, 64), 10)

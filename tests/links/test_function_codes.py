@@ -356,6 +356,7 @@ def test_a_variance_that_rare_sets_carry_is_named_or_refused():
         mean_of(aligned(200, num_levels=2), "nmse", 2, 0)
 
 
+@pytest.mark.slow
 def test_a_max_min_design_beyond_the_memory_is_refused():
     with pytest.raises(ValueError, match="use fewer levels"):
         mean_of(aligned(1, num_levels=4096, function_code=aircomp.MaxMin()), "nmse", 2, 0)

@@ -8,7 +8,8 @@ import torch
 import torchicc
 from torchicc import lattices
 from torchicc.aircomp import Beamformer, JointMMSE, ModuloCode, Repetition
-from torchicc.channels import AWGN, Jakes
+from torchicc.channels import AWGN, Jakes, Rayleigh
+from torchicc.hardware import ADC
 from torchicc.links import AirCompLink
 
 
@@ -42,6 +43,19 @@ def send(link, values, snr_db):
 
 def test_repetition_has_its_closed_form():
     assert mse(aligned(4, Repetition()), 0) == pytest.approx(1 / (4 + 1 / 4), rel=0.05)
+
+
+@pytest.mark.parametrize("channel", [Rayleigh(), Jakes(doppler=0)])
+def test_repetition_under_fading_is_one_slot_with_the_energy_of_all(channel):
+    repeated = AirCompLink(20, 1, 4, channel=channel, function_code=Repetition())
+    expected = mse(AirCompLink(20, 1, 1), 10 * math.log10(4))
+    assert mse(repeated, 0) == pytest.approx(expected, rel=0.08)
+
+
+def test_the_gain_control_allows_for_users_who_are_alike():
+    values = gaussian(1, 512).expand(16, -1)
+    out = send(aligned(2, Repetition(), users=16, receive_chain=ADC(bits=8)), values, 30)
+    assert (out.function / 16 - values[0]).abs().square().mean() < 0.01
 
 
 @pytest.mark.parametrize(("slots", "most"), [(2, 6.2e-4), (4, 4.6e-6)])

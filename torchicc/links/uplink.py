@@ -17,7 +17,7 @@ from torchicc._core.checks import (
     check_variance,
 )
 from torchicc._core.overrides import inherits
-from torchicc._core.tensors import apply
+from torchicc._core.tensors import apply, energy
 from torchicc.channels import Channel, PathLoss, Rayleigh, TimeVarying, estimate_channel
 from torchicc.channels.impairments import check_estimate_fits
 from torchicc.coding import LDPC, as_code
@@ -106,6 +106,16 @@ def error_correlation(channel: Channel, num_slots: int) -> Tensor | None:
     if model.varies and inherits(model, Channel, ["correlate", "slot_correlation"]):
         return None
     return channel.slot_correlation(num_slots)
+
+
+def coherent_slots(channel: Channel, num_slots: int) -> float | Tensor:
+    """Over how many of these slots an error that follows the channel lasts, in effect."""
+    if not channel.varies:
+        return num_slots
+    correlation = error_correlation(channel, num_slots)
+    if correlation is None:
+        return 1
+    return energy(correlation).sum() / num_slots
 
 
 def _chain_generator(realization: ChannelRealization) -> torch.Generator:

@@ -12,7 +12,7 @@ from torchicc._core.tensors import energy
 from torchicc.aircomp import OptimalPower, Precoding
 from torchicc.aircomp.codes.code import FunctionCode, as_function_code
 from torchicc.aircomp.codes.function_set import Functions, FunctionSet
-from torchicc.aircomp.codes.modulo import ModuloCode, SumCode
+from torchicc.aircomp.codes.modulo import COHERENCE, ModuloCode, Repetition, SumCode
 from torchicc.aircomp.codes.sources import Source
 from torchicc.aircomp.codes.task import Task
 from torchicc.channels import Channel
@@ -36,6 +36,7 @@ from torchicc.links.precoding import check_coefficients, check_precoder
 from torchicc.links.radios import Assumptions
 from torchicc.links.scoring import Outcome, score_function, wants_losses
 from torchicc.links.segmentation import in_shape
+from torchicc.links.uplink import coherent_slots
 from torchicc.stage import Arguments, derived
 from torchicc.streams import seed_from
 
@@ -171,7 +172,8 @@ class AirCompLink(AirCompBase):
 
         Its fields have an axis for the slots, of length 1 or T, after the batch dimensions. With a
         function code, the beam gives the users a mean weight of 1, and `mse` is the effective
-        noise of the sums.
+        noise of the sums. Under `Repetition`, both suit the mean over the slots, in which
+        misalignment does not average out: `mse` is T times the noise of that mean.
         """
         h = self._observe_channel(h, 0.0, per_slot).h
         noise = self._assumed_noise(check_variance("noise_var", noise_var, h))[..., None]
@@ -193,11 +195,15 @@ class AirCompLink(AirCompBase):
     def _design(self, h: Tensor, noise: Tensor, error: Tensor) -> Precoding:
         """That for ideal radios."""
         share = self._in_phase
-        design = self.precoder(h, share * noise, weights=None, error_var=share * error)
+        repeats: float | Tensor = 1
+        if self._has_code and isinstance(self.function_code, Repetition):
+            repeats = coherent_slots(self.channel, self.num_slots)
+        design = self.precoder(h, share * noise / repeats, weights=None, error_var=share * error)
         if not isinstance(design, Precoding):
             raise TypeError(f"precoder must return a Precoding, got {type(design).__name__}")
         if self._has_code:
-            design = aligned(design, h, noise, error, self.max_phase_deg)
+            design = aligned(design, h, noise / repeats, error, self.max_phase_deg)
+            design = design._replace(mse=repeats * design.mse)
         elif self.max_phase_deg:
             design = self._allow_for_phase(design, h)
         return design
@@ -353,7 +359,9 @@ class AirCompLink(AirCompBase):
     def _transmit_and_receive(self, draw: AirDraw) -> AirTransmission:
         design = self.precode(draw.propagation.estimate, draw.propagation.noise_var, per_slot=True)
         alike = _COHERENCE.get(self)
-        if alike is not None and not getattr(self.precoder, "unbiased", False):
+        if self._has_code:  # whose decoder sets the scale
+            alike = COHERENCE.get(self.function_code)
+        elif alike is not None and not getattr(self.precoder, "unbiased", False):
             factor = coherent_scale(1 - design.mse / self.num_users, alike)
             design = design._replace(beam=factor[..., None] * design.beam)
         x = self.transmit(draw.values, design)

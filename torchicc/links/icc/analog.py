@@ -223,6 +223,8 @@ class AnalogLink(Uplink):
             raise ValueError(f"{name} cannot be changed under a function code; build a new link")
         elif name in ("function_code", "source") and type(self) is AnalogLink:
             raise ValueError(f"{name} cannot be added or removed later; build a new link")
+        elif name in ("transmitter", "receiver") and self._division is not None:
+            raise ValueError(f"time division is built for its {name}; build a new link")
         return super()._on_assign(name, value)
 
     @derived

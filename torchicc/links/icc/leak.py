@@ -4,12 +4,11 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchicc._core.tensors import energy
 from torchicc.channels import Channel
 from torchicc.channels.impairments import check_estimate_fits
 from torchicc.detection.pilot_observation import PilotObservation
 from torchicc.links.reception import Observation
-from torchicc.links.uplink import Uplink, error_correlation
+from torchicc.links.uplink import Uplink, coherent_slots
 
 
 class ChannelLeak(NamedTuple):
@@ -50,11 +49,7 @@ class ChannelLeak(NamedTuple):
         else:
             total = (observation.noise_var - self.thermal_var).clamp_min(0)
             lasting = total * held_power.mean(-1)
-        coherent_slots: float | Tensor = slots
-        if self.channel.varies:
-            correlation = error_correlation(self.channel, slots)
-            coherent_slots = 1 if correlation is None else energy(correlation).sum() / slots
-        noise_var = observation.noise_var + lasting * (coherent_slots - 1)
+        noise_var = observation.noise_var + lasting * (coherent_slots(self.channel, slots) - 1)
         return observation._replace(noise_var=noise_var)
 
 
