@@ -6,7 +6,7 @@ COMPILE := $(BIN)/python -W ignore -m compileall -qq -j 0 .venv/lib || true
 # The tests start many processes, each of which would compile the package anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test types suite bench docs
+.PHONY: run test quick types suite bench docs
 
 run: .venv/runnable
 	$(BIN)/python train/unrolled_gabp.py $(ARGS)
@@ -15,6 +15,9 @@ test: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(MAKE) -j 2 --no-print-directory types suite
+
+quick: .venv/installed
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
 
 types:
 	$(BIN)/mypy
