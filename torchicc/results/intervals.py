@@ -40,8 +40,8 @@ class Tally:
     """The largest weight that a block could have. It is 1 for plain draws."""
     plain_squares: float = 0.0
     """For weighted blocks, an estimate of the `squares` that as many plain ones would have."""
-    largest: tuple[float, ...] = field(default=(), compare=False, repr=False)
-    """The sizes of the largest errors, in falling order. A rate keeps none."""
+    largest: tuple[float, ...] | None = field(default=None, compare=False, repr=False)
+    """The sizes of the largest errors, in falling order. For a rate it is None."""
 
     @classmethod
     def of(cls, metric: str, values: Tensor, miss: float = 0.0) -> "Tally":
@@ -97,7 +97,7 @@ class Tally:
             max(self.miss, other.miss),
             max(self.max_weight, other.max_weight),
             self.plain_squares + other.plain_squares,
-            largest_of((*self.largest, *other.largest)),
+            largest_of([*(self.largest or ()), *(other.largest or ())]),
         )
 
     def events(self, metric: str) -> float:
@@ -122,7 +122,7 @@ class Tally:
         few = min(FEW_ERRORS, _DOMINANT * self.errors)
         if kind == "squared_error" and 0 < self.events(metric) < few:
             return True
-        tail = self.largest[: self.errors // _TAIL_START]
+        tail = (self.largest or ())[: self.errors // _TAIL_START]
         return _is_heavy(tail) and sum(tail) > _DOMINANT * abs(self.total)
 
     def estimate(self, metric: str) -> tuple[float, float, float]:
@@ -208,14 +208,14 @@ class Tally:
         return mean - half, mean + half
 
 
-def largest_of(sizes: Iterable[float]) -> tuple[float, ...]:
+def largest_of(sizes: Iterable[float]) -> tuple[float, ...] | None:
     """Those of `sizes` that a tally keeps."""
-    return tuple(sorted((size for size in sizes if size > 0), reverse=True)[:_LARGEST])
+    return tuple(sorted((size for size in sizes if size > 0), reverse=True)[:_LARGEST]) or None
 
 
-def _largest_errors(metric: str, error: Tensor) -> tuple[float, ...]:
+def _largest_errors(metric: str, error: Tensor) -> tuple[float, ...] | None:
     if describe_metric(metric).kind == "rate":
-        return ()
+        return None
     return largest_of(error.abs().topk(min(_LARGEST, len(error))).values.tolist())
 
 

@@ -132,8 +132,8 @@ def _blend(plain: Tally, weighted: Tally, worth: float) -> Tally:
     blocks = plain.blocks + weighted.blocks
     weighted_scale = blocks / (worth * plain.blocks + weighted.blocks)
     plain_scale = worth * weighted_scale
-    sizes = [plain_scale * size for size in plain.largest]
-    sizes += [weighted_scale * size for size in weighted.largest]
+    sizes = [plain_scale * size for size in plain.largest or ()]
+    sizes += [weighted_scale * size for size in weighted.largest or ()]
     return Tally(
         blocks=blocks,
         errors=plain.errors + weighted.errors,

@@ -99,7 +99,9 @@ def _point(entry: Record) -> Point:
     total = check_number("total", entry.get("total"), least, most * max_weight * blocks * _SLACK)
     squares = check_number("squares", entry.get("squares"), 0.0)
     miss = check_number("miss", entry.get("miss"), 0.0)
-    sizes = entry.get("largest", [])
+    sizes = entry.get("largest")
+    if sizes is None:
+        sizes = []
     if not isinstance(sizes, list | tuple):
         raise ValueError(f"largest must be a list of numbers, got {sizes!r:.60}")
     largest = largest_of(check_number("largest", size, 0.0) for size in sizes)
