@@ -10,8 +10,8 @@ from torchicc._core.tensors import apply, energy, resolution
 from torchicc.detection.pilot_observation import PilotObservation
 from torchicc.hardware.chain import Chain, Response
 from torchicc.hardware.converter import ADC, Cells
+from torchicc.links.calibration import Transmitters, sent_pilots
 from torchicc.links.frame import FrameFormat
-from torchicc.links.radios import Transmitters, sent_pilots
 from torchicc.links.reception import Observation
 
 _MOST_CORRELATED = 256  # samples among which one-bit distortion is taken with its covariance

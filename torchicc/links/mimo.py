@@ -220,7 +220,7 @@ class MIMOLink(Uplink):
             true_symbols = self.constellation.points[frame.data_symbols(true_bits)]
         observation = self._split_frame(frame, y, h, noise_var, per_slot, gain)
         is_exact = takes_cells(self.detector) and not self.known_interference
-        equivalent = self._equivalent(frame, observation, takes_cells=is_exact)
+        equivalent = self._radios.equivalent(frame, observation, takes_cells=is_exact)
         detector = MIMOSoftDetector(
             self.detector, self.constellation, true_symbols, equivalent.cells
         )

@@ -1,23 +1,24 @@
-"""The radios of an uplink: what its users radiate, and what its receiver assumes."""
+"""The radios of an uplink: its two chains, and what its receiver assumes."""
 
 import hashlib
-import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torchicc._core.checks import check_number, check_option, check_stage
-from torchicc._core.tensors import energy, has_values
+from torchicc._core.tensors import has_values
 from torchicc.channels import Channel
-from torchicc.hardware.chain import Chain, Response, in_phase, measure
+from torchicc.detection import DataAidedEstimator
+from torchicc.detection.pilot_observation import PilotObservation
+from torchicc.hardware.chain import Chain, Response
+from torchicc.links.calibration import Transmitters
 from torchicc.links.frame import FrameFormat
+from torchicc.links.linearization import Equivalent, Linearization, with_gain
+from torchicc.links.reception import Observation
 from torchicc.stage import Stage
-
-_PROBE_SAMPLES = 2**15  # over all users
-_FEWEST_PROBE_BLOCKS = 64
-_BELOW_THE_LIMIT_DB = (-3, -6, -10, -15, -20, -30)
-_PRECODER_PHASES = 9  # an odd number, so that no two are opposite
+from torchicc.streams import seed_from, stream
 
 
 class Assumptions(Stage):
@@ -45,119 +46,114 @@ class Assumptions(Stage):
         return noise_var * 10 ** (self.noise_offset_db / 10)
 
 
-class PrecoderInput(NamedTuple):
-    """What a precoder is told. The users' mean power divides the noise, and leaves the gains be.
+class Radios(NamedTuple):
+    """The chains of a link, with what its receiver makes of them.
 
-    A threshold on the gains thus keeps its meaning behind an amplifier that is backed off.
+    It is no module, since the link holds the stages. The link makes one whenever it is needed.
     """
 
-    h: Tensor
-    noise_var: Tensor
-    error_var: Tensor
-    amplitude: Tensor
-    """The factor by which the antennas' signal differs from the one that these describe."""
+    transmit_chain: Chain
+    receive_chain: Chain
+    assumptions: Assumptions | None
+    channel: Channel
+    num_users: int
+    estimator: nn.Module | None
+    # These three are functions, so that a link without chains does not compute them.
+    transmitters: Callable[[], Transmitters]
+    symbol_power: Callable[[], float | Tensor]
+    leak: Callable[[], float | Tensor]
 
+    @property
+    def has_chains(self) -> bool:
+        """Whether there is a stage at either end."""
+        return bool(self.transmit_chain.stages or self.receive_chain.stages)
 
-class Transmitters(NamedTuple):
-    """The users' chain, with the factor after it that keeps the SNR true."""
+    @property
+    def are_fixed(self) -> bool:
+        """Whether the radios at most move the points that are sent, and in a fixed way."""
+        return self.transmit_chain.is_memoryless and not self.receive_chain.stages
 
-    chain: Chain
-    scale: Tensor
-    """`[K]`."""
-    power: Tensor
-    """The mean power that each user radiates, over that which enters the chain, `[K]`."""
-    probe: Tensor | None
-    """The blocks `[B, K, P + T]` on which that was measured. Rotations alone need none."""
-    probe_output: Tensor | None
-    """What is radiated of them, without the rotations."""
+    @property
+    def assumed(self) -> str:
+        """How the receiver allows for the chains, as in `Assumptions`."""
+        return "exact" if self.assumptions is None else self.assumptions.radios
 
-    def radiate(self, x: Tensor, seed: int) -> Tensor:
-        """What leaves the users for `x [..., K, P + T]`."""
-        return self.scale[:, None] * self.chain.run(x, seed)
+    @property
+    def assumed_channel(self) -> Channel:
+        """The model that the estimator is told."""
+        if self.assumptions is None or self.assumptions.channel is None:
+            return self.channel
+        return self.assumptions.channel
 
-    def for_precoder(self, h: Tensor, noise_var: Tensor, error_var: Tensor) -> PrecoderInput:
-        """For `h [..., N, K]`, whose error has the variance `error_var [K]`."""
-        power = self.power.to(noise_var)
-        level = power.mean().clamp_min(1e-12)
-        share = power / level
-        return PrecoderInput(h * share.sqrt(), noise_var / level, error_var * share, level.sqrt())
+    def assumed_noise(self, noise_var: Tensor) -> Tensor:
+        """The noise variance that the receiver works with."""
+        return noise_var if self.assumptions is None else self.assumptions(noise_var)
 
-    def as_pilots_show(self, frame: FrameFormat) -> "Transmitters":
-        """The same for a receiver whose channel estimate takes up the phase of each block."""
-        if self.probe is None or self.probe_output is None or frame.layout is None:
-            return self
-        slots = frame.layout.slots[: frame.layout.pilots.shape[-1]]
-        return self._replace(probe_output=in_phase(self.probe, self.probe_output, slots))
+    def radiated_share(self) -> Tensor:
+        """The power that arrives with the transmit chain, over that without it."""
+        gain = self.channel.mean_gain(self.num_users)
+        return (gain * self.transmitters().power).sum() / gain.sum()
 
-    def data_response(self, frame: FrameFormat) -> Response:
-        """That of each user's data slots, `[K]`, without the rotations."""
-        if self.probe is None or self.probe_output is None:
-            return Response(self.scale, self.power)
-        if frame.layout is None:
-            return measure(self.probe, self.probe_output)
-        slots = frame.layout.data_slots
-        return measure(self.probe[..., slots], self.probe_output[..., slots])
+    def antenna_power(self, noise_var: Tensor) -> Tensor:
+        """The mean power at an antenna. `noise_var` holds what leaks through a channel estimate."""
+        gain = self.channel.mean_gain(self.num_users).sum() - self.leak()
+        return (gain * self.symbol_power() * self.radiated_share()).to(noise_var) + noise_var
 
-    def radiated_points(self, points: Tensor, frame: FrameFormat) -> Tensor:
-        """What a memoryless chain makes of `points [..., K or 1, T or 1, S, V]`, at their power."""
-        data_gain = 1.0 if frame.data_gain is None else frame.data_gain
-        x = (data_gain * points).movedim((-4, -3), (-2, -1))
-        x = self.chain.without_rotations().run(x.expand(*x.shape[:-2], len(self.scale), -1), 0)
-        factor = self.scale * self.data_response(frame).power.rsqrt() / data_gain
-        return (factor[:, None] * x).movedim((-2, -1), (-4, -3))
+    def with_rotations(self, h: Tensor, noise: Tensor) -> Tensor:
+        """A draw's gains with the radios' phases, which no estimator can tell from them."""
+        users, antennas = self.transmit_chain.rotations(), self.receive_chain.rotations()
+        if not (users.stages or antennas.stages):
+            return h
+        seed = seed_from(chain_generator(noise))
+        blocks, slots, num_antennas = noise.shape
+        user_phase = users.run(h.new_ones(blocks, self.num_users, slots), seed).mT
+        antenna_phase = antennas.run(h.new_ones(blocks, num_antennas, slots), seed).mT
+        return antenna_phase[..., None] * h * user_phase[..., None, :]
 
-    def response(self, power: Tensor) -> Response:
-        """That of users who send with the share `power [..., K]` of their limit."""
-        if self.probe is None:
-            return Response(self.scale, self.power)
-        gain, ratio = self.chain.response(self.probe, power.clamp(1e-3, 1)[..., None])
-        return Response(self.scale * gain[..., 0], self.scale.square() * ratio[..., 0])
+    def equivalent(
+        self,
+        frame: FrameFormat,
+        observation: Observation | PilotObservation,
+        *,
+        takes_cells: bool = False,
+        knows_points: bool = False,
+    ) -> Equivalent:
+        """The linear model that the receiver takes for a block, with all that it assumes.
 
-
-def probe_blocks(num_users: int, num_slots: int) -> int:
-    """How many blocks measure a transmit chain."""
-    rounds = math.ceil(_PROBE_SAMPLES / (num_users * num_slots * _FEWEST_PROBE_BLOCKS))
-    return rounds * _FEWEST_PROBE_BLOCKS
-
-
-def calibrate(
-    chain: Chain, probe: Tensor, snr_power: float | Tensor, limited: bool
-) -> Transmitters:
-    """Scale each user's chain so that it radiates the power that enters it.
-
-    The power is a mean over a fixed `probe`, so a block does not depend on the others in its
-    batch. Gradients pass through the scale, and training cannot gain by sending more.
-
-    Args:
-        snr_power: The power that the SNR counts. An amplifier may ask to saturate there instead.
-        limited: Whether that is a limit, which users may stay below. It then holds for them too,
-            and at any phase that their precoder may choose.
-    """
-    chain = chain._replace(fixed_power=energy(probe).mean((0, 2))[:, None])
-    output = chain.without_rotations().run(probe, 0)
-    power = measure(probe, output).power
-    saturation = chain.saturation_power()
-    if saturation is not None:
-        scale = (torch.ones_like(power) * snr_power / saturation).sqrt()
-        return Transmitters(chain, scale, scale.square() * power, probe, scale[:, None] * output)
-
-    if chain.rotations().stages:  # they may change what a later stage makes of the signal
-        power = measure(probe, chain.run(probe, 0)).power
-    largest = power
-    if limited:
-        largest = torch.maximum(power, _largest_precoded_power(chain, probe))
-    scale = torch.where(largest > 0, largest, 1.0).rsqrt()
-    return Transmitters(chain, scale, scale.square() * power, probe, scale[:, None] * output)
-
-
-def _largest_precoded_power(chain: Chain, probe: Tensor) -> Tensor:
-    """The most that leaves the chain of a weaker or a turned `probe`, over its own power, `[K]`."""
-    shares = 10 ** (probe.real.new_tensor(_BELOW_THE_LIMIT_DB)[:, None, None] / 10)
-    weaker = shares[..., 0] * chain.response(probe, shares).power[..., 0]
-    turns = probe.real.new_tensor(range(1, _PRECODER_PHASES)) / _PRECODER_PHASES
-    x = torch.exp(2j * math.pi * turns)[:, None, None, None] * probe
-    output = chain.without_rotations().run(x.flatten(0, 1), 0).reshape(x.shape)
-    return torch.cat((weaker, measure(x, output).power)).amax(0)
+        Args:
+            takes_cells: Whether the detector can take a converter's true likelihood.
+            knows_points: Whether it is given the points that leave the transmit chain.
+        """
+        true_noise = observation.noise_var
+        if self.assumptions is not None:
+            observation = observation._replace(noise_var=self.assumptions(true_noise))
+        if not self.has_chains:
+            return Equivalent(observation)
+        transmitters = self.transmitters()
+        if self.assumed == "ideal":
+            return with_gain(observation, transmitters.power.sqrt())
+        if isinstance(observation, PilotObservation):
+            transmitters = transmitters.as_pilots_show(frame)
+        response = transmitters.data_response(frame)
+        if knows_points:  # whose mean power is then a gain, and nothing is left as distortion
+            response = Response(response.power.sqrt(), response.power)
+        keeps_cells = (
+            takes_cells
+            and self.assumed == "exact"
+            and self.receive_chain.converter is not None
+            and len(self.receive_chain.without_rotations().stages) == 1
+            and not isinstance(self.estimator, DataAidedEstimator)  # it takes the data as linear
+        )
+        linearization = Linearization(
+            frame,
+            transmitters,
+            response,
+            self.receive_chain,
+            self.symbol_power(),
+            self.antenna_power(true_noise),
+            keeps_cells,
+        )
+        return linearization.equivalent(observation)
 
 
 def check_receive_chain(chain: nn.Module | None) -> None:
@@ -187,11 +183,6 @@ def seed_of(noise: Tensor) -> int:
     return int.from_bytes(hashlib.shake_128(repr(samples).encode()).digest(7), "little")
 
 
-def sent_pilots(transmitters: Transmitters, frame: FrameFormat) -> tuple[Tensor, Tensor] | None:
-    """The mean `[K, P]` and the variance `[K]` of the radiated pilots, if the chain distorts."""
-    if transmitters.probe_output is None or frame.layout is None:
-        return None
-    num_pilots = frame.layout.pilots.shape[-1]
-    pilots = transmitters.probe_output[..., frame.layout.slots[:num_pilots]]
-    mean = pilots.mean(0)
-    return mean, energy(pilots - mean).mean((0, 2))
+def chain_generator(noise: Tensor) -> torch.Generator:
+    """What the chains draw from, for a draw with this `noise`."""
+    return stream(seed_of(noise), "chains")

@@ -23,8 +23,9 @@ from torchicc.channels.impairments import check_estimate_fits
 from torchicc.coding import LDPC, as_code
 from torchicc.detection import DataAidedEstimator
 from torchicc.detection.pilot_observation import PilotObservation
-from torchicc.hardware.chain import Chain, Modules, Response, as_module
+from torchicc.hardware.chain import Chain, Modules, as_module
 from torchicc.limits import check_memory
+from torchicc.links.calibration import Transmitters, calibrate, probe_blocks
 from torchicc.links.frame import (
     FrameFormat,
     bits_to_symbols,
@@ -34,16 +35,13 @@ from torchicc.links.frame import (
     resolve_turbo,
     symbols_to_bits,
 )
-from torchicc.links.linearization import Equivalent, Linearization, with_gain
 from torchicc.links.pilots import Pilots
 from torchicc.links.radios import (
     Assumptions,
-    Transmitters,
-    calibrate,
+    Radios,
+    chain_generator,
     check_receive_chain,
-    probe_blocks,
     saturation_axis,
-    seed_of,
 )
 from torchicc.links.reception import IterativeReceiver, Posterior, SoftDetector
 from torchicc.links.reception import Observation as Observation
@@ -116,10 +114,6 @@ def coherent_slots(channel: Channel, num_slots: int) -> float | Tensor:
     if correlation is None:
         return 1
     return energy(correlation).sum() / num_slots
-
-
-def _chain_generator(realization: ChannelRealization) -> torch.Generator:
-    return stream(seed_of(realization.noise), "chains")
 
 
 class Uplink(Stage):
@@ -304,7 +298,7 @@ class Uplink(Stage):
 
         This step applies `transmit_chain`, and then restores the power that the SNR states.
         """
-        if not self._chain("transmit_chain").stages:
+        if not self._radios.transmit_chain.stages:
             return x
         return self._transmitters().radiate(check_complex("x", x, "K", "T"), seed_from(generator))
 
@@ -325,13 +319,14 @@ class Uplink(Stage):
             power: The mean |y|² for a converter's gain control, `[..., N or 1, 1]`. By default
                 it follows from `noise_var` and the link's channel, as a detector expects.
         """
-        chain = self._chain("receive_chain")
+        chain = self._radios.receive_chain
         if not chain.stages:
             return y
         if not y.is_complex():
             raise ValueError("receive_chain needs complex signals, but this link's channel is real")
         if power is None:
-            power = self._antenna_power(check_variance("noise_var", noise_var, y))[..., None, None]
+            noise = check_variance("noise_var", noise_var, y)
+            power = self._radios.antenna_power(noise)[..., None, None]
         return chain.run(check_complex("y", y, "N", "T"), seed_from(generator), power)
 
     def propagate(self, x: Tensor, draw: ChannelRealization) -> Observation:
@@ -398,37 +393,20 @@ class Uplink(Stage):
 
     # The radios.
 
-    def _chain(self, name: str) -> Chain:
-        return Chain.of(name, self._modules.get(name))
-
     @property
-    def _has_radios(self) -> bool:
-        return any(self._modules.get(name) is not None for name in _CHAINS)
-
-    @property
-    def _has_fixed_radios(self) -> bool:
-        """Whether the radios at most move the points that are sent, and in a fixed way."""
-        return (
-            self._chain("transmit_chain").is_memoryless and not self._chain("receive_chain").stages
-        )
-
-    @property
-    def _assumptions(self) -> Assumptions | None:
+    def _radios(self) -> Radios:
         assumptions = self._modules.get("assumptions")
-        return assumptions if isinstance(assumptions, Assumptions) else None
-
-    @property
-    def _assumed_radios(self) -> str:
-        return "exact" if self._assumptions is None else self._assumptions.radios
-
-    @property
-    def _assumed_channel(self) -> Channel:
-        if self._assumptions is None or self._assumptions.channel is None:
-            return self.channel
-        return self._assumptions.channel
-
-    def _assumed_noise(self, noise_var: Tensor) -> Tensor:
-        return noise_var if self._assumptions is None else self._assumptions(noise_var)
+        return Radios(
+            Chain.of("transmit_chain", self._modules.get("transmit_chain")),
+            Chain.of("receive_chain", self._modules.get("receive_chain")),
+            assumptions if isinstance(assumptions, Assumptions) else None,
+            self.channel,
+            self.num_users,
+            self.estimator,
+            self._transmitters,
+            self._symbol_power,
+            self._leak,
+        )
 
     def _snr_power(self) -> float | Tensor:
         """The power of one user that the SNR counts."""
@@ -446,7 +424,7 @@ class Uplink(Stage):
     @cached_per_call
     @one_call  # of its own, so that the probe is not that of one payload of `send`
     def _transmitters(self) -> Transmitters:
-        chain = self._chain("transmit_chain")
+        chain = self._radios.transmit_chain
         if not chain.without_rotations().stages:
             ones = self.channel.like.real.new_ones(self.num_users)
             return Transmitters(chain, ones, ones, None, None)
@@ -455,66 +433,10 @@ class Uplink(Stage):
         has_limit = self._modules.get("precoder") is not None
         return calibrate(chain, probe, self._snr_power(), has_limit)
 
-    def _radiated_share(self) -> Tensor:
-        """The power that arrives with the transmit chain, over that without it."""
-        gain = self.channel.mean_gain(self.num_users)
-        return (gain * self._transmitters().power).sum() / gain.sum()
-
     def _radiated(self, x: Tensor) -> Tensor:
         """What left the users when `x` last went through the channel, in this call."""
         radiated = _RADIATED.get(self)
         return x if radiated is None else radiated
-
-    def _antenna_power(self, noise_var: Tensor) -> Tensor:
-        """The mean power at an antenna. `noise_var` holds what leaks through a channel estimate."""
-        gain = self.channel.mean_gain(self.num_users).sum() - self._leak()
-        return (gain * self._symbol_power() * self._radiated_share()).to(noise_var) + noise_var
-
-    def _equivalent(
-        self,
-        frame: FrameFormat,
-        observation: Observation | PilotObservation,
-        *,
-        takes_cells: bool = False,
-        knows_points: bool = False,
-    ) -> Equivalent:
-        """The linear model that the receiver takes for a block, with all that it assumes.
-
-        Args:
-            takes_cells: Whether the detector can take a converter's true likelihood.
-            knows_points: Whether it is given the points that leave the transmit chain.
-        """
-        true_noise = observation.noise_var
-        if self._assumptions is not None:
-            observation = observation._replace(noise_var=self._assumptions(true_noise))
-        if not self._has_radios:
-            return Equivalent(observation)
-        transmitters = self._transmitters()
-        if self._assumed_radios == "ideal":
-            return with_gain(observation, transmitters.power.sqrt())
-        if isinstance(observation, PilotObservation):
-            transmitters = transmitters.as_pilots_show(frame)
-        response = transmitters.data_response(frame)
-        if knows_points:  # whose mean power is then a gain, and nothing is left as distortion
-            response = Response(response.power.sqrt(), response.power)
-        receive_chain = self._chain("receive_chain")
-        keeps_cells = (
-            takes_cells
-            and self._assumed_radios == "exact"
-            and receive_chain.converter is not None
-            and len(receive_chain.without_rotations().stages) == 1
-            and not isinstance(self.estimator, DataAidedEstimator)  # it takes the data as linear
-        )
-        linearization = Linearization(
-            frame,
-            transmitters,
-            response,
-            receive_chain,
-            self._symbol_power(),
-            self._antenna_power(true_noise),
-            keeps_cells,
-        )
-        return linearization.equivalent(observation)
 
     # The channel.
 
@@ -532,17 +454,18 @@ class Uplink(Stage):
         antenna_power: Tensor | None = None,
     ) -> ChannelOutput:
         """What the receiver gets of signals with this mean `power`, through both chains."""
-        if self._chain("transmit_chain").stages:
+        radios = self._radios
+        if radios.transmit_chain.stages:
             if not realization.h.is_complex():
                 raise ValueError("transmit_chain needs complex signals, but the channel is real")
-            x = self.radiate(x, generator=_chain_generator(realization))
-            power = power * self._radiated_share()
+            x = self.radiate(x, generator=chain_generator(realization.noise))
+            power = power * radios.radiated_share()
             _RADIATED.set(self, x)
         y, h, noise_var = self.propagate(x, realization)
         if self.estimate_error:
             noise_var = (noise_var + self._leak() * (power - 1)).clamp_min(0)
-        if self._chain("receive_chain").stages:
-            generator = _chain_generator(realization)
+        if radios.receive_chain.stages:
+            generator = chain_generator(realization.noise)
             y = self.capture(y, noise_var, power=antenna_power, generator=generator)
         return ChannelOutput(y, None if self._estimates_channel else h, noise_var)
 
@@ -587,7 +510,7 @@ class Uplink(Stage):
             )
         self._check_signal_type(y)
         y = y.to(torch.promote_types(y.dtype, torch.float32))
-        return frame.pilot_observation(y, noise_var, self._assumed_channel, gain)
+        return frame.pilot_observation(y, noise_var, self._radios.assumed_channel, gain)
 
     def _check_signal_type(self, y: Tensor) -> None:
         if not (y.is_complex() or self.is_real):
@@ -607,7 +530,7 @@ class Uplink(Stage):
     def _check_transceived(self, llr: Tensor) -> Tensor:
         """The LLRs `[B, K, bits_per_block]` from a subclass's own `transceive`."""
         llr = llr.flatten(2)
-        if self._has_radios:
+        if self._radios.has_chains:
             raise ValueError("with a chain, override transmit or receive in place of transceive")
         if self._num_pilots or llr.shape[2] != self.bits_per_block:
             raise ValueError("with pilots or a code, override receive in place of transceive")
@@ -626,17 +549,6 @@ class Uplink(Stage):
         """`channel_nmse`, where the receiver has to estimate the channel."""
         if not self._estimates_channel:
             return Outcome({}, {})
-        h = self._frame_format(None).data_gains(self._with_rotations(realization))
+        h = self._radios.with_rotations(realization.h, realization.noise)
+        h = self._frame_format(None).data_gains(h)
         return score_channel(estimate, h, self.channel.mean_gain(self.num_users))
-
-    def _with_rotations(self, realization: ChannelRealization) -> Tensor:
-        """The gains with the radios' phases, which no estimator can tell from them."""
-        h = realization.h
-        users, antennas = (self._chain(name).rotations() for name in _CHAINS)
-        if not (users.stages or antennas.stages):
-            return h
-        seed = seed_from(_chain_generator(realization))
-        blocks, slots, _ = realization.noise.shape
-        user_phase = users.run(h.new_ones(blocks, self.num_users, slots), seed).mT
-        antenna_phase = antennas.run(h.new_ones(blocks, self.num_antennas, slots), seed).mT
-        return antenna_phase[..., None] * h * user_phase[..., None, :]

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchicc._core.tensors import energy
 from torchicc.aircomp import Precoding
 from torchicc.hardware.chain import Chain
-from torchicc.links.radios import Transmitters
+from torchicc.links.calibration import Transmitters
 
 
 def antenna_power(

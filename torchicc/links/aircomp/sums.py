@@ -176,19 +176,19 @@ class AirCompLink(AirCompBase):
         misalignment does not average out: `mse` is T times the noise of that mean.
         """
         h = self._observe_channel(h, 0.0, per_slot).h
-        noise = self._assumed_noise(check_variance("noise_var", noise_var, h))[..., None]
+        noise = self._radios.assumed_noise(check_variance("noise_var", noise_var, h))[..., None]
         error = self.estimate_error * self.channel.mean_gain(self.num_users)
-        if not self._has_radios:
+        if not self._radios.has_chains:
             return self._design(h, noise, error)
         transmitters = self._transmitters()
         h, noise, error, amplitude = transmitters.for_precoder(h, noise, error)
         design = self._design(h, noise, error)
         design = design._replace(beam=design.beam / amplitude)
-        if self._assumed_radios == "ideal":
+        if self._radios.assumed == "ideal":
             return design
         leak = (error * energy(design.coefficients)).sum(-1)
         h, noise = amplitude * h, amplitude.square() * (noise + leak)
-        chain = self._chain("receive_chain")
+        chain = self._radios.receive_chain
         unbiased = self._has_code or getattr(self.precoder, "unbiased", False)
         return rescaled(design, h, noise, transmitters, chain, self.num_slots, unbiased)
 
@@ -309,7 +309,7 @@ class AirCompLink(AirCompBase):
         def prepare(piece: Tensor) -> Tensor:
             return announce(standardize(piece))
 
-        if self._has_radios and count:  # they are not linear, so a large entry would be clipped
+        if self._radios.has_chains and count:  # they would clip a large entry
             spreading = Spreading(num_values, rows, seed)
             spread = spreading.spread(standardize(rows))
             total, power = self._deliver(spread, snr_db, seed, split, announce)
@@ -334,7 +334,7 @@ class AirCompLink(AirCompBase):
             return self._transmit_and_receive(tilted).function
 
         design = self.precode(draw.propagation.estimate, draw.propagation.noise_var, per_slot=True)
-        is_ideal = not (self.estimate_error or self.max_phase_deg or self._has_radios)
+        is_ideal = not (self.estimate_error or self.max_phase_deg or self._radios.has_chains)
         return score_with_wraps(code, self.task, draw, design, estimate, is_noise_thermal=is_ideal)
 
     def _draw_values(self, blocks: int, generator: torch.Generator | None) -> Tensor:
@@ -366,7 +366,7 @@ class AirCompLink(AirCompBase):
             design = design._replace(beam=factor[..., None] * design.beam)
         x = self.transmit(draw.values, design)
         power = None
-        if self._has_radios:  # power control sets what arrives, and the gain control follows it
+        if self._radios.has_chains:  # the gain control follows what the precoder lets arrive
             h = draw.propagation.h * self._transmitters().power.sqrt()
             power = antenna_power(design, h, draw.propagation.noise_var[:, None], alike)
         return AirTransmission(x, self.receive(self._arrive(x, draw, power), design))

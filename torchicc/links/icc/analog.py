@@ -288,9 +288,9 @@ class AnalogLink(Uplink):
         if self.precoder is None:
             raise ValueError("this link has no precoder; build it with precoder=JointMMSE()")
         _, h, noise = self._observe_channel(h, noise_var, per_slot)
-        noise = self._assumed_noise(noise)
+        noise = self._radios.assumed_noise(noise)
         error = self.estimate_error * self.channel.mean_gain(self.num_users)
-        if self._has_radios:
+        if self._radios.has_chains:
             h, noise, error, _ = self._transmitters().for_precoder(h, noise, error)
         weights = self._weights(self._standardization(scale)).to(noise)
         noise = noise * len(weights) / self.num_slots  # a value is held over its slots
@@ -372,7 +372,7 @@ class AnalogLink(Uplink):
             bits = filler
         known_bits = None if bits is None else frame.encode(bits)
         coefficients = self._check_coefficients(coefficients, standard)
-        equivalent = self._equivalent(
+        equivalent = self._radios.equivalent(
             frame, self._split_frame(frame, y, h, noise_var, per_slot, gain)
         )
         superposed = AnalogSoftDetector(

@@ -237,10 +237,10 @@ class ICCLink(Uplink):
         """
         frame = self._scaled_frame()
         points = self._radiated_points(frame, dither)
-        equivalent = self._equivalent(
+        equivalent = self._radios.equivalent(
             frame,
             self._split_frame(frame, y, h, noise_var, per_slot, gain),
-            takes_cells=self._has_radios and accepts_cells(self.receiver),
+            takes_cells=self._radios.has_chains and accepts_cells(self.receiver),
             knows_points=points is not None,
         )
         observation = equivalent.observation
@@ -371,8 +371,8 @@ class ICCLink(Uplink):
 
     def _radiated_points(self, frame: FrameFormat, dither: Tensor | None) -> Tensor | None:
         """The table that leaves the transmit chain, if there is one and the receiver takes it."""
-        chain = self._chain("transmit_chain").without_rotations()
-        if not (chain.stages and chain.is_memoryless and self._assumed_radios == "exact"):
+        chain = self._radios.transmit_chain.without_rotations()
+        if not (chain.stages and chain.is_memoryless and self._radios.assumed == "exact"):
             return None
         if not accepts_points(self.receiver):
             return None

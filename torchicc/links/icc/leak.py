@@ -56,6 +56,8 @@ class ChannelLeak(NamedTuple):
 def channel_leak(link: Uplink, observation: Observation | PilotObservation) -> ChannelLeak | None:
     """The leak in what `link` receives, or None if it knows the channel."""
     if isinstance(observation, PilotObservation) or link.estimate_error:
-        power = link._transmitters().power if link._has_radios else 1.0
-        return ChannelLeak(link._assumed_channel, link.estimate_error, observation.noise_var, power)
+        radios = link._radios
+        power = radios.transmitters().power if radios.has_chains else 1.0
+        channel = radios.assumed_channel
+        return ChannelLeak(channel, link.estimate_error, observation.noise_var, power)
     return None

@@ -241,7 +241,7 @@ def _obstacle(link: Link) -> str | None:
         or gains[0].shape != realization.h.shape
     ):
         return "it is not a multi-antenna uplink"
-    if isinstance(uplink, Uplink) and not uplink._has_fixed_radios:
+    if isinstance(uplink, Uplink) and not uplink._radios.are_fixed:
         return "its chains cause errors that deeper fades and stronger noise would not bring out"
     shape = tuple(gains[0].shape)
     if shape[1:-2] != (1,):
