@@ -463,6 +463,7 @@ EXEMPT = {
         "Rapp MIMOLink": "an amplifier only scales a constant envelope",
         "Rapp NonCoherentVote": "the same",
     },
+    "receive_chain": {"CoherentVote ADC num_antennas=1": "a converter keeps a sample's sign"},
     "assumptions": {"CoherentVote": "a sign needs no noise level"},
     "signatures": {"coded": "there is no parity to sign"},
     "cancel_values": {"code": "always done", "num_pilots": "always done"},

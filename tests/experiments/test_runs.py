@@ -18,6 +18,7 @@ FEW_CANDIDATES = ["training.search_steps=0", "systems.classical.families.exponen
 FEW_CANDIDATES += [f"systems.tuned.families.{name}=null" for name in ("spiral", "bumps")]
 FEW_CANDIDATES += ["systems.tuned.families.steps.function_code.encoder={centre:0.5,span:0.8}"]
 SHORTER = {
+    "maximum_beside_data": ["training.search_steps=0"],
     "functions": [
         *FEW_CANDIDATES,
         "+systems.max_min.link.function_code.encoder.steps=2",
@@ -42,9 +43,8 @@ def trained(short, tmp_path_factory):
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in CONF.glob("experiment/*.yaml")))
 def test_every_experiment_runs_and_its_checkpoints_load(name, short, tmp_path):
-    cfg = compose(
-        f"experiment={name}", *short, "evaluation.verdict_blocks=16", *SHORTER.get(name, [])
-    )
+    budget = ["evaluation.verdict_blocks=16", "training.search_steps=1"]
+    cfg = compose(f"experiment={name}", *short, *budget, *SHORTER.get(name, []))
     assert np.isfinite(train(cfg, tmp_path))
     points = read_results(tmp_path / "results.csv")
     systems = {key: entry for key, entry in cfg.systems.items() if entry is not None}

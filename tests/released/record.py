@@ -7,6 +7,7 @@ Run it at a release's commit, and tests/test_released.py holds later code to the
 
 import ast
 import contextlib
+import functools
 import importlib
 import inspect
 import io
@@ -114,6 +115,7 @@ def keys(config, prefix=""):
             yield from keys(value, f"{prefix}{key}.")
 
 
+@functools.cache
 def config_keys(choice):
     """The keys under `experiment=NAME`, or those of its own group under another choice."""
     group = choice.partition("=")[0]

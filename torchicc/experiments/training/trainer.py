@@ -24,6 +24,7 @@ from torch.multiprocessing.spawn import ProcessException
 
 from torchicc._core.checks import check_count, check_option
 from torchicc._io.files import put_in_place
+from torchicc.checkpoints import check_snapshot
 from torchicc.experiments.config.schema import RunConfig
 from torchicc.experiments.config.tree import Config
 from torchicc.experiments.runtime.process import (
@@ -333,9 +334,14 @@ def _if_intact(snapshot: Path) -> Path | None:
     if not snapshot.exists():
         return None
     damage = (zipfile.BadZipFile, EOFError, ValueError, NotImplementedError)
+    is_intact = False
     with contextlib.suppress(*damage), zipfile.ZipFile(snapshot) as archive:
-        if archive.testzip() is None:
-            return snapshot
+        # torch.save does not compress, so testing it takes a time in proportion to the file.
+        size = sum(member.file_size for member in archive.infolist())
+        is_intact = size <= snapshot.stat().st_size and archive.testzip() is None
+    if is_intact:
+        check_snapshot(snapshot)
+        return snapshot
     log.warning("%s is damaged, so its training starts again", snapshot)
     return None
 

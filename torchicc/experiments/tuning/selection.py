@@ -166,8 +166,6 @@ def _train(
     label = f"training {name}, start {index + 1}"
     board = folder.path / "tensorboard" / file_name(name, config.systems) / f"start_{index + 1}"
     snapshot = folder.snapshot_of(name, index)
-    if snapshot.exists():
-        checkpoints.check_snapshot(snapshot)
 
     scores: dict[int, float] = {}  # by step
     required_db = None
