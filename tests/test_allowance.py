@@ -181,6 +181,7 @@ def test_a_file_may_hold_one_long_search_but_not_many(tmp_path, monkeypatch):
     assert searches == [2**20] * 3
 
 
+@pytest.mark.slow
 def test_a_run_json_with_a_huge_grid_is_stopped(tmp_path, small_allowance):
     record = json.loads((Path(__file__).parent / "released/v2/run.json").read_bytes())
     tune = {"a": {name: list(range(12)) for name in "abcdef"}, "b": []}

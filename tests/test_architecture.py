@@ -28,6 +28,7 @@ def test_every_package_has_a_layer():
     assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(LAYERS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("owner", ["", *LAYERS])
 def test_imports_point_one_way(owner):
     for path in (PACKAGE / owner).glob("**/*.py" if owner else "*.py"):
@@ -39,6 +40,7 @@ def test_imports_point_one_way(owner):
                 assert LAYERS.get(rest[0], 0) <= LAYERS.get(owner, 0), f"{path} imports {rest[0]}"
 
 
+@pytest.mark.slow
 def test_importing_is_light_and_changes_no_global_state():
     packages = [
         ".".join(p.relative_to(PACKAGE.parent).parts[:-1]) for p in PACKAGE.glob("**/__init__.py")

@@ -56,6 +56,7 @@ def test_own_classes_need_permission(tmp_path):
     assert isinstance(torchicc.load(tmp_path / "mine.pt", allow=[Mine]), Mine)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "snr_db", "metric", "limit"),
     [

@@ -251,6 +251,7 @@ def test_a_batch_entry_does_not_depend_on_the_others(case):
     torch.testing.assert_close([tensor[1, 2] for tensor in whole], alone)
 
 
+@pytest.mark.slow
 @cases()
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_precision_follows_to(case, dtype):
@@ -259,6 +260,7 @@ def test_precision_follows_to(case, dtype):
             assert tensor.real.dtype == dtype and tensor.isfinite().all()
 
 
+@pytest.mark.slow
 @cases()
 def test_the_state_dict_holds_everything_that_is_learned(case):
     trained, fresh, file = case.make(), case.make(), io.BytesIO()
@@ -271,6 +273,7 @@ def test_the_state_dict_holds_everything_that_is_learned(case):
     )
 
 
+@pytest.mark.slow
 @cases("meta")
 def test_another_device_gives_the_same_shapes(case):
     there = run(case, case.make().to("meta"), Inputs(device="meta"))
@@ -279,6 +282,7 @@ def test_another_device_gives_the_same_shapes(case):
     ]
 
 
+@pytest.mark.slow
 @cases()
 def test_no_global_state_changes(case):
     def state():

@@ -19,6 +19,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
+@pytest.mark.slow
 @each_page
 def test_python_blocks_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -29,6 +30,7 @@ def test_python_blocks_run(page, tmp_path, monkeypatch):
         exec(compile(block, page.name, "exec"), namespace)
 
 
+@pytest.mark.slow
 @each_page
 def test_commands_name_keys_that_exist(page):
     text = page.read_text(encoding="utf-8").replace("\\\n", " ")
@@ -88,6 +90,7 @@ def test_links_stay_in_the_site_and_their_headings_exist(page):
         assert not anchor or f'id="{anchor}"' in rendered(target), f"{name}#{anchor}"
 
 
+@pytest.mark.slow
 def test_each_figure_is_shown_and_has_a_command():
     redraw = runpy.run_path(str(ROOT / "docs/redraw.py"))
     images = {path.name for path in ROOT.glob("docs/figures/*")}

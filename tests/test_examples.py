@@ -12,6 +12,7 @@ def example(name):
     return runpy.run_path(str(EXAMPLES / f"{name}.py"))
 
 
+@pytest.mark.slow
 def test_federated_learning_reaches_the_exact_sum_and_suffers_from_noise(capsys):
     accuracy = example("federated_learning")["main"](["--short"])
     exact = accuracy["exact", None]
@@ -20,6 +21,7 @@ def test_federated_learning_reaches_the_exact_sum_and_suffers_from_noise(capsys)
     assert accuracy["1 antenna", -40] < exact - 0.2
 
 
+@pytest.mark.slow
 def test_split_inference_learns_while_data_gets_through(capsys):
     rates = example("split_inference")["main"](["--short"])
     classes, bits = rates["end to end", 8]
@@ -37,6 +39,7 @@ def test_split_inference_sends_unit_power_and_trains_through_the_receiver():
         assert any(p.grad is not None and p.grad.abs().sum() > 0 for p in part.parameters())
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not importlib.util.find_spec("sionna"), reason="Sionna is not installed")
 def test_sionna_decodes_our_llrs_as_it_does_its_own():
     rates = example("with_sionna")["main"](["--short"])

@@ -43,6 +43,7 @@ def test_checkpointing_keeps_the_gradients_and_saves_fewer_values(link):
     assert sizes[2] < sizes[1] < 0.8 * sizes[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("link", links())
 def test_an_iteration_is_one_graph_of_real_tensors(link, monkeypatch):
     graphs, real_compile = [], torch.compile
@@ -76,6 +77,7 @@ def test_tied_and_frozen_settings():
         GaBP(qam(4), damping=[0.1, 0.2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cls", [GaBP, EP, AMP])
 def test_a_callers_compile_meets_no_complex_tensor(cls, monkeypatch):
     graphs, real_compile = [], torch.compile
@@ -93,6 +95,7 @@ def test_a_callers_compile_meets_no_complex_tensor(cls, monkeypatch):
     assert tensors and not any(tensor.is_complex() for tensor in tensors)
 
 
+@pytest.mark.slow
 def test_a_caller_may_ask_for_one_graph():
     detector, y, h = GaBP(qam(4), 2), torch.randn(6, 4).cfloat(), torch.randn(6, 4, 2).cfloat()
     torch.compiler.reset()

@@ -97,6 +97,7 @@ def test_a_public_name_is_found_where_a_pickle_looks_for_it(record):
         assert pkgutil.resolve_name(home) is pkgutil.resolve_name(name), name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OUTPUTS)
 def test_a_link_gives_the_released_outputs_at_the_same_seeds(name):
     released, found = dict(OUTPUTS[name]), seeded.outputs(*seeded.cases()[name])
@@ -113,11 +114,13 @@ def test_commands_and_their_options_are_kept(record):
         assert set(options.split()) <= set(found[name].split()), name
 
 
+@pytest.mark.slow
 def test_pretrained_links_are_kept(record):
     for name in record["pretrained"]:
         assert torchicc.pretrained(name).snr_axis
 
 
+@pytest.mark.slow
 def test_config_keys_are_kept(record):
     shared, gone = record["configs"].pop("experiment=*").split(), []
     for choice, own in record["configs"].items():
@@ -158,6 +161,7 @@ def test_a_pickled_point_of_the_first_release_opens():
     assert point == Point("a", 4.0, "ber", 0.25, 0.1, 0.5, 3, 8, Tally(8, 3, 2.0, 1.5))
 
 
+@pytest.mark.slow
 def test_version_1_of_a_comparison_opens_and_is_still_what_is_written(tmp_path):
     compare_command([str(RELEASED / "v1" / "run.json"), "--out", str(tmp_path)])
     folders = RELEASED / "v1", tmp_path

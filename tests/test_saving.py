@@ -95,6 +95,7 @@ def outcome(link):
         return link(draw).metrics
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error:link.*was changed")
 @pytest.mark.parametrize(("make", "allow"), SAVED.values(), ids=SAVED)
 def test_a_link_is_saved_without_a_config(make, allow, path):
@@ -111,6 +112,7 @@ def test_a_link_is_saved_without_a_config(make, allow, path):
             torchicc.load(path)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error:link.*was changed")
 def test_compiled_modules_are_saved_as_what_they_wrap(path):
     network = Network(5)
@@ -193,6 +195,7 @@ def places(value):
             yield from places(value[key])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["pretrained", "network", "multicast", "relays", "digital"])
 def test_a_mutated_checkpoint_gives_a_link_or_a_value_error(name, path):
     (make, allow), rng, ends = SAVED[name], random.Random(name), set()

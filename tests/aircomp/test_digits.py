@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from torchicc.aircomp.digits import FixedPoint, digit_count, field_order, from_digits, to_digits
 
 
+@pytest.mark.slow
 @given(st.integers(2, 10), st.integers(1, 17), st.data())
 def test_digits_are_those_of_the_written_number(p, length, data):
     values = [0, p**length - 1, data.draw(st.integers(0, p**length - 1))]

@@ -34,6 +34,7 @@ def error_of(design, h, noise, weights=1.0, error=0.0):
     return misfit + m.abs().square().sum(-1) * (noise + (error * b.abs().square()).sum(-1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "expected"),  # 20 users at 0, 10, 20 and 30 dB, from a separate implementation
     [(OptimalPower, [3.415, 1.090, 0.314, 0.069]), (FullPower, [4.88, 4.17, 4.08, 4.08])],
@@ -86,6 +87,7 @@ def test_path_loss_dead_users_and_no_noise_are_harmless(kind):
     assert all(x.isfinite().all() for x in (*design, gradient))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [FullPower, UniformForcing, TruncatedInversion, JointMMSE])
 def test_gradients_are_exact(kind):
     precoder = small(kind).double()
@@ -101,6 +103,7 @@ def test_each_design_improves_on_the_last():
     assert joint.mse.mean() < 0.97 * power.mse.mean()
 
 
+@pytest.mark.slow
 def test_two_antennas_reach_the_optimum_of_a_search_over_all_beams():
     h = gains(30, 2, 5)
     tilt, turn = torch.cartesian_prod(torch.linspace(0, 1, 100), torch.arange(200) / 200).T.double()
@@ -131,6 +134,7 @@ def test_weights_count_as_gains_and_zero_drops_a_user():
     torch.testing.assert_close(noise_factor(alone, h[..., 1:2]), matched)
 
 
+@pytest.mark.slow
 def test_learning_improves_the_schedule():
     beamformer, h = Beamformer(5, starts=2, step=0.1, sharpness=4.0), gains(64, 4, 8)
     optimizer, test = torch.optim.Adam(beamformer.parameters(), 0.15), gains(200, 4, 8)

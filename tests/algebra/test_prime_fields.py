@@ -25,6 +25,7 @@ def test_matmul_is_exact_at_the_largest_labels(p, length):
     assert PrimeField(p).matmul(a, b).tolist() == expected.tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("p", PRIMES)
 @pytest.mark.parametrize(("rows", "rank", "columns"), [(5, 3, 7), (9, 4, 4), (12, 10, 150)])
 def test_row_reduction_equals_sympy(p, rows, rank, columns):
@@ -40,6 +41,7 @@ def test_row_reduction_equals_sympy(p, rows, rank, columns):
     assert not field.matmul(a, basis.T).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("p", PRIMES)
 def test_solve_inverse_and_reciprocal(p):
     field = PrimeField(p)

@@ -36,6 +36,7 @@ def test_the_import_leaves_the_global_generator_alone(monkeypatch):
     assert torch.equal(torch.get_rng_state(), before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "channel",
     [TDL("A", delay_spread=2e-6, **GRID), TDL("D", delay_spread=2e-6, **GRID), UMi(**GRID)],
@@ -71,6 +72,7 @@ def test_draws_follow_our_generator_and_no_global_state(phy, make, monkeypatch):
     assert torch.equal(draw(0), first) and not torch.equal(draw(1), first)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [TDL, UMi])
 def test_a_link_with_a_standard_channel_is_saved_whole(phy, make, tmp_path):
     link = MIMOLink(2, 4, num_slots=6, channel=make(**GRID))

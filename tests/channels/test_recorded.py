@@ -205,6 +205,7 @@ def test_every_format_gives_the_saved_matrices(name, large, path, monkeypatch):
     assert torch.equal(gains, torch.from_numpy(H)[numbers])
 
 
+@pytest.mark.slow
 def test_every_format_gives_the_same_results(tmp_path):
     results = []
     for name, (save, options) in FILES.items():
@@ -360,6 +361,7 @@ def test_a_copy_carries_no_gains_and_opens_the_file_again(path, monkeypatch):
     assert torch.equal(copy.deepcopy(channel)((9, 5, 2), generator=stream(0, "a")), gains)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["npy", "hdf5"])
 def test_a_large_file_is_not_read_whole(kind, path):
     shape = 2**22, 5, 2  # 320 MiB that take no room on the disk
@@ -506,6 +508,7 @@ def test_an_absurd_file_is_refused_at_once(shape, path):
         Recorded(path, normalize="mean", users="first", antennas=5)((5, 2))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")  # the libraries warn of what they find in damaged files
 @pytest.mark.parametrize("name", ["npy", "npz", "mat5 cell", "hdf5 gzip", "octave", "torch dict"])
 def test_a_mutated_file_gives_gains_or_a_value_error(name, path):

@@ -159,6 +159,7 @@ def test_chosen_users_stay_the_same_over_a_window(saved):
     assert (found.diff(dim=3).abs() == 60).all()
 
 
+@pytest.mark.slow
 def test_the_correlation_is_measured_on_the_training_split_alone(saved):
     train = grid()((3000, 9, 2, 1), generator=stream(0, "a"))
     h = torch.cat((train, Rayleigh()(train.shape, generator=stream(0, "b"))))

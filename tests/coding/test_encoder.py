@@ -25,6 +25,7 @@ def random_columns(rows, columns, q, draw):
     return scipy.sparse.csr_array(entries, (rows, columns))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("q", [2, 3, 251])
 def test_the_parity_symbols_are_the_pivots_of_dense_elimination(q):
     draw, reordered = np.random.default_rng(q), 0
@@ -42,6 +43,7 @@ def test_the_parity_symbols_are_the_pivots_of_dense_elimination(q):
     assert reordered > 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("q", [2, 5])
 @pytest.mark.parametrize("form", ["staircase", "random"])
 def test_long_codes(form, q, tmp_path):
@@ -69,6 +71,7 @@ def test_the_codewords_of_the_first_release_are_kept(q, digest):
     assert hashlib.sha256(bytes(word.tolist())).hexdigest()[:12] == digest
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [648, 1296, 1944])
 @pytest.mark.parametrize(("rate", "share"), [("2/3", 2 / 3), (0.75, 0.75), ("5/6", 5 / 6)])
 def test_the_other_rates_of_802_11n(n, rate, share):

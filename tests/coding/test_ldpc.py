@@ -50,6 +50,7 @@ def test_marginals_on_a_tree_equal_brute_force(q, schedule, backend):
     assert torch.equal(found.symbols, exact.argmax(-1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("eb_n0_db", "frames", "errors"), [(1.5, 500, 234), (1.75, 1000, 42)])
 def test_the_binary_code_follows_the_802_11n_curve(eb_n0_db, frames, errors):
     # Wrong messages of Sionna 2.2.0 in 3,000 frames: n = 1296, 20 flooding iterations.
@@ -62,6 +63,7 @@ def test_the_binary_code_follows_the_802_11n_curve(eb_n0_db, frames, errors):
     assert torch.equal(found.converged, ~syndrome(code, found.symbols).any(1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("schedule", SCHEDULES)
 @pytest.mark.parametrize(("q", "strength"), [(2, 1.8), (3, 2.0), (7, 2.3)])
 def test_the_kernel_is_the_twin_of_the_tensor_path(q, strength, schedule):
@@ -127,6 +129,7 @@ def test_gradients_stay_finite_and_survive_checkpointing():
     torch.testing.assert_close(*gradients)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "q", "edges"), [(648, 5, 2376), (1296, 3, 4644), (1944, 2, 6966)])
 def test_encoding_is_systematic_and_satisfies_the_checks(n, q, edges):
     code = wifi_ldpc(n, q)

@@ -53,6 +53,7 @@ def test_a_code_is_built_on_the_default_device(tmp_path):
             assert code.encode(torch.zeros(2, code.k, dtype=torch.int64)).shape == (2, code.n)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the last")
 def test_every_code_is_rebuilt_from_its_recipe(tmp_path):
     write_alist(path := tmp_path / "code", wifi_ldpc(648))
@@ -88,6 +89,7 @@ def test_sizes_that_cannot_fit_are_refused(call, monkeypatch):
         call()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("q", [2, 5])
 def test_a_damaged_alist_file_gives_a_code_or_a_value_error(q, tmp_path):
     write_alist(path := tmp_path / "code", LDPC.from_base_matrix(BASE, 3, q))

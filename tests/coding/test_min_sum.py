@@ -20,6 +20,7 @@ def bpsk(code, count, eb_n0_db):
     return word, 2 * (2 * word - 1 + variance**0.5 * torch.randn(word.shape)) / variance
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("schedule", SCHEDULES)
 @pytest.mark.parametrize(
@@ -54,6 +55,7 @@ def test_the_weight_and_the_offset_of_one_check(backend):
     ]  # an erased bit says nothing
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("schedule", SCHEDULES)
 def test_the_kernel_is_the_twin_of_the_tensor_path(schedule):
     code = wifi_ldpc(648)
@@ -84,6 +86,7 @@ def test_extreme_llrs(rule, backend):
     assert not code.decode(torch.full((648, 2), -torch.inf), rule=rule).converged
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", RULES)
 def test_gradients(rule):
     code = LDPC.from_base_matrix([[0, 1, 2, 0, -1], [1, 0, 0, 2, 0]], 2)
@@ -97,6 +100,7 @@ def test_gradients(rule):
     assert torch.autograd.gradcheck(soft, [x.double().requires_grad_() for x in inputs])
 
 
+@pytest.mark.slow
 def test_the_factors_learn_from_their_defaults_and_are_saved(tmp_path):
     code, decoder = wifi_ldpc(648), BeliefPropagation(4, rule="min_sum", schedule="layered")
     optimizer, (sent, test) = torch.optim.Adam(decoder.parameters(), 0.05), bpsk(code, 400, 1.5)
@@ -115,6 +119,7 @@ def test_the_factors_learn_from_their_defaults_and_are_saved(tmp_path):
     assert list(BeliefPropagation().state_dict()) == ["clip.raw", "damping.raw", "weight.raw"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("eb_n0_db", "frames", "errors"), [(3.25, 445, 114), (3.75, 3106, 103)])
 def test_rate_five_sixths_follows_aff3ct(eb_n0_db, frames, errors):
     # AFF3CT's published run: n = 648, layered sum-product, 10 iterations.

@@ -125,6 +125,7 @@ def test_a_small_file_may_not_unpack_without_bound(read):
         read(gzip.compress(b"0 " * 2**19) * 100)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("valid", [FORMS["rows first"], QC + "1 0 1\n", DENSE, GRAPH], ids=len)
 def test_a_damaged_file_gives_a_code_or_a_value_error(valid, read):
     draw, refused = random.Random(0), 0

@@ -45,6 +45,7 @@ def test_integer_combinations_decode_to_field_combinations(taps, decoder, prime)
     assert torch.equal(found.message, expected) and not found.gave_up.any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("taps", [None, FILTERS[3]])
 def test_wide_searches_find_the_closest_lattice_point(taps):
     code = SignalCode(5, taps=taps).double()
@@ -83,6 +84,7 @@ def test_qam_has_the_closed_form_error_rate():
     assert wrong.float().mean() == pytest.approx(1 - (1 - slip) ** 2, rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("decoder", [StackDecoder(), MAlgorithm()], ids=["stack", "m"])
 def test_long_words_single_words_and_empty_batches(decoder):
     code, w = SignalCode(400, decoder=decoder), torch.randint(9, (400,))

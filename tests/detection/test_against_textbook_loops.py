@@ -74,6 +74,7 @@ def test_lmmse(users):
     torch.testing.assert_close(LMMSE(c)(y, h, 0.3).logits, logits.log_softmax(-1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shared", [True, False])
 def test_exact_block_posterior(shared):
     users, slots = 3, 2

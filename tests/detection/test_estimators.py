@@ -98,6 +98,7 @@ def test_the_stated_error_is_the_true_one_on_a_moving_channel(estimator):
     torch.testing.assert_close(measured, out.error_var[0, :, 0], rtol=0.06, atol=0)
 
 
+@pytest.mark.slow
 def test_known_data_are_as_good_as_pilots():
     y, pilots, _, data = block(3, 4, 3, 2, 10, 0.1)
     x = qam(4).points[data]
@@ -151,6 +152,7 @@ def test_the_unit_of_the_gains_changes_nothing_and_zero_noise_is_decoded():
         torch.testing.assert_close(out.channel / unit, linear.channel / unit, atol=1e-3, rtol=0)
 
 
+@pytest.mark.slow
 def test_bilinear_gradients_are_exact():
     detector, points = BilinearGaBP(iterations=3).double(), Superposition().double().points()
     configure(detector, backend="tensor")

@@ -128,6 +128,7 @@ def test_a_cluster_at_broadside_has_the_correlation_of_a_laplace_spread():
     torch.testing.assert_close(covariance[0, 0].real, expected, atol=0.015, rtol=0)
 
 
+@pytest.mark.slow
 def test_the_mixture_lies_between_one_covariance_and_the_bound(mixture):
     channel = channels.Clustered()
     h, covariance = channel.draw_with_covariance((2000, 16, 1), generator=torchicc.stream(1, "h"))
@@ -153,6 +154,7 @@ def test_on_rayleigh_fading_the_mixture_shrinks_and_loses_under_a_tenth_of_a_dec
     assert (report.remark is None) == (count == 1000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rows", "columns"), [(1, 16), (4, 4), (2, 8), (8, 2)])
 def test_beamspace_finds_the_layout_of_the_array(rows, columns):
     def planar(seed):
@@ -186,6 +188,7 @@ LINKS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", [LMMSEEstimator, DataAidedEstimator])
 @pytest.mark.parametrize("name", LINKS)
 def test_the_mixture_lowers_the_channel_error_of_each_link(mixture, name, estimator):
@@ -281,6 +284,7 @@ def test_any_noise_gives_a_finite_estimate_and_none_gives_the_channel(mixture, n
     assert estimate.error_var.mean() < limit
 
 
+@pytest.mark.slow
 def test_a_real_channel_stays_real():
     prior = MixturePrior(4, 2, blend=BeamspacePrior())
     options = {"channel": channels.RealGaussian(), "constellation": torchicc.modulation.pam(2)}

@@ -65,6 +65,7 @@ def test_other_settings_take_effect_or_are_refused():
             setattr(detector, name, value)
 
 
+@pytest.mark.slow
 @each_class
 def test_autocast_numpy_and_the_default_device_change_nothing(cls):
     detector, y, h = configure(cls(qam(16)), backend="tensor"), randn(5, 4), randn(5, 4, 2)
@@ -198,6 +199,7 @@ def shallow(cls):
     return cls(qam(4))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore::DeprecationWarning")
 @pytest.mark.parametrize("cls", [*CLASSES, KBest, BilinearGaBP])
 def test_a_trace_takes_any_batch(cls, monkeypatch):

@@ -193,6 +193,7 @@ def test_restarted_ranks_share_a_new_name():
     assert [len(own) for own in names] == [1, 1] and names[0] != names[1]
 
 
+@pytest.mark.slow
 def test_tasks_that_are_not_asked_to_share_run_alone_and_say_so(
     environment, tiny, tmp_path, caplog
 ):
@@ -208,6 +209,7 @@ def test_another_hydra_launcher_is_refused_under_torchrun(environment, monkeypat
         cli.train_command()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("override", "refused"), [("seed=1", True), ("threads=3", False)])
 def test_ranks_must_agree_on_what_decides_the_results(override, refused):
     class Two(Ranks):
@@ -232,6 +234,7 @@ class OwnNoise(MIMOLink):
         return super().draw(snr_db + self.source.normal(), **options)
 
 
+@pytest.mark.slow
 def test_a_link_with_a_random_source_of_its_own_cannot_be_shared(tiny, monkeypatch):
     config = resolve(tiny("only=lmmse"))
     systems = declared(config.systems, config.only)
@@ -243,6 +246,7 @@ def test_a_link_with_a_random_source_of_its_own_cannot_be_shared(tiny, monkeypat
         runnable(systems, config)
 
 
+@pytest.mark.slow
 def test_a_null_keeps_a_run_for_each_rank_of_torchrun(environment, short, tmp_path, monkeypatch):
     environment(TORCHRUN)
     words = [*short, "only=dirty_paper", "trainer.num_nodes=null", f"hydra.run.dir={tmp_path}"]
@@ -253,6 +257,7 @@ def test_a_null_keeps_a_run_for_each_rank_of_torchrun(environment, short, tmp_pa
     assert [(trainer.num_nodes, path) for trainer, path in folders] == [(None, str(tmp_path))]
 
 
+@pytest.mark.slow
 def test_the_number_of_ranks_may_change_except_within_training(tmp_path):
     config = resolve(compose())
     for ranks in (3, 2):  # before it has begun

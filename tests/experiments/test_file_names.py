@@ -60,6 +60,7 @@ def test_a_run_resumes_from_a_file_with_the_systems_very_name(tiny, tmp_path, mo
     assert [path.name for path in tmp_path.glob("*.pt")] == ["$a.pt"]
 
 
+@pytest.mark.slow
 def test_a_snapshot_is_checked_before_training_reads_it(tiny, tmp_path):
     (tmp_path / "snapshots").mkdir()
     torch.save([torch.zeros(1).expand(2**23)], tmp_path / "snapshots" / "learned_0.ckpt")

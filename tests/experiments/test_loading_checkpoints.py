@@ -20,6 +20,7 @@ def tampered(folder, change):
     return f"checkpoint={folder}/shared.pt"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", ["function", "channel", "receiver"])
 @pytest.mark.parametrize("nested", [False, True])
 def test_a_checkpoint_calls_no_function(key, nested, tmp_path):
@@ -31,6 +32,7 @@ def test_a_checkpoint_calls_no_function(key, nested, tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["shared.pt"]
 
 
+@pytest.mark.slow
 def test_a_function_of_the_run_is_not_called_with_a_checkpoints_arguments(tmp_path):
     call = {"_target_": "numpy.savetxt", "fname": str(tmp_path / "written"), "X": [1]}
     given = tampered(tmp_path, lambda content: content["notes"]["own"].update(function=call))
@@ -47,6 +49,7 @@ def test_a_checkpoints_text_is_not_interpolated(tmp_path, monkeypatch):
         evaluate(compose(given, "only=learned"), tmp_path / "run")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -100,6 +103,7 @@ def test_shipped_weights_overrule_nothing_in_their_experiment(overrides, caplog)
     assert system.state and "from its checkpoint" not in caplog.text
 
 
+@pytest.mark.slow
 def test_a_saved_link_with_another_alphabet_is_refused(short, tmp_path):
     torchicc.save(torchicc.pretrained("mimo_16qam_ep"), tmp_path / "mine.pt")
     cfg = compose("experiment=mimo", *short, "only=lmmse", f"checkpoint={tmp_path}/mine.pt")

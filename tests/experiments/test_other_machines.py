@@ -110,6 +110,7 @@ def test_a_later_tasks_own_ranks_start_at_zero(tiny, monkeypatch):
         assert "TORCHELASTIC_USE_AGENT_STORE" not in os.environ
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["cuda", "gpu"])
 def test_a_rank_tries_only_its_own_gpu(name, tiny, tmp_path, monkeypatch):
     current, tried = [0], []

@@ -15,6 +15,7 @@ from torchicc.experiments.config.values import snr_points
 from torchicc.experiments.training import trainer
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("overrides", "message"),
     [
@@ -35,6 +36,7 @@ def test_a_key_that_nothing_reads_is_refused(overrides, message, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "overrides",
     [
@@ -48,6 +50,7 @@ def test_a_key_may_be_read_through_another(overrides):
     assert len(found) >= 2 and all(found.values())
 
 
+@pytest.mark.slow
 def test_keys_without_effect_are_repeated_in_the_summary(tiny, tmp_path, capsys):
     evaluate(tiny("only=lmmse", "+tag=x", "evaluation.min_blocks=99"), tmp_path)
     warnings = capsys.readouterr().out.partition("Warnings:")[2]
@@ -56,6 +59,7 @@ def test_keys_without_effect_are_repeated_in_the_summary(tiny, tmp_path, capsys)
     assert "num_users" not in warnings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("override", "message"),
     [
@@ -83,6 +87,7 @@ def test_what_cannot_work_is_refused_before_any_work(override, message, tiny, tm
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "overrides",
     [
@@ -100,6 +105,7 @@ def test_sizes_beyond_four_gigabytes_are_refused(overrides, tmp_path, monkeypatc
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_auto_passes_over_a_device_that_cannot_run_a_link(tiny, monkeypatch):
     real = trainer.lightning.Trainer
 
@@ -130,6 +136,7 @@ def test_a_range_includes_its_end(text, points):
     assert snr_points("snr_db", text) == points
 
 
+@pytest.mark.slow
 def test_counts_and_ranges_on_the_command_line():
     words = ["evaluation.max_blocks=1e6", "evaluation.snr_db=4:2:8", "training.snr_db=-2:16"]
     cfg = compose("experiment=multicast", "link.trials=1e2", *words)
@@ -144,6 +151,7 @@ def test_counts_and_ranges_on_the_command_line():
         resolve(cfg)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["h_snr=15.mat", "Kanäle.mat", "a b, c.mat", "[1].mat", "it's (2).mat", "2024"]
 )
@@ -159,6 +167,7 @@ def test_sweeps_and_lists_keep_their_commas():
     assert legible("seed=range(1,4)", sweep=True) == "seed=range(1,4)"
 
 
+@pytest.mark.slow
 def test_a_module_in_the_working_folder_is_found(tiny, tmp_path, monkeypatch):
     source = "from torchicc.channels import Rayleigh\nclass Keyhole(Rayleigh): pass\n"
     (tmp_path / "in_this_folder.py").write_text(source)

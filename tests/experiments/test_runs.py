@@ -1,12 +1,15 @@
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from matplotlib.figure import Figure
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchicc
 from torchicc.experiments import compose, evaluate, train
+from torchicc.experiments.output import report
 from torchicc.experiments.settings import CONF
 from torchicc.experiments.training.losses import BalancedLoss
 from torchicc.simulation import read_results, simulate
@@ -34,6 +37,15 @@ SHORTER = {
 TOO_LARGE = {"massive": {"dirty_paper", "dirty_paper_map"}, "functions": {"orthogonal"}}
 
 
+def only_pdf(savefig):
+    def save(figure, file, **options):
+        if options["format"] == "png":
+            return Path(file).touch()
+        return savefig(figure, file, **options)
+
+    return save
+
+
 @pytest.fixture(scope="module")
 def trained(short, tmp_path_factory):
     folder = tmp_path_factory.mktemp("trained")
@@ -42,7 +54,10 @@ def trained(short, tmp_path_factory):
 
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in CONF.glob("experiment/*.yaml")))
-def test_every_experiment_runs_and_its_checkpoints_load(name, short, tmp_path):
+def test_every_experiment_runs_and_its_checkpoints_load(name, short, tmp_path, monkeypatch):
+    if name != "dirty_paper":  # rendering takes half of the time, so the others get only PDFs
+        monkeypatch.setattr(report, "write_constellations", lambda *_: None)
+        monkeypatch.setattr(Figure, "savefig", only_pdf(Figure.savefig))
     budget = ["evaluation.verdict_blocks=16", "training.search_steps=1"]
     cfg = compose(f"experiment={name}", *short, *budget, *SHORTER.get(name, []))
     assert np.isfinite(train(cfg, tmp_path))

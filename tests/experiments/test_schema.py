@@ -27,6 +27,7 @@ def test_the_file_and_the_schema_have_the_same_keys():
     assert set(written) - {"defaults", "hydra"} == set(keys_of(schema.RunConfig)) - from_elsewhere
 
 
+@pytest.mark.slow
 def test_the_released_keys_keep_their_effects(config):
     """Stored runs resume and merge by these."""
     keys = {key: describe_key(key) for key, _ in leaves(config.as_dict())}
@@ -45,6 +46,7 @@ def test_the_released_keys_keep_their_effects(config):
     }
 
 
+@pytest.mark.slow
 def test_a_bound_may_change_on_resuming_but_not_between_ranks(tmp_path):
     plain, marked = (
         resolve(compose("experiment=mimo", f"++systems.lmmse.bound={flag}"))
@@ -55,6 +57,7 @@ def test_a_bound_may_change_on_resuming_but_not_between_ranks(tmp_path):
     assert identity(plain) != identity(marked)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", ["link.bound", "systems.lmmse.link.bound"])
 def test_a_links_own_argument_named_bound_may_not_change_on_resuming(key, tmp_path):
     first, second = (resolve(compose("experiment=mimo", f"++{key}={value}")) for value in (1, 2))
@@ -73,6 +76,7 @@ def test_an_evaluation_key_that_affects_merging_keeps_runs_apart(monkeypatch):
     assert compare._identity(name, first) != compare._identity(name, second)
 
 
+@pytest.mark.slow
 def test_a_run_from_before_a_key_resumes_at_its_default_alone(config, tmp_path):
     record = RunFolder(tmp_path, config).record
     del record["config"]["compile"], record["config"]["training"]["search_steps"]

@@ -26,6 +26,7 @@ def warnings_of(cfg, caplog):
     return caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "override", [f"++{GABP}.detector.iterations=20", f"{GABP}={{detector:{{iterations:20}}}}"]
 )
@@ -37,6 +38,7 @@ def test_a_key_inside_a_reference_changes_that_key_alone(override):
     assert found == stage | {"detector": stage["detector"] | {"iterations": 20}}
 
 
+@pytest.mark.slow
 def test_a_target_inside_a_reference_begins_a_new_stage():
     config = resolve(compose("experiment=pilots", f"++{GABP}.detector._target_=mine.Detector"))
     assert config.systems["gabp_fixed"]["link"]["receiver"] == {
@@ -45,6 +47,7 @@ def test_a_target_inside_a_reference_begins_a_new_stage():
     }
 
 
+@pytest.mark.slow
 def test_a_setting_that_a_tuned_start_replaces_is_named(caplog):
     cfg = compose("stages.ep.detector.damping=0.9")
     assert "learned_ep starts from a tuned value" in warnings_of(cfg, caplog)
@@ -53,6 +56,7 @@ def test_a_setting_that_a_tuned_start_replaces_is_named(caplog):
     assert not warnings_of(cfg, caplog)
 
 
+@pytest.mark.slow
 def test_keys_of_a_file_that_do_nothing_are_named(caplog):
     cfg = compose("experiment=compute_forward")
     assert not warnings_of(cfg, caplog)
@@ -73,6 +77,7 @@ def test_a_file_needs_no_title_and_may_name_with_numbers():
     assert list(declared(config.systems, config.only)) == ["2"]
 
 
+@pytest.mark.slow
 def test_no_shipped_bound_competes_as_a_fixed_system():
     genies = {"ideal", "known_channel", "known_data", "known_interference"}
     marked = {}
@@ -85,6 +90,7 @@ def test_no_shipped_bound_competes_as_a_fixed_system():
     assert len(marked) >= 9 and [key for key, bound in marked.items() if not bound] == []
 
 
+@pytest.mark.slow
 def test_settings_that_weights_overrule_are_named(caplog):
     given = ["experiment=analog", "checkpoint=pretrained:analog", "only=[learned,data_known]"]
     cfg = compose(*given, "link.transmitter.split=0.5", "backend=tensor")
@@ -100,6 +106,7 @@ def test_settings_that_weights_overrule_are_named(caplog):
     assert "data_known is tuned or trained without the weights of learned" in caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("fraction", "leaks"), [(0.5, True), (0.1, False)])
 def test_test_channels_that_a_checkpoint_was_trained_on_are_named(
     fraction, leaks, tmp_path, caplog
@@ -113,6 +120,7 @@ def test_test_channels_that_a_checkpoint_was_trained_on_are_named(
     assert ("channels that it was trained on" in caplog.text) == leaks
 
 
+@pytest.mark.slow
 def test_the_memory_of_a_step_is_that_of_the_path_it_takes(monkeypatch):
     monkeypatch.setattr(limits, "memory", lambda: 4e9)
     cfg = compose("experiment=mimo", "only=learned", "systems.learned.start_from=null")
@@ -129,6 +137,7 @@ def test_the_memory_of_a_step_is_that_of_the_path_it_takes(monkeypatch):
         tried(10**8, False)
 
 
+@pytest.mark.slow
 def test_a_level_to_stop_at_needs_its_metric(tiny):
     config = resolve(tiny("only=lmmse", "evaluation.stop_below={bler:1e-3}"))
     with pytest.raises(ValueError, match="stop_below.bler is no metric of lmmse"):
@@ -151,6 +160,7 @@ def test_a_system_ahead_of_every_bound_is_named():
     assert remark.startswith("loose is no bound for real")
 
 
+@pytest.mark.slow
 def test_a_system_with_another_alphabet_is_named(caplog):
     qpsk = "{_target_:torchicc.modulation.qam,order:4}"
     own = f"{{_target_:torchicc.detection.LMMSE,constellation:{qpsk}}}"
@@ -160,6 +170,7 @@ def test_a_system_with_another_alphabet_is_named(caplog):
     assert [r.getMessage().partition(",")[0] for r in caplog.records] == ["mine has 4 symbols"]
 
 
+@pytest.mark.slow
 def test_no_range_is_advised_for_a_link_that_only_guesses():
     class Guess(torch.nn.Module):
         def draw(self, snr_db, **_):

@@ -67,6 +67,7 @@ def mean_of(link, metric, snr_db, blocks):
     return link(draw_of(link, snr_db, blocks)).metrics[metric].mean().item()
 
 
+@pytest.mark.slow
 @each_link
 def test_chains_leave_the_draws_alone_and_forward_deterministic(make):
     link = make(transmit_chain=[Rapp(), RandomPhase()], receive_chain=[PhaseNoise(), ADC(6)])
@@ -88,6 +89,7 @@ def test_each_part_of_a_draw_has_offsets_of_its_own():
     assert (phases[0] - phases[1]).abs().mean() > 0.1
 
 
+@pytest.mark.slow
 @each_link
 def test_a_louder_amplifier_changes_nothing(make):
     plain, loud = make().double(), make(transmit_chain=Gain(3.0)).double()

@@ -63,6 +63,7 @@ def test_a_fine_converter_leaves_ep_as_it_is(dtype):
     torch.testing.assert_close(exact.llr, plain.llr, atol=5e-3, rtol=5e-3)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_ep_agrees_with_finite_differences():
     y, h, cells = quantized_problem(2, antennas=2, blocks=1)
     ep = tensor_path(EP(qam(4), 2, damping=0.5, min_precision=0.1).double())

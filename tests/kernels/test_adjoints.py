@@ -66,6 +66,7 @@ def some_fields(data, count):
     return data.draw(st.sampled_from([slice(None), slice(start, start + 1)]))
 
 
+@pytest.mark.slow
 @every_detector
 @settings(max_examples=20)
 @given(data=st.data(), batch=batches, steps=st.integers(1, 4), prior=st.booleans())
@@ -86,6 +87,7 @@ def test_plain_call(name, data, batch, steps, prior):
     assert_same_gradients(detector, lambda d: d(y, h, noise, prior=llr), inputs, fields=fields)
 
 
+@pytest.mark.slow
 @every_detector
 @settings(max_examples=20)
 @given(
@@ -223,6 +225,7 @@ def test_an_empty_batch(name, backend):
     assert not any(gradient.any() for gradient in found)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["gabp", "qr", "ep", "lmmse"])
 def test_second_derivatives_and_batched_gradients(name):
     _, h, noise, points, prior = problem(2, 3, 2, 2)
@@ -243,6 +246,7 @@ def test_second_derivatives_and_batched_gradients(name):
     torch.testing.assert_close(*found, atol=1e-7, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["qr", "ep", "lmmse"])
 def test_the_operators_are_compiled_and_exported_with_their_gradients(name):
     y, h, noise, *_ = problem(5, 3, 2, 1)
@@ -278,6 +282,7 @@ def test_an_operator_refuses_mixed_precisions():
         torch.ops.torchicc.triangularize(y, h, noise.double())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("cls", "backend"), [(GaBP, "kernel"), (GaBP, "tensor"), (AMP, "tensor")])
 def test_clipping_tames_a_deep_gradient_and_changes_no_output(cls, backend):
     h = torch.randn(8, 8, 8, dtype=DOUBLE).cumsum(1)
@@ -293,6 +298,7 @@ def test_clipping_tames_a_deep_gradient_and_changes_no_output(cls, backend):
     torch.testing.assert_close(found[3, 1e-6], found[3, 1])
 
 
+@pytest.mark.slow
 def test_clipping_works_in_forward_mode_mapped_and_compiled():
     y, h, noise, *_ = (x.detach() for x in problem(3, 3, 2, 1))
     free, clipped = (GaBP(qam(4), 3, gradient_clip=clip).double() for clip in (None, 1e6))

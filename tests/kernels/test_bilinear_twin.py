@@ -35,6 +35,7 @@ def assert_twins(detector, call, inputs, tolerance, again=False):
         torch.testing.assert_close(fused, defined, atol=tolerance * (1 + size), rtol=0)
 
 
+@pytest.mark.slow
 @settings(max_examples=30)
 @given(
     data=st.data(),

@@ -63,6 +63,7 @@ def assert_twins(detector, call, tolerance):
     assert all(field.is_contiguous() for field in fused[:-1])
 
 
+@pytest.mark.slow
 @every_detector
 @every_dtype
 @settings(max_examples=15)
@@ -79,6 +80,7 @@ def test_plain_call(name, dtype, data, batch, style, steps, prior):
     assert_twins(detector, lambda d: d(y, h, noise, prior=llr), TOLERANCE[dtype])
 
 
+@pytest.mark.slow
 @every_detector
 @every_dtype
 @settings(max_examples=15)

@@ -172,11 +172,13 @@ def test_ctrl_c_just_before_the_team_starts_reaches_the_caller(monkeypatch):
         openmp.run_on_team([int])
 
 
+@pytest.mark.slow
 def test_forked_and_spawned_workers(tmp_path):
     (tmp_path / "workers.py").write_text(WORKERS)
     python(tmp_path / "workers.py")
 
 
+@pytest.mark.slow
 def test_an_install_in_which_no_cache_can_be_written(tmp_path):
     package = Path(torchicc.__file__).parent
     shutil.copytree(package, tmp_path / "torchicc", ignore=shutil.ignore_patterns("__pycache__"))
@@ -231,6 +233,7 @@ DAMAGE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("damage", DAMAGE)
 @pytest.mark.parametrize("files", ["*.nbi", "*.nbc"])
 def test_a_damaged_cache_is_compiled_again_and_mended(files, damage, new_process, tmp_path):

@@ -76,6 +76,7 @@ def test_the_search_follows_a_generator_that_was_trained_or_loaded(basis):
     assert lattice.float().generator.is_complex() == basis.is_complex()
 
 
+@pytest.mark.slow
 def test_the_example_learns_the_hexagonal_lattice(monkeypatch):
     monkeypatch.setattr(sys, "argv", ["", "--short"])
     example = Path(__file__).parents[2] / "examples/learn_quantizer.py"

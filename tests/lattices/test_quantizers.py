@@ -53,6 +53,7 @@ def probes(lattice, count):
     return torch.cat((5 * torch.randn(3 * count, basis.shape[1]).double(), grid @ basis, nudged))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["auto", "tensor"])
 def test_quantizers_agree_with_an_independent_search(lattice, backend):
     x = probes(lattice, 20)
@@ -98,6 +99,7 @@ def test_ties_break_alike_in_every_cell_and_on_both_paths(make, backend):
 
 
 # Conway and Sloane's values.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "moment", "kissing"),
     [

@@ -109,6 +109,7 @@ def test_each_layer_has_the_same_error_relative_to_its_spread(link):
     assert max(errors) < 1.3 * min(errors) and max(errors) < 0.1
 
 
+@pytest.mark.slow
 def test_the_gradient_is_exact_and_a_generator_repeats_the_draws():
     link = AirCompLink(2, 2, 3).double()
     inputs = [torch.randn(shape).double().requires_grad_() for shape in [(70,), (2, 2)] * 2]

@@ -49,12 +49,14 @@ def test_qam_matches_the_reference(snr_db, share):
     assert abs(throughput(uncoded(), snr_db, 1000) - share) < margin(share, 1000, 20000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("snr_db", "share"), SIGNAL.items())
 def test_the_signal_code_matches_the_reference(snr_db, share):
     link = ComputeForwardLink(code=SignalCode(decoder=MAlgorithm(16)))
     assert abs(throughput(link, snr_db, 400) - share) < margin(share, 400, 3000)
 
 
+@pytest.mark.slow
 def test_systems_are_in_order_on_the_same_draws_and_selection_lifts_the_ceiling():
     links = uncoded(), ComputeForwardLink(), ComputeForwardLink(offers=3)
     ideal = ComputeForwardLink(offers=3, ideal=True)
@@ -81,6 +83,7 @@ def test_the_outage_of_one_user_is_that_of_rayleigh_capacity():
     assert abs(throughput(link, 10, 3000) - share) < margin(share, 3000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "code",
     [

@@ -40,6 +40,7 @@ def test_a_relay_forwards_the_equation_of_the_nearest_symbols(prime, users, deci
     assert torch.equal(equations, code.space.combine(a, nearest.mT))
 
 
+@pytest.mark.slow
 def test_each_better_decision_delivers_more():
     found = [
         throughput(ComputeForwardLink(code=SignalCode(taps=[1]), decision=name), 24, 1500)
@@ -48,6 +49,7 @@ def test_each_better_decision_delivers_more():
     assert found[0] + 0.08 < found[1] < found[2] - 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("relays", "offers"), [(4, 1), (3, 3)])
 def test_spare_adaptive_equations_are_ranked_by_their_own_measure(relays, offers):
     options = {"code": SignalCode(taps=[1]), "offers": offers}
@@ -97,6 +99,7 @@ def test_time_sharing_has_the_same_rate_power_and_channel(users, options):
     assert torch.equal(rounds.h, draw(together, 20, 200).h)
 
 
+@pytest.mark.slow
 def test_the_rivals_are_saved_and_exact_without_noise(tmp_path):
     bits, uncoded = torch.arange(200).view(2, 100) % 3 % 2, SignalCode(8, taps=[1])
     for link in (
@@ -111,6 +114,7 @@ def test_the_rivals_are_saved_and_exact_without_noise(tmp_path):
         assert again.rate == link.rate and torch.equal(out.data, bits)
 
 
+@pytest.mark.slow
 def test_the_bound_over_the_complex_numbers_has_no_ceiling():
     link = ComputeForwardLink(ideal=True, rank="complex")
     rounds = draw(link, 30, 3000)

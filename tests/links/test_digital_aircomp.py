@@ -32,6 +32,7 @@ def mean(link, snr_db, blocks):
     return values.mean().item()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("users", "demodulator", "snr_db", "bler"),
     [
@@ -54,12 +55,14 @@ def test_block_error_rates_of_a_separate_implementation(users, demodulator, snr_
     assert link.power == pytest.approx({2: 0.065, 4: 0.050}[users], abs=5e-4)
 
 
+@pytest.mark.slow
 def test_the_default_is_3_db_ahead_of_the_paper():
     assert (
         mean(DigitalAirComp(), 5.5, 300) < 0.01 < mean(DigitalAirComp(demodulator="paper"), 10, 30)
     )
 
 
+@pytest.mark.slow
 @given(
     st.integers(1, 7),
     st.integers(2, 5),

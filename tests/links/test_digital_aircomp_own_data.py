@@ -155,6 +155,7 @@ def random_link(seed):
     return link.to(pick([torch.float, torch.double])), 2 / max(1, p**digits - 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(40))
 @torch.no_grad()
 def test_properties_of_links_with_random_options(seed):

@@ -101,6 +101,7 @@ def test_the_analog_lmmse_allows_for_silent_users():
     assert mean(link, -9, 20_000) == pytest.approx(expected, rel=0.015)
 
 
+@pytest.mark.slow
 def test_the_cost_of_inversion_is_exact_for_known_fading():
     def cost(fading, limit_db):
         return AlignedChannel(fading=fading, power_limit_db=limit_db).inversion_cost(2)
@@ -214,6 +215,7 @@ def test_half_precision_values_are_summed_in_full_precision():
     )
 
 
+@pytest.mark.slow
 def test_many_users_work_where_no_table_is_needed():
     values = torch.randint(64, (200, 10))
     assert torch.equal(DigitalAirComp(200, coded=False).sum(values, 60).total, values.sum(0))

@@ -69,6 +69,7 @@ def test_the_demodulators_posteriors_are_those_of_the_points_sent(demodulator):
     torch.testing.assert_close(found, joint / joint.sum(1, keepdim=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("demodulator", ["paper", "wrapped", "unfolded"])
 @pytest.mark.parametrize("metric", ["bler", "mse"])
 def test_the_gradient_is_that_of_the_loss(demodulator, metric):

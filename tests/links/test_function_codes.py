@@ -201,6 +201,7 @@ def test_the_gradient_passes_through_the_scaling_and_the_decoder(options):
     assert float((weight.grad * direction).sum()) == pytest.approx(expected, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_own_networks_and_an_own_function_are_saved_and_loaded(tmp_path):
     encoder = nn.Sequential(nn.Linear(1, 4), nn.Tanh(), nn.Linear(4, 2))
     source = aircomp.Continuous(torch.distributions.Beta(2.0, 5.0))
@@ -286,6 +287,7 @@ def test_a_first_call_in_inference_mode_does_not_spoil_training():
     assert link.function_code.encoder.offset.grad.abs().sum() > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("snr_db", "published"), [(0, 1.955e-2), (10, 2.484e-3), (20, 2.684e-4)])
 def test_the_published_variance_code(snr_db, published):
     code = MapCode(aircomp.Parabola(), aircomp.Inversion())

@@ -44,6 +44,7 @@ def run(link, snr_db, blocks=64):
     return link(link.draw(snr_db, generator=stream(0, "test")))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("snr_db", [0, 4, 8])
 @pytest.mark.parametrize(("name", "link"), [("paper", ICCLink()), ("map", exact())])
 def test_reference_table(name, link, snr_db):
@@ -51,6 +52,7 @@ def test_reference_table(name, link, snr_db):
     assert agrees(found["ber"], ber) and agrees(found["mse"], mse)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("users", "slots"), [(1, 1), (2, 2), (3, 1), (2, 3)])
 def test_noiseless_floor(users, slots):
     floor, size = users * 4.0**-slots, {"num_users": users, "num_slots": slots}
@@ -130,6 +132,7 @@ def learnable_links():
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("link", learnable_links())
 def test_every_parameter_has_a_checked_non_zero_gradient(link):
     link.double()

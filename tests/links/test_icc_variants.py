@@ -93,6 +93,7 @@ def test_roles(sender):
     assert link.function.users == [[0, 2, 3]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dither", [False, True])
 @pytest.mark.parametrize("order", [4, 16])
 def test_hexagonal_lattice(order, dither):

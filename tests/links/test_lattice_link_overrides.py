@@ -127,6 +127,7 @@ def test_a_subclass_that_only_calls_super_changes_nothing(kind, options, payload
     torch.testing.assert_close(run(kind(**options), payload), plain, rtol=0, atol=0)
 
 
+@pytest.mark.slow
 @each_case
 @pytest.mark.parametrize("hook", ["on_x", "on_y", "on_result"])
 def test_an_override_that_erases_the_signal_shows_in_forward_and_send(kind, options, payload, hook):
@@ -136,6 +137,7 @@ def test_an_override_that_erases_the_signal_shows_in_forward_and_send(kind, opti
     assert (error(link, payload) > clean + 0.1).all()
 
 
+@pytest.mark.slow
 @each_case
 def test_a_receiver_undoes_what_its_transmitter_does(kind, options, payload):
     link = kind(**options)
@@ -144,6 +146,7 @@ def test_a_receiver_undoes_what_its_transmitter_does(kind, options, payload):
     torch.testing.assert_close(error(link, payload), clean, rtol=0, atol=1e-3)
 
 
+@pytest.mark.slow
 @each_case
 @pytest.mark.parametrize("method", ["transmit", "receive"])
 def test_a_method_assigned_to_an_instance_takes_effect(kind, options, payload, method):

@@ -58,6 +58,7 @@ def test_the_gain_control_allows_for_users_who_are_alike():
     assert (out.function / 16 - values[0]).abs().square().mean() < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("slots", "most"), [(2, 6.2e-4), (4, 4.6e-6)])
 def test_the_modulo_beats_repetition_by_orders(slots, most):
     assert mse(aligned(slots, users=20), 20) < most
@@ -82,6 +83,7 @@ def test_wraps_too_rare_to_be_drawn_are_counted():
     assert outcome.metrics["mse"].mean() > 2 * drawn.abs().square().mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [
@@ -105,6 +107,7 @@ def test_e8_beats_the_square_lattice_in_equal_slots_for_each_sum():
     assert mse(aligned(12, ModuloCode(lattices.E8())), 20, 1024) < 0.5 * mse(aligned(3), 20)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "lattice",
     [None, lattices.A2(), lattices.D(3), lattices.E8(), lattices.Lattice([[2 + 1j]])],
@@ -174,6 +177,7 @@ def test_aggregate_takes_the_link():
     assert (mean["w"] - sum(model["w"] for model in models) / 4).abs().max() < 3e-3
 
 
+@pytest.mark.slow
 def test_gradients_agree_with_finite_differences():
     link = aligned(3).double()
     values = gaussian(4, 1, dtype=torch.float64).requires_grad_()

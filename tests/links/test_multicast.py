@@ -60,6 +60,7 @@ def test_soft_output_is_the_sum_over_cosets(known):
     torch.testing.assert_close(found, expected, atol=1e-6, rtol=0)
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(
     p=st.sampled_from([2, 3, 17, 257]),
@@ -120,6 +121,7 @@ def test_the_loss_and_its_gradient_stay_finite(snr_db):
     assert all(parameter.grad.isfinite().all() for parameter in link.parameters())
 
 
+@pytest.mark.slow
 def test_soft_output_passes_gradcheck():
     receiver, (y, _, values, dither), *_ = small_case(D(4), KNOWN[2], 0.3)
     inputs = y[:3].requires_grad_(), torch.full((3,), 0.3, dtype=torch.float64).requires_grad_()
@@ -128,6 +130,7 @@ def test_soft_output_passes_gradcheck():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("p", [2, 13])
 def test_the_search_reaches_the_optimum_of_a_small_family(p):
     """With p = 2 the best codeword is longer than a coarse vector, which must not hide it."""
@@ -142,6 +145,7 @@ def test_the_search_reaches_the_optimum_of_a_small_family(p):
     assert distance(code.matrix[0]) == best
 
 
+@pytest.mark.slow
 def test_the_search_is_seeded_and_serves_the_worst_receiver():
     def worst(code):
         fines = [MulticastReceiver(code, rows).subcode.fine for rows in KNOWN[:4]]
@@ -180,6 +184,7 @@ def test_each_receiver_has_its_own_noise_and_all_must_decode():
     assert MulticastLink(side_information=[4], trials=1).threshold_db is None
 
 
+@pytest.mark.slow
 def test_a_learned_link_is_rebuilt_from_its_file(tmp_path):
     factors = [{"_target_": "torchicc.lattices.D", "n": 4}] * 2
     config = {

@@ -71,6 +71,7 @@ def test_an_accepted_multicast_link_is_right_without_noise():
     assert 14 < accepted < 24
 
 
+@pytest.mark.slow
 def test_an_accepted_relay_decodes_its_equation_without_noise():
     accepted = 0
     for seed in range(28):
@@ -89,6 +90,7 @@ def test_an_accepted_relay_decodes_its_equation_without_noise():
     assert 10 < accepted < 28
 
 
+@pytest.mark.slow
 def test_precision_is_enough_or_is_named():
     with pytest.raises(ValueError, match="double precision"):
         link = MulticastLink(2**31 - 1, 6, side_information=[0], trials=1).double()
@@ -103,6 +105,7 @@ def test_precision_is_enough_or_is_named():
         ComputeForwardLink(6).send(torch.ones(6, 9), math.inf)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("users", "snr_db", "dtype"), [(6, 80, torch.float32), (9, 160, torch.float64)]
 )
@@ -113,6 +116,7 @@ def test_many_users_reach_the_ceiling_of_independent_equations(users, snr_db, dt
     assert abs(share - ceiling) < 0.1
 
 
+@pytest.mark.slow
 def test_the_ideal_link_is_judged_on_the_true_channel():
     link = ComputeForwardLink(ideal=True, estimate_error=0.1).double()
     rounds = draw(link, 50, 5000)
@@ -124,6 +128,7 @@ def test_the_ideal_link_is_judged_on_the_true_channel():
     assert link(rounds).metrics["throughput"].mean() == pytest.approx(0.034, abs=0.008)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_the_power_on_the_channel_is_that_of_the_axis(seed, monkeypatch):
     """Even for data that is all ones."""
@@ -138,6 +143,7 @@ def test_the_power_on_the_channel_is_that_of_the_axis(seed, monkeypatch):
         assert sent[0].abs().square().mean() == pytest.approx(1, abs=0.06)
 
 
+@pytest.mark.slow
 def test_multicast_over_ones_own_channel():
     link = MulticastLink(side_information=[0, 3], trials=40)
     w, dither = torch.randint(17, (20, 10, 4, 1)), link.code.dither(20, 10)
@@ -175,6 +181,7 @@ def test_compute_and_forward_over_ones_own_channel(dithered):
         ComputeForwardLink(code=link.code, ideal=True).transmit(w, dither)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(2, 0), (2, 1), (2, 1001), (3, 2, 2, 50)])
 def test_send_gives_back_any_number_of_bits_or_symbols(shape):
     multicast = MulticastLink(5, 2, 3, trials=5)
@@ -258,6 +265,7 @@ def test_a_stage_of_the_wrong_kind_is_refused_when_built():
             make()
 
 
+@pytest.mark.slow
 def test_links_are_shown_and_saved_without_a_config(tmp_path):
     relays = ComputeForwardLink(3, code=nazer_gastpar(3, 2, 1, coarse=D(2), seed=4), offers=2)
     multicast = MulticastLink(5, 2, coarse=Cubic(3), trials=3).eval()
@@ -269,6 +277,7 @@ def test_links_are_shown_and_saved_without_a_config(tmp_path):
         torch.testing.assert_close(loaded(blocks).metrics, link(blocks).metrics)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [

@@ -20,6 +20,7 @@ def test_the_default_code_is_near_capacity(rank, gap_db):
     assert bler(MulticastLink(receiver=rank), gap_db, 16384).ci_high < 1e-2
 
 
+@pytest.mark.slow
 def test_a_longer_code_is_nearer():
     longer = MulticastLink(17, 4, 3, coarse=Leech(), receiver=2, trials=20)
     assert bler(longer, 4, 2048).ci_high < bler(MulticastLink(receiver=2), 4, 8192).ci_low
@@ -32,12 +33,14 @@ def example(monkeypatch):
     return lambda name: runpy.run_path(str(folder / f"{name}.py"), run_name="__main__")["result"]
 
 
+@pytest.mark.slow
 def test_the_relay_serves_weak_users_through_their_side_information(example):
     rates = example("multicast_relay")
     assert all(aided < 0.02 for aided, _ in rates.values())
     assert all(rates[user][1] > 0.4 for user in ("U1", "U2", "U3"))
 
 
+@pytest.mark.slow
 def test_the_overlay_completes_the_wired_network(example):
     ranks, aided, alone = zip(*example("multicast_overlay").values(), strict=True)
     assert ranks == (2, 2, 3, 4) and max(aided) < 0.01 and min(alone) > 0.4

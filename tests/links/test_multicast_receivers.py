@@ -51,6 +51,7 @@ def test_maximum_likelihood_is_the_brute_force_search(p, length, coarse, known, 
     assert not torch.equal(MulticastReceiver(code, known)(y, 1.0, values, dither), expected)
 
 
+@pytest.mark.slow
 def test_maximum_likelihood_in_a_link(tmp_path):
     link = MulticastLink(side_information=[0, 3, 4], decoder="ml", search="any", trials=2)
     torchicc.save(link, tmp_path / "link.pt")
@@ -82,6 +83,7 @@ def worst_distance(code):
     return min(found)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("p", "size", "length"), [(7, 3, 1), (5, 2, 2)])
 def test_the_search_for_any_receiver_beats_the_listed_one_on_the_worst(p, size, length):
     options = {"coarse": Cubic(7), "trials": 60}

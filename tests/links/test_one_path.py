@@ -82,6 +82,7 @@ def scrambled(x):
     return x.roll(1, 0) * torch.randn(x.shape, generator=stream(0, "scramble")).sign()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LINKS)
 @pytest.mark.filterwarnings("ignore:the pilots arrive")
 @pytest.mark.parametrize("change", ["signal", "samples", "result"])
@@ -99,6 +100,7 @@ def test_an_override_takes_effect_in_forward_and_in_send(name, change):
         assert value < 0.15 and changed[metric] > max(0.2, 3 * value), metric
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LINKS)
 def test_an_override_with_the_released_signature_that_changes_nothing_changes_nothing(name):
     kind = LINKS[name][0]
@@ -205,6 +207,7 @@ class HostCopies(TorchFunctionMode):
         return function(*arguments, **(options or {}))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [
@@ -250,6 +253,7 @@ def test_a_bad_argument_from_an_override_is_refused_by_name():
         errors(build("mimo", receive=receive))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in LINKS if "vote" not in name])
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
 def test_the_losses_are_there_in_validation(name, mode):

@@ -66,6 +66,7 @@ def lmmse_error(link, blocks):
     return torch.linalg.inv(precision).sum((1, 2)).real.mean()
 
 
+@pytest.mark.slow
 def test_a_held_values_leak_does_not_average_out_over_a_long_block():
     link = AnalogLink(8, 8, 324, estimate_error=0.05, known_data=True)
     link.receiver.detector.iterations = 1  # the data are known
@@ -85,6 +86,7 @@ def test_the_discrete_links_combiner_allows_for_that_leak_too():
     assert agrees(outcome.metrics["mse"][safe], lmmse_error(link, blocks) / 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("channel", [Rayleigh(), Jakes(doppler=0), TappedDelayLine([0.0])])
 def test_a_channel_that_stands_still_keeps_its_estimates_error(channel):
     link = AnalogLink(4, 16, 64, estimate_error=0.05, known_data=True, channel=channel)

@@ -38,6 +38,7 @@ def test_each_slot_follows_costas_form():
         torch.testing.assert_close(table, wrapped + s)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TRANSMITTERS)
 def test_true_power_gradients_and_a_round_trip(name, tmp_path):
     link, generator = link_of(TRANSMITTERS[name]()), torchicc.stream(0, "test")

@@ -72,6 +72,7 @@ class PlainWithPrior(Plain):
         return self.inner(y, h, noise_var, prior=prior).llr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("real", [False, True])
 @pytest.mark.parametrize(("users", "count"), [(3, 3), (3, 7), (8, 6), (3, 2), (8, 4)])
 def test_sequences_are_orthogonal_or_near_the_welch_bound(users, count, real):
@@ -142,6 +143,7 @@ def test_tracking_beats_interpolating_which_beats_holding():
         assert known["ber"] < found["ber"] < between["ber"]
 
 
+@pytest.mark.slow
 def test_turns_of_detection_and_decoding_give_the_reference_word_error_rates():
     # From a separate implementation at 11 dB: 0.53, 0.13 and 0.018 after 1, 2 and 4 turns.
     detector = EP(qam(16), 5, damping=0.3, min_precision=0.5)
@@ -230,6 +232,7 @@ COMBINATIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("everything", [False, True])
 @pytest.mark.parametrize("make", COMBINATIONS.values(), ids=COMBINATIONS)
 def test_stages_compose_learn_and_survive_saving(make, everything, tmp_path):
@@ -250,6 +253,7 @@ def test_stages_compose_learn_and_survive_saving(make, everything, tmp_path):
         assert all(p.grad.isfinite().all() for p in link.parameters() if p.grad is not None)
 
 
+@pytest.mark.slow
 def test_the_gradients_of_the_pilots_and_of_the_turns_are_exact():
     link = MIMOLink(
         *(3, 4, 7),

@@ -68,6 +68,7 @@ def test_send_takes_any_number_of_bits_and_any_shape(link, count, shape):
     torch.testing.assert_close(out.function, values.sum(0), atol=0.02, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["analog", "dirty_paper"])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex64])
 @torch.no_grad()
@@ -81,6 +82,7 @@ def test_the_relative_error_does_not_depend_on_the_size_of_the_values(name, dtyp
     assert errors == pytest.approx([errors[2]] * 5, rel=0.02) and errors[2] < 0.4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "link",
     [

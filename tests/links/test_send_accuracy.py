@@ -60,6 +60,7 @@ def own_curve(name, snr_db):
     return link(draw).metrics["mse"].mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", payloads())
 @pytest.mark.parametrize("name", LINKS)
 def test_any_values_have_the_error_of_the_links_own(name, kind):
@@ -140,6 +141,7 @@ def test_a_floor_is_found_in_a_later_call_and_behind_a_payloads_zeros():
         send(AirCompLink(USERS, 1, 16, estimate_error=0.1), padded, 60)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["sparse", "alike"])
 @pytest.mark.parametrize("chain", ["transmit_chain", "receive_chain"])
 def test_a_converter_clips_no_more_of_any_values_than_of_the_links_own(chain, kind):

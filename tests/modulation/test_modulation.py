@@ -68,6 +68,7 @@ def closed_form_ber(order, snr, fading):
     return total / math.log2(side)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fading", [False, True])
 @pytest.mark.parametrize(("order", "snr_db"), [(4, 6), (16, 12), (64, 18)])
 def test_qam_matches_the_closed_form(order, snr_db, fading):

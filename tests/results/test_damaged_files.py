@@ -108,6 +108,7 @@ def mutated_record(rng):
     return json.dumps(record).encode()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "mutate"),
     [

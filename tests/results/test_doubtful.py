@@ -55,6 +55,7 @@ def test_the_infinite_mean_of_uniform_forcing_is_marked_and_does_not_stop_early(
     assert not optimal.doubtful and optimal.blocks <= 8192
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("metric", ["mse", "delay"])
 @pytest.mark.parametrize("blocks", [500, 5000])
 def test_heavy_tails_are_marked_and_light_ones_are_not(metric, blocks):
@@ -97,6 +98,7 @@ def test_the_required_snr_and_the_gain_carry_the_mark_of_the_points_that_decide(
     assert "doubtful" in caplog.text
 
 
+@pytest.mark.slow
 def test_the_verdict_its_gain_and_the_remarks_carry_the_mark():
     links = {"sure": Errors(1), "heavy": Errors(-1)}
     config = resolve(compose("evaluation.max_blocks=4096", "evaluation.sampling=plain"))

@@ -38,6 +38,7 @@ def test_a_tiny_value_with_a_wide_interval_stands_at_its_bound():
     assert 1e-9 < low < 1e-8 and high > 1 and texts(axes) == ["a", "upper bound"]
 
 
+@pytest.mark.slow
 def test_a_legend_without_room_goes_below_and_a_long_title_is_wrapped():
     names = [f"a rather long name, {n}" for n in range(14)]
     points = [rate(s, 500 - n, name=name) for n, name in enumerate(names) for s in (0, 1)]
@@ -87,6 +88,7 @@ def test_a_required_snr_beside_a_doubtful_point_is_doubtful():
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("values", [(0, 0.001, 0.01, 0.1), (-50, 1, 1.1, 50), (1, 2, math.inf)])
 def test_the_ticks_of_a_setting_do_not_run_into_each_other(values):
     along = sweep({x: [rate(0, 100)] for x in values})

@@ -63,6 +63,7 @@ def test_labels_are_readable_and_survive_a_new_legend():
             plot_curves(points, "bler", labels=labels)
 
 
+@pytest.mark.slow
 def test_a_column_has_its_size_and_holds_everything(tmp_path):
     points = [point for n in range(4) for point in falling(f"a long name, number {n}", n / 2)]
     snr_axes = {p.system: (TRUE_POWER, MIMOLink.snr_axis)[p.system[-1] == "0"] for p in points}
@@ -125,6 +126,7 @@ def test_the_required_snr_is_drawn_along_a_setting_whatever_was_tuned(caplog):
     assert [p.value for p in per_bit.points.values()] == pytest.approx([0.5, 1.5, 1], abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_metric_is_written_along_a_setting_and_its_companion_is_named(tmp_path, caplog):
     against = SweepPlot(Comparison([job(1, 4), job(3, 8)], ["a"]), "num_users")
     against.write(tmp_path, *against.at(4))
@@ -135,6 +137,7 @@ def test_a_metric_is_written_along_a_setting_and_its_companion_is_named(tmp_path
     assert "but also link.num_antennas" in caplog.text
 
 
+@pytest.mark.slow
 def test_an_old_run_takes_its_rate_from_the_command(tmp_path, monkeypatch, capsys):
     figures = []
     monkeypatch.setattr(

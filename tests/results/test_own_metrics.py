@@ -52,6 +52,7 @@ def test_own_metrics_have_their_true_values_axes_and_cells():
     assert f"{points[2].value:.4g}" in format_table(points)
 
 
+@pytest.mark.slow
 def test_own_metrics_pass_through_files_and_the_compare_command(tmp_path):
     points = measure(lambda snr, noise: {ODD: snr - 5 + noise, "h_mse": noise**2}, [0, 10])
     write_results(tmp_path / "own.csv", points)

@@ -47,6 +47,7 @@ def points():
     return [Point.of("a", snr, "bler", tally) for snr, tally in enumerate(tallies)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rate", "blocks"), [(1e-9, 10**6), (1e-4, 10**6), (1e-2, 10**6)])
 def test_plain_and_weighted_runs_merge_into_a_true_interval_as_narrow_as_the_better(rate, blocks):
     rng, found, widths = np.random.default_rng(1), [], []
@@ -116,6 +117,7 @@ def test_plain_points_keep_the_file_of_version_1(tmp_path):
     assert (tmp_path / "results.csv").read_bytes() == (RELEASED / "v1/results.csv").read_bytes()
 
 
+@pytest.mark.slow
 def test_the_sample_of_version_2_opens_and_is_what_is_written(tmp_path):
     points = recorded_points(read_record(RELEASED / "v2"))
     assert {(p.tally.weighted, p.doubtful) for p in points} == {(0, 0), (1, 0), (1, 1)}
@@ -133,6 +135,7 @@ def test_the_sample_of_version_2_opens_and_is_what_is_written(tmp_path):
         np.testing.assert_allclose(a["ci_high"], b["ci_high"], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_run_folders_merge_with_their_weights(tmp_path):
     def copy(name, seed, **counts):
         record = json.loads((RELEASED / "v2/run.json").read_text(encoding="utf-8"))

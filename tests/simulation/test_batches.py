@@ -73,6 +73,7 @@ def test_a_link_that_outgrows_its_draws_runs_the_same_draws_in_parts(monkeypatch
     assert run(shared) == expected and [call[0] for call in shared.calls] == [200]
 
 
+@pytest.mark.slow
 def test_a_shipped_link_gives_the_same_bit_errors_in_parts(monkeypatch):
     link, seeds = ICCLink(), []
     expected = run(link)[0]
@@ -97,6 +98,7 @@ def test_a_link_that_ignores_its_generator_still_follows_the_seed():
     assert torch.equal(state, torch.get_rng_state())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("careless", [False, True])
 def test_each_batch_is_a_new_draw(careless):
     assert 40 < run(Wide(careless=careless), batch_size=1)[0].errors < 80

@@ -97,6 +97,7 @@ def test_crossing_interpolates_the_logarithm():
     assert crossing(points, "a", "ber", 1e-6) is None
 
 
+@pytest.mark.slow
 def test_names_stay_text_in_files_and_plots(tmp_path):
     names = ["=1+1", "_hidden", r"$\bad{$", 'a,"é"', "'quoted"]
     points = [

@@ -107,6 +107,7 @@ EXACT = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", EXACT)
 def test_deep_tails_match_their_closed_forms(case):
     make, snr_db, truth = EXACT[case]
@@ -115,6 +116,7 @@ def test_deep_tails_match_their_closed_forms(case):
     assert holds(ber, truth, 0.2), (ber, truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "channel",
     [
@@ -137,6 +139,7 @@ def test_each_kind_of_component_has_the_density_that_weighs_it(channel):
         assert abs(weights.mean() - 1) < 4 * weights.std() / 2000**0.5, component
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "snr_db"),
     [
@@ -161,6 +164,7 @@ def test_weighted_and_plain_draws_agree(make, snr_db):
         assert reach < (0.7 if plain.metric == "mse" else 0.35) * value
 
 
+@pytest.mark.slow
 def test_about_95_percent_of_the_intervals_hold_the_truth():
     link, truth, points = uplink(2), rayleigh(*[1e5 / 2] * 2), []
     for seed in range(100):
@@ -359,6 +363,7 @@ def test_error_patterns_are_distinct_directions_and_few():
     assert 14 < len(u) <= 160 and ((u @ u.mH).abs() > 1 - 1e-5).sum() == len(u)
 
 
+@pytest.mark.slow
 def test_a_curve_stops_at_its_level_and_resumes_to_the_same_end():
     snrs, options = [60, 20, 30, 40, 50], {"max_blocks": 2048, "stop_below": {"BER": 1e-7}}
     points = run(uplink(2), snrs, **options)

@@ -61,6 +61,7 @@ def coins(snr_db, **options):
     return simulate({"a": link, "b": link}, snr_db, **budget | options), link.blocks
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [2, 3, 7])
 @pytest.mark.parametrize(
     ("snr_db", "options"),
@@ -74,6 +75,7 @@ def test_points_do_not_depend_on_the_number_of_ranks(size, snr_db, options):
     assert max(own for _, own in shared) <= blocks / size + 2 * ahead
 
 
+@pytest.mark.slow
 def test_weighted_points_do_not_either():
     def weighted():
         link = configure(MIMOLink(1, 2, detector=LMMSE(qam(4))), backend="tensor")
