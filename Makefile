@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 # pip would compile on one core what it installs.
 INSTALL := $(BIN)/pip install -q --no-compile -c constraints.txt
-COMPILE := $(BIN)/python -W ignore -m compileall -qq -j 0 .venv/lib || true
+COMPILE := $(BIN)/python -W ignore -m compileall -qq -j 0 -x '/tests/' .venv/lib || true
 # The tests start many processes, each of which would compile the package anew.
 unexport PYTHONDONTWRITEBYTECODE
 

@@ -12,7 +12,9 @@ from torchicc.modulation import Demapper, psk, qam
 CLASSES = [
     cls
     for cls in (getattr(detection, name) for name in detection.__all__)
-    if issubclass(cls, detection.Detector) and cls is not detection.Detector
+    if isinstance(cls, type)
+    and issubclass(cls, detection.Detector)
+    and cls is not detection.Detector
 ]
 pytestmark = pytest.mark.parametrize("cls", CLASSES)
 

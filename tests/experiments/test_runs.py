@@ -1,5 +1,6 @@
 import json
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -21,6 +22,8 @@ FEW_CANDIDATES = ["training.search_steps=0", "systems.classical.families.exponen
 FEW_CANDIDATES += [f"systems.tuned.families.{name}=null" for name in ("spiral", "bumps")]
 FEW_CANDIDATES += ["systems.tuned.families.steps.function_code.encoder={centre:0.5,span:0.8}"]
 SHORTER = {
+    "site": ["link.num_antennas=8", "components=2", "rounds=1", "training.search_steps=0"],
+    "site_icc": ["link.num_antennas=8", "+systems.mixture.link.estimator.prior.components=2"],
     "maximum_beside_data": ["training.search_steps=0"],
     "functions": [
         *FEW_CANDIDATES,
@@ -37,13 +40,25 @@ SHORTER = {
 TOO_LARGE = {"massive": {"dirty_paper", "dirty_paper_map"}, "functions": {"orthogonal"}}
 
 
-def only_pdf(savefig):
+@pytest.fixture(scope="module", autouse=True)
+def few_figures():
+    """Rendering takes half of a short run, so only PDFs of curves are, until this is switched."""
+    savefig, write_constellations = Figure.savefig, report.write_constellations
+    switch = SimpleNamespace(everything=False)
+
     def save(figure, file, **options):
-        if options["format"] == "png":
+        if options["format"] == "png" and not switch.everything:
             return Path(file).touch()
         return savefig(figure, file, **options)
 
-    return save
+    def write(*arguments):
+        if switch.everything:
+            write_constellations(*arguments)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Figure, "savefig", save)
+        patch.setattr(report, "write_constellations", write)
+        yield switch
 
 
 @pytest.fixture(scope="module")
@@ -54,10 +69,10 @@ def trained(short, tmp_path_factory):
 
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in CONF.glob("experiment/*.yaml")))
-def test_every_experiment_runs_and_its_checkpoints_load(name, short, tmp_path, monkeypatch):
-    if name != "dirty_paper":  # rendering takes half of the time, so the others get only PDFs
-        monkeypatch.setattr(report, "write_constellations", lambda *_: None)
-        monkeypatch.setattr(Figure, "savefig", only_pdf(Figure.savefig))
+def test_every_experiment_runs_and_its_checkpoints_load(
+    name, short, tmp_path, few_figures, monkeypatch
+):
+    monkeypatch.setattr(few_figures, "everything", name == "dirty_paper")
     budget = ["evaluation.verdict_blocks=16", "training.search_steps=1"]
     cfg = compose(f"experiment={name}", *short, *budget, *SHORTER.get(name, []))
     assert np.isfinite(train(cfg, tmp_path))

@@ -12,6 +12,7 @@ import pytest
 import torch
 
 from torchicc.experiments import compose, train
+from torchicc.experiments.output import report
 from torchicc.simulation import read_results
 
 pytestmark = pytest.mark.slow
@@ -38,6 +39,8 @@ def records(folder):
 def importable():
     with pytest.MonkeyPatch.context() as patch:
         patch.syspath_prepend(HERE)
+        for name in ("write_plots", "write_constellations"):  # slow, and looked at elsewhere
+            patch.setattr(report, name, lambda *_: None)
         yield
 
 
