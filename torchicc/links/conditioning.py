@@ -18,6 +18,7 @@ from torchicc.streams import integers, stream
 FEWEST_ENTRIES = 64
 """Of a payload whose statistics the receiver is told. Those of fewer would give the sum away."""
 _BACK_OFF_COST = 0.05  # the most that `Spreading` adds to the MSE to protect the data
+_RUN = 32  # neighbouring entries of a sample, which share their lines of the cache
 _SAMPLE = 4096  # entries that stand for a longer payload
 
 
@@ -73,11 +74,12 @@ def _moments_in_one_pass(rows: Tensor) -> Moments | None:
 def sample_entries(count: int, size: int, like: Tensor) -> Tensor | slice:
     """An index of at most `size` of `count` entries, from all over, and the same in every call.
 
-    A fixed step could lock onto one column of a tensor.
+    They lie in short runs at random places, since a fixed step could lock onto a tensor's column.
     """
     if count <= size:
         return slice(None)
-    return integers(count, (size,), like, generator=stream(0, "sample")).sort().values
+    starts = integers(count - _RUN + 1, (size // _RUN, 1), like, generator=stream(0, "sample"))
+    return (starts + torch.arange(_RUN, device=like.device)).flatten()
 
 
 def _sample(rows: Tensor) -> Tensor:

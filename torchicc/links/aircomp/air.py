@@ -18,6 +18,8 @@ from torchicc.links.precoding import POWER_LIMIT
 from torchicc.links.uplink import ChannelRealization, Uplink
 from torchicc.streams import normal, stream, uniform
 
+_KEPT_BYTES = 30 * 10**6
+
 _PAYLOAD: CallLocal[Tensor] = CallLocal()
 """The values of the blocks that `send` draws, which spares it drawing random ones."""
 
@@ -165,6 +167,10 @@ class AirCompBase(Uplink):
             return transmission._replace(x=self._radiated(transmission.x))
 
         blocks_at_once = self._blocks_at_once(rows.device)
+        if rows.is_cpu and rows.numel() * rows.element_size() > _KEPT_BYTES:
+            # Once glibc has freed a block this large, it keeps that much between the parts.
+            # Otherwise it returns their memory to the system, and each part faults it in again.
+            torch.empty(_KEPT_BYTES, dtype=torch.uint8, device="cpu")
         results = []
         spent = rows.real.new_zeros(self.num_users)
         for index, piece in enumerate(rows.split(blocks_at_once * width * entries_per_value, 1)):
