@@ -69,6 +69,7 @@ nav:
       - Rare errors: sampling.md
       - Checkpoints: checkpoints.md
   - Reference:
+      - What learning gains: learning.md
       - Schemes:
           - Computing on Dirty Paper: icc.md
           - Functions: computing.md
