@@ -1,1 +1,2 @@
+# No fading: fixed gains of magnitude 1.
 _target_: torchicc.channels.AWGN

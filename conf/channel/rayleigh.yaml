@@ -1,1 +1,2 @@
+# Independent Rayleigh fading, constant over a block.
 _target_: torchicc.channels.Rayleigh

@@ -1,1 +1,2 @@
+# Independent real Gaussian gains.
 _target_: torchicc.channels.RealGaussian

@@ -1,3 +1,4 @@
+# Channel matrices from your own file; set channel.path.
 _target_: torchicc.channels.Recorded
 path: ???            # .npy, .npz, .pt, .mat or HDF5
 variable: null       # a name, or a list such as [REAL,IMAG], if the file holds several arrays

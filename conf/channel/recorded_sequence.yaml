@@ -1,3 +1,4 @@
+# Channels from your own file, in their order in time; set channel.path.
 _target_: torchicc.channels.RecordedSequence
 path: ???            # .npy, .npz, .pt, .mat or HDF5
 variable: null       # a name, or a list such as [REAL,IMAG], if the file holds several arrays

@@ -1,5 +1,5 @@
 # @package _global_
-# Where the gain of `learned` comes from. Each system changes one thing.
+# Where the gain of `learned` comes from, with one change in each system.
 defaults: [dirty_paper, _self_]
 
 name: ablation

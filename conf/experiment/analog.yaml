@@ -1,4 +1,5 @@
 # @package _global_
+# Data and a sum of continuous values, superposed or in time division.
 name: analog
 title: ${link.num_users} users, ${link.num_antennas} antennas, ${link.num_slots} slots
 

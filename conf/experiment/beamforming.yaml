@@ -1,4 +1,5 @@
 # @package _global_
+# Precoders for a sum of many users at several receive antennas.
 name: beamforming
 title: ${link.num_users} users, ${link.num_antennas} antennas, ${starts} starts of ${iterations} steps
 

@@ -1,4 +1,5 @@
 # @package _global_
+# LDPC-coded data, with detection and decoding in outer iterations.
 # One word of the 802.11n code of length 648 from each user, under one fade.
 name: coded
 title: ${link.num_users} users, ${link.num_antennas} antennas, ${signal.order}-QAM, coded

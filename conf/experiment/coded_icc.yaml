@@ -1,4 +1,5 @@
 # @package _global_
+# LDPC-coded data beside a sum of continuous values.
 # The analog ICC link with one word of the 802.11n code of length 648 from each user.
 name: coded_icc
 title: ${link.num_users} users, ${link.num_antennas} antennas, ${link.num_slots} slots

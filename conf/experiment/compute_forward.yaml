@@ -1,4 +1,5 @@
 # @package _global_
+# Relays that decode equations in the users' messages.
 name: compute_forward
 title: ${link.num_users} users, ${link.code.message_length} symbols
 

@@ -1,4 +1,5 @@
 # @package _global_
+# Exact sums of digits, protected by an LDPC code.
 name: digital_aircomp
 title: ${link.num_users} users, p = ${link.p}, D = ${link.channel.dimension}
 

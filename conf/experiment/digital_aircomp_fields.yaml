@@ -1,4 +1,5 @@
 # @package _global_
+# Digital AirComp in bases 2 and 3, and in one or two dimensions.
 name: digital_aircomp_fields
 title: ${link.num_users} users, ${link.demodulator} demodulator
 

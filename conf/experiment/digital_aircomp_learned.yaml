@@ -1,4 +1,5 @@
 # @package _global_
+# Digital AirComp with a learned decoder.
 name: digital_aircomp_learned
 title: ${link.num_users} users, n = ${link.code}, ${link.decoder.iterations} iterations
 

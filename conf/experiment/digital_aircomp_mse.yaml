@@ -1,4 +1,5 @@
 # @package _global_
+# Digital against analog sums, at equal energy and channel uses.
 name: digital_aircomp_mse
 title: ${link.num_users} users, equal energy and channel uses per value
 

@@ -1,4 +1,5 @@
 # @package _global_
+# Digital AirComp under phase errors.
 name: digital_aircomp_phase
 title: ${link.num_users} users, phase errors uniform in ±Θ
 

@@ -1,4 +1,5 @@
 # @package _global_
+# Digital AirComp with a learned spacing of the digits.
 name: digital_aircomp_scale
 title: ${link.num_users} users, p = ${link.p}
 

@@ -1,4 +1,5 @@
 # @package _global_
+# Digital AirComp with two, three and four users.
 name: digital_aircomp_users
 title: p = ${link.p}, ${link.demodulator} demodulator
 

@@ -1,4 +1,5 @@
 # @package _global_
+# Data and a sum together: fixed, tuned and learned ICC links.
 name: dirty_paper
 title: ${link.num_users} users, ${link.num_antennas} antennas, ${link.num_slots} slots
 

@@ -1,5 +1,5 @@
 # @package _global_
-# Many antennas behind coarse converters.
+# Detectors for many antennas behind coarse converters.
 name: few_bit
 title: ${link.num_users} users, ${link.num_antennas} antennas, ${adc_bits}-bit converters
 

@@ -1,5 +1,5 @@
 # @package _global_
-# Where the gain of `learned_table` comes from: free points, or points that differ by slot.
+# Where a learned table gains: free points, or points that differ by slot.
 defaults: [dirty_paper, _self_]
 
 name: free_table

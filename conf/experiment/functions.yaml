@@ -1,4 +1,5 @@
 # @package _global_
+# Fixed and learned codes for a maximum, a median or another function.
 defaults:
   - override /channel: awgn
 

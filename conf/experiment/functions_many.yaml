@@ -1,4 +1,5 @@
 # @package _global_
+# Function codes for the maximum of 20 continuous values.
 defaults:
   - functions
 

@@ -1,4 +1,5 @@
 # @package _global_
+# Function codes for a variance, under a limit on the peak power.
 defaults:
   - functions
 

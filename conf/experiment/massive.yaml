@@ -1,4 +1,5 @@
 # @package _global_
+# ICC with tens or hundreds of users.
 # The systems of dirty_paper with many users. Those that need an exact search are left out.
 defaults: [dirty_paper, _self_]
 

@@ -1,4 +1,5 @@
 # @package _global_
+# A function code beside data, superposed or in time division.
 name: maximum_beside_data
 title: The ${link.function} of ${link.num_users} values beside data, ${link.num_antennas} antennas
 

@@ -1,4 +1,5 @@
 # @package _global_
+# Detectors for data alone: LMMSE, GaBP and EP, fixed and learned.
 name: mimo
 title: ${link.num_users} users, ${link.num_antennas} antennas, ${signal.order}-QAM
 

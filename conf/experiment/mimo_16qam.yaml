@@ -1,5 +1,5 @@
 # @package _global_
-# 8x8 16-QAM, the setting for which EP and GEPNet have published error rates.
+# Detectors for 8x8 16-QAM, where EP and GEPNet have published rates.
 defaults: [mimo, _self_]
 
 name: mimo_16qam

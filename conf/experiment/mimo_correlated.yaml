@@ -1,4 +1,5 @@
 # @package _global_
+# Detectors for 64x32 16-QAM on a correlated channel.
 # 64x32 16-QAM with correlation at both ends, for which OAMPNet and RE-MIMO have published rates.
 defaults:
   - mimo

@@ -1,4 +1,5 @@
 # @package _global_
+# Repetition against a modulo code, for a sum that has several slots.
 defaults:
   - override /channel: awgn
 

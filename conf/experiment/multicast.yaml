@@ -1,4 +1,5 @@
 # @package _global_
+# Lattice codes of length 8 for receivers with side information.
 name: multicast
 title: ${link.num_messages} messages over F${link.p}, n = 8, shaped by E8
 

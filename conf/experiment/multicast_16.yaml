@@ -1,4 +1,5 @@
 # @package _global_
+# Multicast with a lattice code of length 16.
 defaults:
   - multicast
 

@@ -1,4 +1,5 @@
 # @package _global_
+# Multicast with a code of length 24, shaped by the Leech lattice.
 defaults:
   - multicast
 

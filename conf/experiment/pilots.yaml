@@ -1,5 +1,5 @@
 # @package _global_
-# ICC on a channel that nobody knows, with fewer pilots than users.
+# ICC on an unknown channel, with fewer pilots than users.
 name: pilots
 title: ${link.num_users} users, ${link.num_antennas} antennas, ${link.num_pilots} pilots, ${link.num_slots} data slots
 

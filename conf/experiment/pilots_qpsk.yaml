@@ -1,5 +1,6 @@
 # @package _global_
-# Data alone on a channel that nobody knows. 11 dB on this axis are 2 dB for each user.
+# Data alone on an unknown channel, with fewer pilots than users.
+# 11 dB on this axis are 2 dB for each user.
 name: pilots_qpsk
 title: ${link.num_users} users, ${link.num_antennas} antennas, ${link.num_pilots} pilots, ${link.num_slots} data slots
 

@@ -1,4 +1,5 @@
 # @package _global_
+# Power control for a sum of many users at one receive antenna.
 name: power_control
 title: The sum of ${link.num_users} unit-variance values, N = ${link.num_antennas}
 

@@ -1,4 +1,5 @@
 # @package _global_
+# Precoded sums beside data.
 name: precoded
 title: ${link.num_users} users, ${link.num_antennas} antennas, ${link.num_slots} slots
 

@@ -1,5 +1,5 @@
 # @package _global_
-# The default ICC link behind real radios. Add them, as with +receive_chain=adc.
+# The default ICC link behind real radios, such as +receive_chain=adc.
 name: radios
 title: ${link.num_users} users, ${link.num_antennas} antennas, ${link.num_slots} slots
 

@@ -1,5 +1,6 @@
 # @package _global_
-# What a receiver gains by knowing its site. The systems differ only in the channel's prior.
+# What a receiver gains by knowing its site, for data alone.
+# The systems differ only in the channel's prior.
 defaults:
   - override /channel: clustered
 

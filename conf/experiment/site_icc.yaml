@@ -1,5 +1,5 @@
 # @package _global_
-# The priors of experiment=site, as they are fitted and with no training, for data and a sum.
+# The fitted priors of experiment=site, untrained, for data and a sum.
 defaults:
   - override /channel: clustered
 

@@ -1,5 +1,6 @@
 # @package _global_
-# A channel that moves during the block. All systems send the same number of pilots.
+# Receivers for a channel that changes within a block.
+# All systems send the same number of pilots.
 defaults:
   - override /channel: jakes
 
