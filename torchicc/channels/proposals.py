@@ -21,6 +21,11 @@ class Proposal(NamedTuple):
 
     A channel offers importance sampling by returning this from `proposal(shape, generator)`.
     Whatever else is random, such as a line of sight, it draws from the generator into `mean`.
+
+    It must describe the same law as `draw`. The simulator compares their low moments, and refuses
+    a proposal that is far off, but cannot find a small mistake. A subclass that changes `draw`
+    does not inherit its parent's proposal. In a link with a `draw` of its own, only the fades are
+    deepened, and not the noise or the estimate's error.
     """
 
     receive: Tensor | None = None

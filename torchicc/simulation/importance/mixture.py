@@ -46,7 +46,8 @@ class Mixture:
     After the true law, a component is a kind of direction u, a level λ and a place for the noise.
     It takes a direction of its kind at random, tilts the gains by exp(−λ‖Hu‖²), and raises the
     noise energy along Hu by λ‖Hu‖² times its variance. For symbols at the distance d, the best λ
-    is near d²/(4·noise_var).
+    is near d²/(4·noise_var). The extra noise goes nowhere, into one slot, over all slots, or into
+    a shift common to all slots, which finds errors of a whole block such as a computing symbol.
 
     If the receiver has only an estimate of the gains, further kinds do the same to the estimate,
     and count its error as noise.
