@@ -54,7 +54,9 @@ def save_link(link: nn.Module, path: str | os.PathLike[str], **notes: object) ->
     """Write a link, or any stage, so that `torchicc.load(path)` gives it back.
 
     The link may be compiled, and may hold your own modules and named functions, which `load`
-    then needs as `allow=`. `notes` are plain values to keep beside it.
+    then needs as `allow=`. `notes` are plain values to keep beside it. A subclass of one of our
+    stages is stored by its constructor's arguments, with a warning if an attribute has changed
+    since. PyTorch's common pointwise functions, such as `torch.log`, need no `allow`.
     """
     link = uncompiled(check_stage("link", link, nn.Module))
     config, allow = to_config(link)
@@ -244,6 +246,8 @@ def load(path: str | os.PathLike[str], *, allow: Allowed = (), **overrides: obje
         allow: Your own classes and functions that the link is built from. Without them, a file
             can name only the public stages of torchicc and the layers of `torch.nn`.
         overrides: Arguments of the link to replace, such as `num_users=4` or `channel=...`.
+            A part with the same parameters as the stored one gets the file's weights, with a
+            warning where they differ. To keep its own, assign it after loading.
     """
     if callable(allow):
         allow = [allow]
