@@ -1,4 +1,4 @@
-"""The largest sizes that are attempted. docs/limits.md lists them too, with reasons."""
+"""The largest sizes that are attempted. docs/limits.md lists them too."""
 
 import contextlib
 import ctypes

@@ -81,10 +81,12 @@ def check_count(name: str, value: object, minimum: int = 1, maximum: int | None 
         raise TypeError(f"{name} must be an integer of at least {minimum}, got {value!r}")
     if int(value) < minimum:
         raise ValueError(f"{name} must be an integer of at least {minimum}, got {value!r}")
+    hint = ""
     if maximum is None:
         maximum = LIMITS.get(name)
+        hint = "; see docs/limits.md"
     if maximum and int(value) > maximum:
-        raise TooLargeError(f"{name} must be at most {maximum}, got {value}; see docs/limits.md")
+        raise TooLargeError(f"{name} must be at most {maximum}, got {value}{hint}")
     return int(value)
 
 

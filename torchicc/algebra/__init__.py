@@ -1,4 +1,7 @@
-"""Exact algebra: finite fields, Gaussian and Eisenstein integers, and the Smith normal form."""
+"""Exact algebra: finite fields, Gaussian and Eisenstein integers, and the Smith normal form.
+
+A prime is below 2^31. A Smith normal form or a partition has at most 256 rows and columns.
+"""
 
 from torchicc.algebra.fields import PrimeField
 from torchicc.algebra.linear import FiniteField

@@ -1,4 +1,12 @@
-"""Lattices: quantisers, the modulo operation, reduction, exact search and nested codes."""
+"""Lattices: quantisers, the modulo operation, reduction, exact search and nested codes.
+
+These are the limits:
+
+- `Cubic`, `D` and `Product` have at most 4,096 coordinates.
+- A basis has at most 1,024 rows, or 256 in a `NestedCode`, and integer entries below 2^53.
+- The integer coordinates of a point are below 2^50.
+- An exact search takes at most 40 real dimensions, and returns at most 4,096 points.
+"""
 
 from torchicc.lattices.classical import A2, E8, Cubic, D
 from torchicc.lattices.combined import Product, Scaled

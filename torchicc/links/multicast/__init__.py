@@ -1,4 +1,14 @@
-"""Lattice multicast with coded side information (Natarajan, Hong and Viterbo, 2018)."""
+"""Lattice multicast with coded side information (Natarajan, Hong and Viterbo, 2018).
+
+These are the limits:
+
+- There are at most 40 messages and 1,024 receivers, of which each knows at most 1,024 equations.
+- The search for a code has at most 2^20 `trials`. With `search="any"`, each is scored on at most
+  8,192 subcodes, and subcodes times trials are at most 2^22.
+- With `decoder="ml"`, a receiver chooses among at most 2^20 codewords.
+- `all_receivers` lists at most 2^24 entries.
+- Single precision carries about 18 bits per dimension.
+"""
 
 from torchicc.links.multicast.bounds import sphere_packing_bound
 from torchicc.links.multicast.code import MulticastCode
