@@ -4,7 +4,7 @@ deep      pretrained("dirty_paper") at 24 dB, timed (the default)
 exact     QAM with L-branch Rayleigh diversity against its closed form
 plain     GaBP, EP and the ICC link against plain Monte Carlo
 coverage  the share of intervals that hold the closed form, over many seeds
-verdict   the same for the verdict's interval, with and without estimate_error
+verdict   the same for the interval of a required SNR, with and without estimate_error
 marks     how often a mean is marked as dominated, on links with light and heavy tails
 """
 

@@ -15,7 +15,7 @@ threads: null         # CPU threads; null keeps torch's choice
 progress: true
 
 signal: {}            # what all transmitters of the experiment share
-targets: {}           # levels to meet, such as {ber: 1e-3}; the run then ends with a verdict
+targets: {}           # levels to meet, such as {ber: 1e-3}; the run then gives the required SNRs
 
 training:
   snr_db: [0, 16]       # the range, or auto; each block has its own SNR
@@ -36,7 +36,7 @@ evaluation:
   min_errors: 300       # erroneous blocks at which a point stops
   min_blocks: 1
   max_blocks: 65536
-  verdict_blocks: null  # the most blocks for a point of the verdict; null takes max_blocks
+  verdict_blocks: null  # the most blocks for a point of a required SNR; null takes max_blocks
   sampling: plain       # or importance, which reaches rare errors with fewer blocks
   stop_below: null      # a level, or levels such as {ber: 1e-6}, at which a curve ends
   batch_size: 8192

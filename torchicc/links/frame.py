@@ -171,7 +171,7 @@ def resolve_turbo(turbo: Turbo | None, *, uses_feedback: bool) -> Turbo:
         return Turbo() if uses_feedback else Turbo(1)
     if check_stage("turbo", turbo, Turbo).turns > 1 and not uses_feedback:
         raise ValueError(
-            "further turns change nothing, since the detector takes no prior; use Turbo(1), or "
-            "give its forward the argument prior="
+            "further outer iterations change nothing, since the detector takes no prior; use "
+            "Turbo(1), or give its forward the argument prior="
         )
     return turbo

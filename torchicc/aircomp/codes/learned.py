@@ -21,7 +21,7 @@ from torchicc.streams import normal, stream, uniform
 
 _BLOCKS = 96  # in a step of the search
 _LOOSEST = 0.3  # NMSE at which a search may begin
-_TIGHTENING = 0.6  # share of the steps, after which every map aims at the target
+_TIGHTENING = 0.6  # share of the steps, after which every map trains for the target
 _HALVINGS = (0.5, 0.65, 0.8)  # shares of the steps, after which the worse half drops out
 _SNR_RANGE_DB = (-60.0, 50.0)
 
@@ -111,7 +111,7 @@ class Annealed(Map):
     """The best of many random maps, each trained on an aligned channel from a low SNR upwards.
 
     The error of discrete levels has many local minima, and most random maps end in a poor one. In
-    strong noise few are left. Each map therefore aims at a loose NMSE first, which then tightens,
+    strong noise few are left. Each map therefore starts with a loose target NMSE, which tightens,
     while its SNR follows. The loss is the posterior variance. The search takes a few seconds, in
     the first call. Where the multisets cannot be counted, the result is one random map.
 

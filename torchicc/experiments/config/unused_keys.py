@@ -132,7 +132,7 @@ def _idle_settings(config: RunConfig, dry_runs: Collection[DryRun]) -> Iterator[
     if not any(spec.searched for dry_run in dry_runs for spec in dry_run.spec.with_source):
         yield _Unused("training.search_steps", "no system has refine=true")
     if config.aims_at_targets:
-        yield _Unused("training.validation_points", "the run aims at its targets")
+        yield _Unused("training.validation_points", "the run trains for its targets")
     if not config.targets:
         yield _Unused("evaluation.verdict_blocks", "the run has no targets")
 

@@ -1,4 +1,4 @@
-"""The SNR at which a link meets its targets: searching for it, and a run's verdict.
+"""The SNR at which a link meets its targets: searching for it, and measuring it on test draws.
 
 A gap is log10(error / target), so a target is met where its gap is zero or less.
 """
@@ -242,7 +242,7 @@ def decide(
             return _system_verdict(links[name], roles[name], curve, config)
 
     entries = current_ranks().map(judge, links, divisible=True)
-    bar = tqdm(entries, "verdict", len(links), leave=False, disable=not config.progress)
+    bar = tqdm(entries, "required SNR", len(links), leave=False, disable=not config.progress)
     systems: dict[str, SystemVerdict] = dict(iter(bar))
 
     required = {}

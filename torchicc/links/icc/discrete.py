@@ -100,7 +100,7 @@ class ICCLink(Uplink):
         known_channel: Send the pilots, but hand the receiver the true channel. This is a bound.
         code: A binary `LDPC`, an 802.11n length or a file's name. Each user sends whole words in
             a block, and the link reports `bler` for each word.
-        turbo: How the detector and the decoder take turns; `Turbo` by default.
+        turbo: The outer iterations of detector and decoder; `Turbo` by default.
         transmit_chain: A module, or a list of them, between `transmit` and the channel, such as
             those of `torchicc.hardware`. See `radiate`.
         receive_chain: The same between the channel and `receive`. See `capture`.
