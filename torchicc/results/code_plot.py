@@ -1,14 +1,16 @@
 """The picture of a function code: what a user sends, and what the receiver gets."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchicc._core.checks import check_number, uncompiled
 from torchicc.aircomp import Levels, MapCode, Task
 from torchicc.aircomp.codes.task import knots, moments
-from torchicc.results.style import new_figure, plain
+from torchicc.results.style import check_axes_object, figure_of, new_figure, plain
 from torchicc.streams import normal, stream
 
 if TYPE_CHECKING:
@@ -26,11 +28,14 @@ def has_map(link: nn.Module) -> bool:
 
 
 @torch.no_grad()
-def plot_function_code(link: nn.Module, snr_db: float = 20.0) -> "Figure":
+def plot_function_code(
+    link: nn.Module, snr_db: float = 20.0, *, ax: "Sequence[Axes] | np.ndarray | None" = None
+) -> "Figure":
     """A link's map, and the sums that an aligned channel makes of it at this SNR.
 
     Each of the first four slots has a row: the first user's symbol against its value, the same
     in the complex plane, and 3,000 received sums in the colour of their first function.
+    `ax` gives axes to draw into, in place of a new figure: three for each of the first slots.
     """
     if not has_map(link):
         raise TypeError('link must have a MapCode, as AirCompLink(function="max") does')
@@ -44,9 +49,8 @@ def plot_function_code(link: nn.Module, snr_db: float = 20.0) -> "Figure":
     function = task.function(values)[:, 0].cpu()
     table, grid = code.table(task)[0].cpu(), knots(task).values.cpu()
 
-    rows = min(task.num_slots, _SHOWN_SLOTS)
-    figure = new_figure(10.5, 2.9 * rows + 0.5)
-    panels = figure.subplots(rows, 3, squeeze=False)
+    panels = _panels(task.num_slots, ax)
+    figure = figure_of(panels[0, 0])
     line = "o:" if isinstance(task.source, Levels) else "-"
     for slot, (against_value, sent, received) in enumerate(panels):
         symbols = table[:, slot]
@@ -65,6 +69,21 @@ def plot_function_code(link: nn.Module, snr_db: float = 20.0) -> "Figure":
     panels[0, 1].set_title(f"Mean power {power:.3g}, peak {peak:.3g}", fontsize=10)
     panels[0, 2].set_title(f"Sums of {task.num_users} users at {snr_db:g} dB", fontsize=10)
     return figure
+
+
+def _panels(num_slots: int, ax: "Sequence[Axes] | np.ndarray | None") -> np.ndarray:
+    """The axes `[rows, 3]`: the caller's, or those of a new figure."""
+    if ax is None:
+        rows = min(num_slots, _SHOWN_SLOTS)
+        return new_figure(10.5, 2.9 * rows + 0.5).subplots(rows, 3, squeeze=False)
+    panels = np.array(ax, dtype=object).ravel()
+    for panel in panels:
+        check_axes_object("each of ax", panel)
+    if len(panels) not in range(3, 3 * num_slots + 1, 3):
+        raise ValueError(
+            f"ax must hold three axes for each of up to {num_slots} slots, got {len(panels)}"
+        )
+    return panels.reshape(-1, 3)
 
 
 def _scatter(axes: "Axes", points: Tensor, colours: Tensor, size: float) -> "PathCollection":

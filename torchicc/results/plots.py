@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.container import ErrorbarContainer
     from matplotlib.figure import Figure
+    from matplotlib.lines import Line2D
 
 log = logging.getLogger(__name__)
 
@@ -44,7 +45,14 @@ _LOOSE = 1000  # a value so many times below its upper bound says no more than t
 _DASHES = ("-", "--", "-.", ":")
 _PUBLISHED_MARKERS = "x+1234"
 _MARGIN = 1.5  # the factor by which a logarithmic axis reaches past its values
+_ARROW = 0.05  # the share of a logarithmic axis that the arrow of a bound takes
 _PUBLISHED: Style = {"color": "0.25", "linewidth": 0.9, "markersize": 4.5, "zorder": 3}
+_BOUND: Style = {
+    "linestyle": "none",
+    "markersize": 17,
+    "markerfacecolor": "none",
+    "markeredgewidth": 0.9,
+}
 ERRORBAR: Style = {"markersize": 4, "linewidth": 1.2, "elinewidth": 0.7, "capsize": 2}
 
 
@@ -52,6 +60,24 @@ def styles() -> Iterable[Style]:
     """Colours that suit colour-blind readers, with markers that tell them apart in grey."""
     pairs = zip(itertools.cycle(_COLORS), itertools.cycle(_MARKERS))
     return ({"color": color, "marker": marker} for color, marker in pairs)
+
+
+def unused_styles(axes: "Axes") -> Iterable[Style]:
+    """The `styles`, without those that a curve in `axes` has already."""
+    used = [{"color": line.get_color(), "marker": line.get_marker()} for line in axes.lines]
+    first_round = itertools.islice(styles(), len(_COLORS))
+    later_rounds = itertools.islice(styles(), len(_COLORS), None)
+    return itertools.chain([style for style in first_round if style not in used], later_rounds)
+
+
+def held_range(axes: "Axes", axis: str) -> list[float]:
+    """The least positive and the largest `x` or `y` that `axes` hold, if they hold any."""
+    box = axes.dataLim
+    if axis == "x":
+        ends = [box.minposx, box.xmax]
+    else:
+        ends = [box.minposy, box.ymax]
+    return [float(end) for end in ends if 0 < end < math.inf]
 
 
 def family_styles(families: Mapping[str, tuple[str, str]]) -> dict[str, Style]:
@@ -90,11 +116,12 @@ def plot_curves(
     width: str | None = None,
     ebn0: Mapping[str, float] | None = None,
     published: Iterable[Published] = (),
+    ax: "Axes | None" = None,
 ) -> "Figure":
-    """One curve per system against SNR, with 95% intervals.
+    """One curve per system against SNR, with 95% intervals. A notebook shows the figure.
 
-    A point without errors is an open triangle at its upper bound, and so is one whose value is
-    less than a thousandth of that bound. A doubtful point has a ring.
+    A point without errors is an arrow that hangs from its upper bound, and so is one whose value
+    is less than a thousandth of that bound. A doubtful point has a ring.
 
     Args:
         snr_axis: What the SNR is the ratio of: one text, or one for each system.
@@ -104,6 +131,7 @@ def plot_curves(
         width: `column` or `page` for an IEEE paper, with the legend inside or below.
         ebn0: Each system's `ebn0_offset`, to draw against Eb/N0.
         published: Curves from `read_published`. Those of another metric are passed over.
+        ax: Axes to draw into, in place of a new figure. What they hold stays, in the legend too.
     """
     points = list(points)
     published = list(published)
@@ -128,7 +156,7 @@ def plot_curves(
         axis_text, axis_marks = numbered({name: snr_axis.get(name, "") for name in systems})
     system_labels = {name: label_of(name, labels) + axis_marks.get(name, "") for name in systems}
 
-    with new_axes(width) as axes:
+    with new_axes(width, ax) as axes:
         labelled = []
         for other in published:
             label = label_of(other.name, labels)
@@ -142,7 +170,7 @@ def plot_curves(
         else:
             axes.set_xlabel(f"{EBN0} in dB")
         axes.set_ylabel(describe_metric(metric).label, parse_math=False)
-        return finish(axes, handles, title, width)
+        return finish(axes, handles, title, width, is_callers=ax is not None)
 
 
 def numbered(snr_axes: Mapping[str, str]) -> tuple[str, dict[str, str]]:
@@ -189,10 +217,11 @@ def draw_curves(
     shown = of_metric(points, metric)
     logarithmic = describe_metric(metric).logarithmic
     handles: Handles = {}
+    held = held_range(axes, "y")
 
     # A system without this metric uses up its style, and so has the same one in every plot.
     systems = dict.fromkeys(point.system for point in points)
-    for system, default_style in zip(systems, styles(), strict=False):
+    for system, default_style in zip(systems, unused_styles(axes), strict=False):
         curve_points = curve(points, system, metric)
         if not curve_points:
             continue
@@ -211,10 +240,7 @@ def draw_curves(
     ring_doubtful(axes, handles, [(p.snr_db, plotted_value(p)) for p in shown if p.doubtful])
     if logarithmic:
         axes.set_yscale("log")
-        ends = [limit for limit in log_limits(shown) if limit]
-        for value in published_values:
-            ends += [value * (1 / _MARGIN), value * _MARGIN]
-        axes.set_ylim(min(ends, default=None), max(ends, default=None))
+        axes.set_ylim(*log_limits(shown, [*published_values, *held]))
         explain_bounds(axes, handles, shown)
     if marks:
         (handles["threshold"],) = axes.plot([], [], "k:", linewidth=1)
@@ -223,7 +249,7 @@ def draw_curves(
 
 
 def _draw_curve(axes: "Axes", points: Sequence[Point], style: Style) -> "ErrorbarContainer":
-    """A line with bars through the points, and a triangle for each that is only a bound."""
+    """A line with bars through the points, and an arrow for each that is only a bound."""
     measured = [point for point in points if not is_bound(point)]
     snrs = [point.snr_db for point in measured]
     values = [point.value for point in measured]
@@ -232,8 +258,25 @@ def _draw_curve(axes: "Axes", points: Sequence[Point], style: Style) -> "Errorba
     bounds = [point for point in points if is_bound(point)]
     snrs = [point.snr_db for point in bounds]
     values = [plotted_value(point) for point in bounds]
-    axes.plot(snrs, values, "v", color=style["color"], markerfacecolor="none")
+    draw_bounds(axes, snrs, values, style["color"])
     return bars
+
+
+def draw_bounds(
+    axes: "Axes", x: Sequence[float], y: Sequence[float], color: str, *, leftwards: bool = False
+) -> "Line2D":
+    """The sign of an upper limit at each place: a bar, and an arrow that points to lower values."""
+    from matplotlib.path import Path as Outline
+
+    bar = [(-0.35, 0.0), (0.35, 0.0)]
+    shaft = [(0.0, 0.0), (0.0, -1.0)]
+    head = [(-0.25, -0.6), (0.0, -1.0), (0.25, -0.6)]
+    strokes = [bar, shaft, head]
+    if leftwards:
+        strokes = [[(along, across) for across, along in stroke] for stroke in strokes]
+    arrow = Outline.make_compound_path(*map(Outline, strokes))
+    (marks,) = axes.plot(x, y, marker=arrow, color=color, **_BOUND)
+    return marks
 
 
 def _drawable(published: Published, logarithmic: bool) -> tuple[list[float], list[float]]:
@@ -268,11 +311,13 @@ def plotted_value(point: Point) -> float:
 
 
 def explain_bounds(axes: "Axes", handles: Handles, points: Iterable[Point]) -> None:
-    """Explain the open triangle in the legend, if some point is drawn as one."""
+    """Explain the arrow in the legend, if some point is drawn as one."""
     bounds = [point for point in points if is_bound(point)]
     if bounds:
         text = "upper bound" if any(point.value for point in bounds) else "no error: upper bound"
-        (handles[text],) = axes.plot([], [], "kv", markerfacecolor="none")
+        arrow = draw_bounds(axes, [], [], "black")
+        arrow.set_markersize(12)
+        handles[text] = arrow
 
 
 def ring_doubtful(axes: "Axes", handles: Handles, positions: Sequence[tuple[float, float]]) -> None:
@@ -294,20 +339,25 @@ def _bar_length(reach: float) -> float:
     return reach if 0 < reach < math.inf else 0.0
 
 
-def log_limits(points: Sequence[Point]) -> tuple[float | None, float | None]:
-    """Limits that hold every point, and stop a little below the lowest, not at a far lower end."""
-    tops: list[float] = []
-    bottoms: list[float] = []
+def log_limits(
+    points: Sequence[Point], others: Sequence[float] = ()
+) -> tuple[float | None, float | None]:
+    """Limits that hold every point and the `others`, but not the far lower end of an interval."""
+    tops = list(others)
+    bottoms = list(others)
+    bounds: list[float] = []
     for point in points:
         tops += [top for top in (point.value, point.ci_high) if 0 < top < math.inf]
         if is_bound(point):
-            bottoms.append(plotted_value(point))
+            bounds.append(plotted_value(point))
         else:
             bottoms.append(max(point.ci_low, point.value / 3))
     if not tops:
         return None, None
+    highest = max(tops)
+    bottoms += [bound * (bound / highest) ** _ARROW for bound in bounds]
     lowest = min(bottom for bottom in bottoms if bottom > 0)
-    return lowest / _MARGIN, max(tops) * _MARGIN
+    return lowest / _MARGIN, highest * _MARGIN
 
 
 def plot_constellations(tables: Mapping[str, Tensor]) -> "Figure":

@@ -39,7 +39,6 @@ _PRINT_FONTS: Any = {
 _LETTERS = 58  # of an axis label, on one line
 _TITLE_LETTERS = {None: 72, "column": 58, "page": 130}
 _LEGEND_LETTERS = 15  # of a legend, on one line, for each inch of the figure
-_LEGEND_STEPS = 8  # in which an axis grows, to twice its length, to make room for the legend
 
 _SYSTEMS = {
     "analog": "Analog",
@@ -62,6 +61,7 @@ _SYSTEMS = {
     "full_power": "Full power",
     "gabp_fixed": "GaBP, fixed",
     "gabp_qr": "GaBP with QR",
+    "hierarchical_tuned": "Hierarchical QAM, tuned",
     "histogram": "Histogram",
     "hold": "Estimate held",
     "ignoring": "Radios ignored",
@@ -205,24 +205,37 @@ def setting_label(key: str) -> str:
 
 
 def new_figure(width: float = 6.6, height: float = 4.0) -> "Figure":
-    """An empty figure, in inches."""
-    from matplotlib.figure import Figure
+    """An empty figure, in inches. A notebook shows it as the value of a cell."""
+    from torchicc.results.figure import NotebookFigure
 
-    return Figure(figsize=(width, height), layout="constrained")
+    return NotebookFigure(figsize=(width, height), layout="constrained")
 
 
 @contextlib.contextmanager
-def new_axes(width: str | None) -> Iterator["Axes"]:
-    """The axes of a new figure. What is drawn within the block has the fonts of its `width`."""
+def new_axes(width: str | None, ax: "Axes | None" = None) -> Iterator["Axes"]:
+    """The axes of a new figure, or else `ax`. What the block draws has the fonts of `width`."""
     import matplotlib
 
-    if width is None:
+    if ax is not None:
+        if width is not None:
+            raise ValueError("width sizes a new figure, so give either width or ax")
+        yield check_axes_object("ax", ax)
+    elif width is None:
         with matplotlib.rc_context():
             yield new_figure().subplots()
     else:
         size = WIDTHS[check_option("width", width, WIDTHS)]
         with matplotlib.rc_context(_PRINT_FONTS):
             yield new_figure(*size).subplots()
+
+
+def check_axes_object(name: str, ax: object) -> "Axes":
+    """Return `ax` if it is one of Matplotlib's axes."""
+    from matplotlib.axes import Axes
+
+    if not isinstance(ax, Axes):
+        raise TypeError(f"{name} must be one Axes of Matplotlib, got {type(ax).__name__}")
+    return ax
 
 
 def wrapped(label: str, letters: int = _LETTERS) -> str:
@@ -239,21 +252,41 @@ def named(handle: Handle, label: str) -> Handle:
     return handle
 
 
-def _figure_of(axes: "Axes") -> "Figure":
-    return cast("Figure", axes.figure)  # ours are never in a subfigure
+def figure_of(axes: "Axes") -> "Figure":
+    """The whole figure, also of axes in a subfigure."""
+    return cast("Figure", axes.figure.figure)
 
 
-def finish(axes: "Axes", handles: Handles, title: str, width: str | None) -> "Figure":
-    """Add the title and the legend. At a fixed `width` that is inside the axes, or else below."""
+def finish(
+    axes: "Axes", handles: Handles, title: str, width: str | None, *, is_callers: bool = False
+) -> "Figure":
+    """Add the title and the legend, which never changes the limits of an axis.
+
+    The legend stands beside a new figure's axes. At a fixed `width` it is inside them if it covers
+    no curve, and else below. In axes that are the caller's it is inside, and the figure is theirs.
+    """
     title = _filled(title, _TITLE_LETTERS[width])
-    axes.set_title(title, fontsize=8 if width else 10, parse_math=False)
-    if width is None:
+    if title or not is_callers:
+        axes.set_title(title, fontsize=8 if width else 10, parse_math=False)
+    if is_callers:
+        _legend(axes, _with_earlier(axes, handles), {"fontsize": "small", "loc": "best"})
+    elif width is None:
         add_legend(axes, handles)
     else:
         legend = _printed_legend(axes, handles, {"loc": "best"})
-        if not _make_room(axes, legend):
+        if not _is_clear(axes, legend):
             _put_below(axes, handles)
-    return _figure_of(axes)
+    return figure_of(axes)
+
+
+def _with_earlier(axes: "Axes", handles: Handles) -> Handles:
+    """`handles`, after what else has a label in `axes`. A mark is explained only once."""
+    earlier: Handles = {}
+    for index, (handle, label) in enumerate(zip(*axes.get_legend_handles_labels(), strict=True)):
+        is_new = any(handle is new for new in handles.values())
+        if not is_new and label not in handles:
+            earlier["earlier", index] = cast(Handle, handle)
+    return earlier | handles
 
 
 def _filled(text: str, letters: int) -> str:
@@ -271,7 +304,7 @@ def _printed_legend(axes: "Axes", handles: Handles, placement: Style) -> "Legend
         "framealpha": 0.9,
     }
     legend = _legend(axes, handles, style | placement)
-    letters = round(_LEGEND_LETTERS * _figure_of(axes).get_figwidth())
+    letters = round(_LEGEND_LETTERS * figure_of(axes).get_figwidth())
     for text in legend.get_texts():
         if not text.get_parse_math():
             text.set_text(_filled(text.get_text(), letters))
@@ -284,7 +317,7 @@ def add_legend(axes: "Axes", handles: Handles) -> None:
     """A legend beside `axes`. The figure grows to hold it."""
     style: Style = {"fontsize": 8, "frameon": False, "handlelength": 3}
     legend = _legend(axes, handles, style | {"loc": "upper left", "bbox_to_anchor": (1, 1)})
-    figure = _figure_of(axes)
+    figure = figure_of(axes)
     width, height = figure.get_size_inches()
     box = legend.get_window_extent().transformed(figure.dpi_scale_trans.inverted())
     figure.set_size_inches(width + max(box.width - 2.0, 0), max(height, box.height + 0.9))
@@ -305,26 +338,9 @@ def _legend(axes: "Axes", handles: Handles, style: Style) -> "Legend":
     return legend
 
 
-def _make_room(axes: "Axes", legend: "Legend") -> bool:
-    """Lengthen the vertical axis downwards until the legend covers no curve, if that can be."""
-    _figure_of(axes).draw_without_rendering()
-    limits = axes.get_ylim()
-    scale = axes.yaxis.get_transform()
-    low, high = scale.transform(limits)
-    is_fraction = axes.get_yscale() == "linear" and 0 <= axes.dataLim.y0 <= axes.dataLim.y1 <= 1
-    for step in range(_LEGEND_STEPS + 1):
-        bottom = low - step * (high - low) / _LEGEND_STEPS
-        if step > 0 and is_fraction and bottom < 0:  # a throughput's axis has no negative part
-            break
-        axes.set_ylim(scale.inverted().transform([bottom, high]).tolist())
-        if _is_clear(axes, legend):
-            return True
-    axes.set_ylim(limits)
-    return False
-
-
 def _is_clear(axes: "Axes", legend: "Legend") -> bool:
     """Whether the legend fits into the axes and covers no curve."""
+    figure_of(axes).draw_without_rendering()
     box = legend.get_window_extent()
     for line in axes.lines:
         if line.get_transform() is not axes.transData:  # a threshold, and no curve
@@ -337,7 +353,7 @@ def _is_clear(axes: "Axes", legend: "Legend") -> bool:
 
 def _put_below(axes: "Axes", handles: Handles) -> None:
     """The legend under the axes, in as many columns as fit. Only the figure's height grows."""
-    figure = _figure_of(axes)
+    figure = figure_of(axes)
     placement: Style = {
         "loc": "lower center",
         "bbox_to_anchor": (0.5, 0),

@@ -44,17 +44,18 @@ def plot_front(
     looks: Mapping[str, Mapping[str, object]] | None = None,
     labels: Mapping[str, str] | None = None,
     width: str | None = None,
+    ax: "Axes | None" = None,
 ) -> "Figure":
     """Each named sequence as a line, or as a lone point, with 95% intervals both ways.
 
-    A metric without errors stands at its upper bound, as an open triangle that points lower.
-    `looks`, `labels` and `width` are as in `plot_curves`.
+    A metric without errors stands at its upper bound, as an arrow that points lower.
+    `looks`, `labels`, `width` and `ax` are as in `plot_curves`.
     """
     if not any(lines.values()):
         raise ValueError("lines must hold at least one point, got none")
-    with style.new_axes(width) as axes:
+    with style.new_axes(width, ax) as axes:
         handles = _draw_lines(axes, lines, looks or {}, labels or {})
-        return style.finish(axes, handles, title, width)
+        return style.finish(axes, handles, title, width, is_callers=ax is not None)
 
 
 def _draw_lines(
@@ -64,7 +65,8 @@ def _draw_lines(
     labels: Mapping[str, str],
 ) -> Handles:
     handles: Handles = {}
-    for (name, line), default_style in zip(lines.items(), plots.styles(), strict=False):
+    held_x, held_y = plots.held_range(axes, "x"), plots.held_range(axes, "y")
+    for (name, line), default_style in zip(lines.items(), plots.unused_styles(axes), strict=False):
         line_style: Style = default_style | {"markersize": 5, **line_styles.get(name, {})}
         handles[name] = style.named(_draw_line(axes, line, line_style), label_of(name, labels))
         for point in line:
@@ -80,12 +82,12 @@ def _draw_lines(
     axes.set_xlabel(x_metric.label, parse_math=False)
     if x_metric.logarithmic:
         axes.set_xscale("log")
-        axes.set_xlim(*plots.log_limits(x_points))
+        axes.set_xlim(*plots.log_limits(x_points, held_x))
     y_metric = describe_metric(y_points[0].metric)
     axes.set_ylabel(y_metric.label, parse_math=False)
     if y_metric.logarithmic:
         axes.set_yscale("log")
-        axes.set_ylim(*plots.log_limits(y_points))
+        axes.set_ylim(*plots.log_limits(y_points, held_y))
     axes.grid(which="both", linewidth=0.4, alpha=0.4)
     return handles
 
@@ -102,7 +104,7 @@ def _draw_line(axes: "Axes", line: Sequence[TradeoffPoint], line_style: Style) -
 
 
 def _draw_details(axes: "Axes", point: TradeoffPoint, color: str) -> None:
-    """A point's bars, the triangles of its bounds, and its note."""
+    """A point's bars, the arrows of its bounds, and its note."""
     x, y = point.position
     axes.errorbar(
         [x],
@@ -114,9 +116,9 @@ def _draw_details(axes: "Axes", point: TradeoffPoint, color: str) -> None:
         **plots.ERRORBAR,
     )
     if is_bound(point.x):
-        axes.plot(x, y, "<", color=color, markerfacecolor="none")
+        plots.draw_bounds(axes, [x], [y], color, leftwards=True)
     if is_bound(point.y):
-        axes.plot(x, y, "v", color=color, markerfacecolor="none")
+        plots.draw_bounds(axes, [x], [y], color)
     text = axes.annotate(point.note, (x, y), (4, 4), textcoords="offset points")
     text.set(fontsize=7, color=color, parse_math=False)
 
