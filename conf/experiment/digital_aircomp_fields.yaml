@@ -8,7 +8,7 @@ link:
   num_users: 2
   code: 1296
   signatures: false  # the paper's transmitter
-  coded: true
+  coded: true  # with false, use evaluation.snr_db=[12,14,16,18,20,22]
   demodulator: unfolded
   channel:
     _target_: torchicc.links.digital_aircomp.AlignedChannel

@@ -10,6 +10,9 @@ link:
   code: 1296
   demodulator: unfolded
 
+# With 16 and 32 users, the scale moves from auto's 9.8 and 21.4 to 10.1 and 22.4, and none of 512
+# blocks fails at 7 and 7.5 dB. For that, set link.num_users and evaluation.snr_db, and add
+# only=learned trainer.max_steps=4 evaluation.max_blocks=512.
 start: auto  # of the learned scale; 1 is the paper's spacing
 
 trainer:

@@ -40,7 +40,8 @@ class AlignedChannel(Stage):
         max_phase_deg: Θ. Each user's signal turns by an angle uniform in ±Θ.
         fading: The gains h, if they fade. The SNR then counts the mean power that the inversion
             costs the user who spends most. That is exact for Rayleigh and Rician gains, with or
-            without path loss, and otherwise measured on two million draws.
+            without path loss, and otherwise measured on two million draws. A warning says if rare
+            deep fades leave that measurement uncertain by more than 1%.
         power_limit_db: Under fading, a user stays silent in a block where 1/|h|² is above this.
     """
 

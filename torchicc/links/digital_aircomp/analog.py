@@ -100,7 +100,9 @@ class AnalogAirComp(AlignedSumLink):
     ) -> AnalogSum:
         """The sums in `y [..., block_length]`, the users' signals added up with real noise.
 
-        The receiver allows for the phase errors of the link's `channel`, if that has any.
+        The receiver allows for the phase errors of the link's `channel`, if that has any. It
+        divides by their mean gain sin(Θ)/Θ, and `lmmse` counts the remaining distortion as noise.
+        Gradients pass through this call and through `transmit`.
 
         Args:
             noise_var: Of one real sample, a float or `[...]`.

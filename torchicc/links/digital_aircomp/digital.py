@@ -55,6 +55,10 @@ class DigitalAirComp(AlignedSumLink):
     adds real tensors, or integer tensors in [0, p^digits). In a block that fails, a real sum is
     a posterior mean.
 
+    Sums are exact in single precision at every size that is accepted. The loss is the cross-entropy
+    of the sums of digits. With 32 users, its gradient takes about 0.3 GB for each block. To receive
+    without a gradient, use `send`, `torch.no_grad()` or `trainable=False`.
+
     Args:
         p: The base of the digits.
         q: The field, a prime above K·(p − 1). By default an `LDPC`'s, or else the smallest.
@@ -66,7 +70,8 @@ class DigitalAirComp(AlignedSumLink):
         center: Give the points a mean of zero, which saves power. `digit_scale` implies it.
         digit_scale: How many times wider the digits are spaced than the parity, which the paper
             fixes at 1. `auto` gives both the same power. It learns unless `trainable` is False.
-        decoder: By default 20 flooding iterations of sum-product.
+        decoder: By default 20 flooding iterations of sum-product. Min-sum is for binary codes, so
+            it cannot decode a sum of several users.
         channel: By default ideal inversion with D = 1.
         stochastic: Round real values at random, without bias.
         metric: `bler` draws uniform integers, and a block is wrong if any sum of digits is.
@@ -150,7 +155,8 @@ class DigitalAirComp(AlignedSumLink):
         """The real signals `[..., K, n]` of `values [..., K, values_per_block]`.
 
         Without a code there are k symbols in place of n. Uniform values get unit power; `send`
-        measures the power instead. A gradient passes to `digit_scale` alone.
+        measures the power instead. For other data, measure it before you state an SNR. A gradient
+        passes to `digit_scale` alone.
 
         Args:
             real: Whether the values are reals in [−1, 1], and not integers in [0, p^digits).
@@ -179,12 +185,14 @@ class DigitalAirComp(AlignedSumLink):
     ) -> DigitalSum:
         """The sums in `y [..., n]`, the users' signals added up with real noise.
 
-        The receiver allows for the phase errors of the link's `channel`, if that has any. A real
-        sum has the precision of `y`, or double precision where its digits need that.
+        The receiver allows for the phase errors of the link's `channel`, by adding each active
+        user's mean `distortion` to the noise. A real sum has the precision of `y`, or double
+        precision where its digits need that. Gradients pass from `logits` to `y`, `noise_var` and
+        the decoder.
 
         Args:
             noise_var: Of one real sample, a float or `[...]`.
-            active: Who transmitted, `[..., K]`; all by default.
+            active: Who transmitted, `[..., K]`; all by default. The sum is that of these users.
             real: As in `transmit`.
         """
         real = self._is_real(real)

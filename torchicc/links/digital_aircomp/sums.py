@@ -206,6 +206,7 @@ class AlignedSumLink(Stage):
             snr_db: `math.inf` gives no noise.
             clip: Real values beyond ±clip are clipped. By default it is the largest magnitude of
                 all, which clips nothing and takes the users to have agreed on that one number.
+                If all values are zero, that number alone tells the receiver the sum.
             split: The part of a recorded channel to draw from, `train` or `test`.
         """
         stacked = per_user("values", as_tensor("values", values), self.num_users)
