@@ -32,7 +32,6 @@ FIGURES = {
         "systems.gabp_fixed.refine=false",
     ),
     "multicast_bler": ("bler.png", EVALUATE + "multicast"),
-    "multicast_gap": ("gap.png", "examples/multicast_gap.py --plot gap.png"),
     "multicast_receivers": ("all.png", "examples/multicast_receivers.py --plot all.png"),
     "pilots_ber": ("ber.png", TRAIN + "pilots"),
     "pilots_mse": ("mse.png", TRAIN + "pilots"),

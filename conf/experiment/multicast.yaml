@@ -22,6 +22,8 @@ link:
 evaluation:
   snr_db: [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18]
 
+# To train one receiver's scale, add only=rank3 link.alpha=1.0 '+systems.rank3.starts=[{}]'
+# 'training.snr_db=[5,5]' 'evaluation.snr_db=[5]' trainer.max_steps=100.
 systems:
   rank0: {link: {receiver: 0}}
   rank1: {link: {receiver: 1}}

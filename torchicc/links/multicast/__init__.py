@@ -1,5 +1,16 @@
 """Lattice multicast with coded side information (Natarajan, Hong and Viterbo, 2018).
 
+| Step | In the paper | In the code |
+|---|---|---|
+| Capacity, and the SNR that it asks | (4) | `capacity`, `threshold_db` |
+| The prime and the message length | (11), (13) | `smallest_prime`, `largest_message_length` |
+| Encoding | (16), (17) | `MulticastCode.encode` |
+| The values of a receiver's equations | (19) | `MulticastReceiver.side_values` |
+| Their solutions | (20), (21) | `equations.Equations.solve`, `equations.Equations.free` |
+| The subcode | (22) to (25) | The attribute `subcode` of a `MulticastReceiver` |
+| The MMSE scale | (26), (27) | `MulticastReceiver.scale` |
+| Lattice decoding | (29) | `MulticastReceiver.forward` |
+
 These are the limits:
 
 - There are at most 40 messages and 1,024 receivers, of which each knows at most 1,024 equations.

@@ -19,7 +19,7 @@ def sphere_packing_bound(n: int, rate: float, snr_db: float) -> float:
 
     Args:
         rate: Of all the unknown messages together, in bits per real dimension. n·rate is at least
-            1, for two words.
+            1, for two words, and at most 1000.
 
     >>> round(sphere_packing_bound(4, 0.25, 0.0), 5)  # two opposite words: Q(2)
     0.02275

@@ -28,14 +28,19 @@ class MulticastCode(Stage):
     Args:
         num_messages: K.
         message_length: ℓ. K·ℓ must not exceed n.
-        coarse: The shaping lattice, at any scale, whose dimension is n. `E8` by default.
+        coarse: The shaping lattice, at any scale, whose dimension is n. It must be real, and have
+            nothing to train. `E8` by default.
         side_information: The matrix `[M, K]` of each receiver that G is chosen for. By default G
             is chosen for a receiver that knows nothing.
         search: `listed` chooses G for those receivers. `any` chooses it for the worst of all the
-            receivers that there can be.
+            receivers that there can be. If K·ℓ = n/2 and the coarse lattice is unimodular, `any`
+            also tries self-dual codes. At the link's default sizes those make the fine lattice a
+            copy of E8, so no G has a larger minimum distance.
         matrix: G as `[K·ℓ, n]`, the transpose of the paper's, to use instead of searching.
         trials: How many random G are tried, from `seed`. The one whose worst subcode has the
-            largest normalised minimum distance is kept. By default 2²³/n³, up to 16384.
+            largest normalised minimum distance is kept. That is d²/V^(2/n), for the distance d and
+            the volume V of its lattice. By default 2²³/n³, up to 16384, and fewer with `any` if
+            ℓ is above 1.
         power: `mean` scales the coarse lattice to unit mean power. `peak` scales it as the paper
             does, so that no codeword's power exceeds 1.
 

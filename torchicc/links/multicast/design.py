@@ -59,6 +59,8 @@ def threshold_db(rate: float, num_messages: int, rank: int) -> float:
 def smallest_prime(rate: float, num_messages: int, tolerance: float) -> int:
     """Rule (11): the least prime for which the proof gives a gap to capacity of `tolerance`.
 
+    For the rate ρ and the tolerance ε, that is p ≥ max(2^(2Kρ), 2^(−ρ)/(2^(ε/4) − 1)).
+
     >>> smallest_prime(0.5, 4, 0.25)
     17
     """

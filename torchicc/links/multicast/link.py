@@ -61,6 +61,10 @@ class MulticastLink(Stage):
     It reports `bler`: a block is in error unless all K messages are right. The arguments that are
     not listed here are those of `MulticastCode`.
 
+    A simulation and `send` both call `transmit` and `receive`. A subclass that overrides them must
+    keep the mean power, since the noise is set for it. The loss is the cross-entropy of `logits`,
+    so override that too to train through a changed receiver.
+
     Args:
         side_information: For each receiver its matrix `[M, K]`, or an integer for a random matrix
             of that rank, drawn from `seed`. By default there is one receiver of each rank below K.
@@ -209,7 +213,8 @@ class MulticastLink(Stage):
         """Send any number of bits `[..., K, any]`, or of `symbols` in [0, p), to the receivers.
 
         The result's `data` and `failed` are `[..., R, K, any]`. The scheme has no check digits:
-        a block is known to have failed only if it decodes to symbols that no bits give.
+        a block is known to have failed only if it decodes to symbols that no bits give. A
+        symbol of F_17 carries 4 bits, for instance, so one of its values is never sent.
         """
         code = self.code
         packets = Packets(data, code.num_messages, code.field.p, code.message_length, symbols)
@@ -229,7 +234,8 @@ class MulticastLink(Stage):
         """Transmit, receive and score the blocks.
 
         The loss comes from `logits`, which cost far more than `receive`. A link that is not
-        learning therefore computes it only when `losses` is first read.
+        learning therefore computes it only when `losses` is first read. Read it before you change
+        the link: if the weights have changed by then, that raises an error.
         """
         observation = self._propagate(draw.messages, draw)
         decided = self.receive(*observation)

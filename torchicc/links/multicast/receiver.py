@@ -31,13 +31,16 @@ class _Expurgated(NamedTuple):
 class MulticastReceiver(Stage):
     """Recovers all K messages from y = x + noise and the values u of its equations S·w = u.
 
-    The lattice of its subcode is built here, and reduced once, at the first call.
+    The lattice of its subcode is built here, and reduced once, at the first call. It refuses to
+    decode if rounding could confuse two codewords: from about 18 bits per dimension in single
+    precision, and with primes in the millions in double precision.
 
     Args:
         side_information: S, `[M, K]` over F_p, or None. Rows may be redundant.
         alpha: A scale in [0, 2] to use, and if `trainable` to learn, instead of the MMSE one.
         decoder: `lattice` is the paper's, which searches the whole lattice. `ml` finds the nearest
-            word of the finite codebook, which may have up to 2^20 words. `logits` ignores it.
+            word of the finite codebook, which may have up to 2^20 words, and takes no `alpha`.
+            `logits` ignores the choice.
 
     >>> code = MulticastCode(17, 2, side_information=[[[1, 1]]], trials=10)
     >>> receiver = MulticastReceiver(code, [[1, 1]])  # it knows w₁ + w₂
@@ -125,7 +128,8 @@ class MulticastReceiver(Stage):
 
         They sum over the `count` nearest points of the subcode's lattice, and take the effective
         noise αn − (1 − α)x for Gaussian. A value that no listed point has gets 1/p of the last
-        point's weight.
+        point's weight. The MMSE scale minimises that noise and not the cross-entropy, so a learned
+        α need not equal it.
         """
         target, leader, variance = self._expurgate(y, noise_var, side_values, dither)
         fine = self.subcode.fine
