@@ -32,6 +32,8 @@ evaluation:
   min_blocks: 2000
   max_blocks: 2000
 
+# A system may have a link.code of its own, such as
+# {_target_: torchicc.links.compute_forward.nazer_gastpar, p: 7, length: 4, message_length: 2}.
 systems:
   qam:
     link: {code: {taps: [1]}}

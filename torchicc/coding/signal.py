@@ -59,13 +59,15 @@ class SignalCode(Stage):
     Args:
         message_length: The number k of message symbols. A codeword has k + m.
         taps: The monic filter [1, f₁, ..., f_m], as numbers or as pairs [real, imaginary]. The
-            default is (1 + 0.98·exp(jπ/8)·z⁻¹)². `[1]` gives uncoded QAM.
+            default is (1 + 0.98·exp(jπ/8)·z⁻¹)². `[1]` gives uncoded QAM. Zeros outside the
+            unit circle make b grow along the word, and are refused if it would outgrow a double.
         prime: π, a Gaussian prime: 3 gives F_9, and `[2, 1]` gives F_5.
         decoder: `StackDecoder` by default, or `MAlgorithm`.
         dithered: Whether a link adds a dither, which makes x uniform over the square.
 
     Attributes:
-        scale: The factor that brings the true mean power, tail included, to 1.
+        scale: The factor that brings the true mean power, tail included, to 1. Before it, the
+            power is 1.5 for the default code and 4/3 for 9-QAM.
 
     >>> code = SignalCode(4)
     >>> w = torch.tensor([[1, 2, 3, 8], [0, 5, 5, 7]])
@@ -108,7 +110,8 @@ class SignalCode(Stage):
         """The least |f * e|² over non-zero Gaussian-integer errors e of up to `span` symbols.
 
         It is the filter's d²_min, against 1 for QAM. An error in the last symbols of a word can
-        be closer, since the tail cuts its response short.
+        be closer, since the tail cuts its response short. The default filter has 4.3328, from the
+        error (1, −1 − j, j), and 2.26 at the very end of a word.
         """
         check_searchable(2 * check_count("span", span))
         rows = _convolution(self.taps, span)

@@ -1,5 +1,26 @@
 """Compute-and-forward: relays decode linear equations of the users' messages.
 
+The table maps the paper of Feng, Silva and Kschischang to the code. `LatticePartition`,
+`ResidueField` and `smith_normal_form` are in `torchicc.algebra`.
+
+| Step | In the paper | In the code |
+|---|---|---|
+| The rate, and the choice of a | Section II-B | `computation_rate`, `best_coefficients` |
+| The structure of the labels | Theorem 1, (1) | `smith_normal_form`, `LatticePartition` |
+| Whether they form a vector space | Theorem 2 | `LatticePartition.is_vector_space` |
+| From the ring to the field, and back | σ and σ⁻¹ | `ResidueField.reduce`, `ResidueField.lift` |
+| The label φ of a point | Proposition 1 | `LatticePartition.label` |
+| The point φ⁻¹ of a label | (2) | `LatticePartition.point` |
+| Encoding | (3) | `LatticeCode.encode` |
+| Scaling, and removing the dithers | (4) | `decode_equation`, `mmse_scaling` |
+| Decoding | (5) | `LatticeCode.decode` |
+| The code of Nazer and Gastpar | Section IV-A | `nazer_gastpar` |
+| The signal code | Section IV-B | `SignalCode` and `StackDecoder` in `torchicc.coding` |
+| The relay network | Section V | `ComputeForwardLink`, `solve_equations` |
+
+The link's channel is complex. For a real one, pass `ring="integers"` to `LatticeCode` and to
+`best_coefficients`, and call `decode_equation` and `solve_equations` yourself.
+
 These are the limits:
 
 - There are at most 20 users. The received SNR is at most 120 dB with more than 4 users in single

@@ -28,6 +28,9 @@ class LatticeCode(Stage):
     Decoding is an exact closest-point search, for up to 40 real dimensions per block. Neither
     direction passes a gradient.
 
+    A user sends c·(φ⁻¹(w) + λ) + v, where φ labels the fine points with messages, the coarse point
+    λ keeps the power low, c is `scale`, and v is an optional dither.
+
     Args:
         fine: The generator of Λ, as for `LatticePartition`.
         coarse: The generator of Λ′. The partition must be a vector space.

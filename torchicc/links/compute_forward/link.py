@@ -79,14 +79,19 @@ class ComputeForwardLink(Stage):
     It reports `throughput`: the share of rounds in which all L messages arrive. The defaults are
     the paper's system.
 
+    A simulation and `send` both call `transmit` and `receive`. A subclass that overrides them must
+    keep the power at 1, since the noise is set for that. It may override `relay` in place of
+    `receive`, and the destination then solves the equations that this gives.
+
     Args:
-        num_relays: At least `num_users`, which is the default.
+        num_relays: At least `num_users`, which is the default. Of spare equations, the destination
+            takes those of least effective noise, or from `adaptive` relays of least union bound.
         code: `SignalCode()` by default, or a `LatticeCode` over a complex ring.
         offers: How many of its best vectors each relay offers. With 1 it takes its own best;
             with more, `select_equations` tells it which to decode.
         channel: `Rayleigh` by default, constant over a round.
         estimate_error: The variance of the error in the relays' channel estimates, relative to
-            the mean power gain.
+            the mean power gain. A relay chooses a and α from its estimate, also with `ideal`.
         ideal: Skip the coding, and let a relay succeed exactly if its computation rate on the
             true channel exceeds `rate`. This is the outage bound, for endless codes. It has no
             signals, so a subclass that overrides `transmit` or `receive` is refused.
@@ -218,7 +223,8 @@ class ComputeForwardLink(Stage):
 
         Each round meets a new channel. The result's `data` and `failed` are like `data`. A round
         is known to have failed if the destination has too few independent equations, or decodes
-        symbols that no bits give; its data is then of no use.
+        symbols that no bits give; its data is then of no use. Ten symbols of F_9 carry 31 bits.
+        The data is scrambled, so that any data is sent at the stated power.
         """
         space = self.code.space
         packets = Packets(data, self.num_users, space.order, space.dimension, symbols)
