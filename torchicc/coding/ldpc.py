@@ -57,10 +57,13 @@ class LDPC(Accelerated):
 
     The dimension k is n minus the rank of H, so checks may be redundant. The message always comes
     first. If the last columns of H cannot serve as parity symbols, the columns are reordered,
-    with a warning: `parity_check` is then `H[:, columns]`.
+    with a warning: `parity_check` is then `H[:, columns]`. To decode words in the order of H, pass
+    `log_probs[..., code.columns, :]`. A checkpoint holds the entries of H, so it opens without the
+    file that the code came from.
 
     Args:
-        parity_check: H, `[checks, n]` with entries in [0, q), dense or sparse.
+        parity_check: H, `[checks, n]` with entries in [0, q): a dense or sparse tensor, an array,
+            a SciPy sparse matrix or nested lists.
         punctured: The columns of H whose symbols are not sent. `sent` has the positions of the
             `num_sent` others in a codeword, and `rate` is k / `num_sent`.
 
@@ -180,7 +183,12 @@ class LDPC(Accelerated):
         return cls.from_pattern(lifted(base, lift), q, seed=seed, punctured=punctured)
 
     def encode(self, message: Tensor) -> Tensor:
-        """The codewords `[..., n]` of integer messages `[..., k]`, message first."""
+        """The codewords `[..., n]` of integer messages `[..., k]`, message first.
+
+        A short code encodes by one matrix product, on the device of the message. It is short if k
+        is at most 4096, and k times the number of checks at most 2^21. A longer code encodes on the
+        CPU, and cannot do so inside `vmap` or a compiled graph.
+        """
         message = check_integers("message", message, self.q)
         if message.shape[-1:] != (self.k,):
             raise ValueError(f"message must have shape [..., {self.k}], got {list(message.shape)}")
@@ -221,15 +229,21 @@ class LDPC(Accelerated):
     ) -> Any:
         """Belief propagation, whose soft output is differentiable in all tensor arguments.
 
+        On the CPU and without gradients it runs as a kernel, which is compiled on first use and
+        then cached. That decodes eight words at once, or four in double precision. Otherwise it
+        runs as tensor operations, with the same result.
+
         Args:
             log_probs: log P(symbol = x), `[..., n, q]`, up to a constant for each symbol.
                 −inf rules a value out, and +inf makes it certain. The result is a `Decoded`.
             llr: In its place for a binary code, log P(1)/P(0), `[..., n]`. The result is then a
                 `DecodedBits`.
             rule: `sum_product`, or for a binary code the faster `min_sum`, in which a check sends
-                the size max(`weight`·m − `offset`, 0) for the least size m of its other inputs.
+                the size max(`weight`·m − `offset`, 0) for the least size m of its other inputs,
+                which is capped at 69.
             schedule: `flooding` updates all checks at once. `layered` lets each group of checks
-                use what the one before found, and needs about half the iterations.
+                use what the one before found, and needs about half the iterations. In the 802.11n
+                codes, the groups are the block rows.
             early_stop: End each word at the first iteration that gives a codeword. Switch it off
                 for settled marginals, such as the exact ones of a graph without cycles.
             damping: The weight of a check's new message against its old one, in [0, 2].

@@ -43,6 +43,7 @@ def read_code(
     """The code in a file, whose form is known by its content. The file may be gzipped.
 
     The forms are alist, `.qc`, the table of a 5G base graph, and a matrix of entries or of shifts.
+    The manual's page on LDPC codes describes each. An error names the line at fault.
 
     Args:
         q: The field. Above 2, it gives a binary file's ones random non-zero values from `seed`.

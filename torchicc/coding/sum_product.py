@@ -1,4 +1,14 @@
-"""Sum-product decoding over a prime field as tensor ops, with the words on the last axis."""
+"""Sum-product decoding over a prime field as tensor ops, with the words on the last axis.
+
+With flooding, and a weight and damping of 1, this is the decoder of the digital AirComp paper.
+Its messages are log ratios to the value 0, which differ from ours only by a constant.
+
+- (12), the box-plus operator, is `convolve`, once `TannerGraph` has applied the entries of H.
+- (13), the first messages, is in `propagate`.
+- (14) and (15), a check's messages, are `check_update`.
+- (16) and (17), a symbol's messages and belief, are `update_checks`.
+- Its stopping rule is `is_codeword`.
+"""
 
 from collections.abc import Callable, Iterable
 from typing import Any
