@@ -1,5 +1,7 @@
 """Exact algebra: finite fields, Gaussian and Eisenstein integers, and the Smith normal form.
 
+Nothing here has a gradient. An array or nested lists may stand for any tensor.
+
 A prime is below 2^31. A Smith normal form or a partition has at most 256 rows and columns.
 """
 

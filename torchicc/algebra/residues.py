@@ -21,6 +21,9 @@ class ResidueField(FiniteField):
     If it has p elements its labels are those of `PrimeField(p)`. If it has p², the residue of
     x + y·θ has the label x + y·p, with x and y taken modulo p.
 
+    It has p elements if π is a prime p of Z, or has the prime norm p, as 2 + i and 3 + ω have. It
+    has p² if π is a prime p with p mod 4 = 3 in Z[i], or with p mod 3 = 2 in Z[ω].
+
     >>> field = ResidueField(3, "gaussian")
     >>> i = field.reduce(torch.tensor(1j))
     >>> field.order, int(i), field.lift(field.multiply(i, i)).item()

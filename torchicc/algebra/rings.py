@@ -24,6 +24,9 @@ class Ring:
     ω = exp(2πi/3). `ring(x, y)` makes an element. Methods also take an integer, a complex number
     or a pair [x, y] for one. Tensors hold elements as real or complex numbers.
 
+    A gcd or a prime factor is defined only up to a unit. The canonical one is at the least angle
+    counter-clockwise from the positive real axis.
+
     >>> ring = Ring("gaussian")
     >>> divmod(ring(7, 2), ring(2, 1)), ring.gcd(5, 3 + 4j)
     ((3-1i, 1i), 2+1i)

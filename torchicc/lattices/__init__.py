@@ -1,5 +1,11 @@
 """Lattices: quantisers, the modulo operation, reduction, exact search and nested codes.
 
+The notation follows Natarajan, Hong and Viterbo, "Lattice Codes Achieve the Capacity of Common
+Message Gaussian Broadcast Channels With Coded Side Information". That paper writes vectors as
+columns, so its matrices are the transposes of ours. Its (5) and (6) are properties of
+`Lattice.quantize` and `Lattice.mod`, and its Voronoi code is `NestedCode`. Its (9) is
+`ConstructionA.size`, and the map of its Lemma 1 is `ConstructionA.encode` and `decode`.
+
 These are the limits:
 
 - `Cubic`, `D` and `Product` have at most 4,096 coordinates.

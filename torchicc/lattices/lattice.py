@@ -26,9 +26,15 @@ class Lattice(Accelerated):
     Closest points are exact: the basis is LLL-reduced once, and searched by sphere decoding on
     the CPU, in up to 40 real dimensions. Results follow the dtype and device of the input.
 
+    Points and generators may be tensors, arrays or nested lists. Integer points with an entry
+    beyond 1024 give doubles. A point that is not finite gives such a result in `quantize`, and a
+    `ValueError` in the calls that return integers. A learned basis is reduced again only when its
+    values have changed. A lattice that does not learn has no `state_dict` entry.
+
     Args:
-        generator: `[n, m]`, real or complex, with independent rows. If it requires a gradient,
-            gradients reach it.
+        generator: `[n, m]`, real or complex, with rows that are independent beyond their rounding
+            error. A complex row counts as two real dimensions. If it requires a gradient, gradients
+            reach it.
         ring: The coefficients of a complex generator: `gaussian` or `eisenstein` integers.
         trainable: Keep a copy of the generator as a parameter.
 
@@ -108,7 +114,8 @@ class Lattice(Accelerated):
         """The mean of the `count` nearest points λ, weighted by exp(−|x − λ|²/temperature).
 
         It is differentiable in x, the generator and the temperature, which is a float or a
-        tensor over the batch dimensions. At temperature 0 it is `quantize`.
+        tensor over the batch dimensions. At temperature 0 it is `quantize`. `Cubic` takes `count`
+        points for each entry, and a `Product` for each of its parts.
         """
         x = self._inward(x)
         heat = check_variance("temperature", temperature, x)
