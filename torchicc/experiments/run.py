@@ -5,7 +5,7 @@ import dataclasses
 import logging
 import os
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -26,15 +26,17 @@ from torchicc.experiments.runtime.process import (
     terminate,
     threads,
 )
+from torchicc.experiments.settings import compose_run
 from torchicc.experiments.systems.building import LinkModule, build_link, calls
 from torchicc.experiments.systems.dry_run import DryRun, runnable
 from torchicc.experiments.systems.loading import with_checkpoints
 from torchicc.experiments.systems.spec import SystemSpec, declared
 from torchicc.experiments.training.priors import FittedPriors, before_fitting
-from torchicc.experiments.tuning.required_snr import Role, decide
+from torchicc.experiments.tuning.required_snr import Role, decide, required_snrs
 from torchicc.experiments.tuning.scoring import Validator, curve_range
 from torchicc.experiments.tuning.selection import select, tune_all
 from torchicc.results import Point
+from torchicc.results.verdict import Decibels
 from torchicc.simulation import simulate
 from torchicc.simulation.ranks import current_ranks
 
@@ -49,6 +51,56 @@ class CheckedRun(NamedTuple):
     folder: RunFolder
     warnings: list[str]
     prior_remarks: list[str]
+
+
+class ExperimentResults(list[Point]):
+    """The points of a run's `results.csv`, as a list that also holds what else the run found.
+
+    Attributes:
+        folder: Where the run's files are.
+        links: The link of each system, tuned or trained, in evaluation mode.
+        required_snr: The SNR that each system needs to meet the experiment's targets, and nothing
+            if it has none. It is +inf if the system never meets them, and −inf if it always does.
+    """
+
+    def __init__(
+        self,
+        points: Iterable[Point],
+        folder: Path,
+        links: Mapping[str, LinkModule],
+        required_snr: Mapping[str, Decibels],
+    ) -> None:
+        super().__init__(points)
+        self.folder = folder
+        self.links = dict(links)
+        self.required_snr = dict(required_snr)
+
+
+def run_experiment(
+    experiment: str | os.PathLike[str],
+    *overrides: str,
+    folder: str | os.PathLike[str] | None = None,
+) -> ExperimentResults:
+    """Run an experiment as `torchicc-train` does, print its summary, and return its points.
+
+    Args:
+        experiment: The name of one of ours, or the path of a `.yaml` file of yours. That file may
+            build on ours by `defaults`, and may name your classes, a notebook's as `__main__.NAME`.
+        overrides: Settings as on the command line, such as `"link.num_users=4"`.
+        folder: For the run's files; by default a new one under `outputs/`. A folder that holds
+            the same run is resumed, even if your classes have changed since.
+    """
+    composed = compose_run(f"experiment={os.fspath(experiment)}", *overrides)
+    if folder is None:
+        folder = composed.folder
+    elif any(word.lstrip("+").startswith("hydra.run.dir=") for word in overrides):
+        raise ValueError("give either folder or hydra.run.dir")
+    with _started(composed.cfg, "train", Path(folder)) as run:
+        links = _complete(run)
+    for link in links.values():
+        link.eval()
+    required = required_snrs(run.folder.record["verdict"])
+    return ExperimentResults(run.folder.points, run.folder.path, links, required)
 
 
 def train(cfg: DictConfig, folder: str | os.PathLike[str]) -> float:

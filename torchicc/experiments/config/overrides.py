@@ -91,16 +91,17 @@ def _entries(text: str) -> str:
     for part in text.split(","):
         entry = part.strip()
         if not _parses(f"key={entry}"):
-            entry = _quote(entry)
+            entry = quote(entry)
         entries.append(entry)
     return ",".join(entries)
 
 
 def _quoted(key: str, value: str) -> str:
-    return f"{key}={_quote(value)}"
+    return f"{key}={quote(value)}"
 
 
-def _quote(text: str) -> str:
+def quote(text: str) -> str:
+    """`text` as one value in the grammar of overrides."""
     return QuotedString(text, Quote.single).with_quotes()
 
 

@@ -17,7 +17,7 @@ from torchicc.experiments.systems.building import LinkModule, build_link
 from torchicc.experiments.systems.spec import SystemSpec, names_a_weight
 from torchicc.limits import TooLargeError, check_memory
 from torchicc.results.metrics import check_metrics, describe_metric
-from torchicc.simulation.batches import evaluating, sample, tensors
+from torchicc.simulation.batches import evaluating, sample, snr_tensor, tensors
 from torchicc.simulation.engine import check_levels
 from torchicc.simulation.ranks import current_ranks
 from torchicc.streams import default_stream, stream
@@ -115,7 +115,7 @@ def _dry_run(system: SystemSpec, config: RunConfig) -> DryRun:
     losses: tuple[str, ...] = ()
     if system.learned:
         losses = _try_training(link, system, config)
-    snr_db = torch.tensor([_first_snr(config.evaluation.snr_db)])
+    snr_db = snr_tensor(link, _first_snr(config.evaluation.snr_db), 1)
     with torch.no_grad(), evaluating(link):
         outcome = link(link.draw(snr_db, generator=stream(0, _STREAM), split="train"))
     _check_alphabet(link, system, config)
@@ -234,6 +234,21 @@ def _try_training(link: LinkModule, system: SystemSpec, config: RunConfig) -> tu
         except TooLargeError as error:
             raise _StepTooLargeError(str(error)) from None
 
+    losses = trial_losses(link, name, config, batch_size, check_step)
+    if not any(loss.requires_grad for loss in losses.values()):
+        raise ValueError(f"systems.{name} has starts, but no loss depends on a trainable parameter")
+    return tuple(losses)
+
+
+def trial_losses(
+    link: LinkModule,
+    name: str,
+    config: RunConfig,
+    batch_size: int,
+    check_step: Callable[[float], None],
+) -> dict[str, Tensor]:
+    """The checked losses of a few blocks. `check_step` gets the bytes that a whole step needs."""
+
     def check_block(size: float) -> None:
         check_step(size * batch_size)
 
@@ -244,12 +259,10 @@ def _try_training(link: LinkModule, system: SystemSpec, config: RunConfig) -> tu
     bytes_per_block = three.saved_bytes - two.saved_bytes
     check_step(two.saved_bytes + bytes_per_block * (batch_size - 2))
 
-    if not any(loss.requires_grad for loss in three.losses.values()):
-        raise ValueError(f"systems.{name} has starts, but no loss depends on a trainable parameter")
     for key, loss in three.losses.items():
         if loss.shape[:1] != (3,) or (loss < 0).any():
             raise ValueError(f"the loss {key} of {name} must hold a number ≥ 0 for each block")
-    return tuple(three.losses)
+    return three.losses
 
 
 def _ranks_on_this_machine(config: RunConfig) -> int:
@@ -279,7 +292,7 @@ def _forward(
         if saved_bytes > _CONSTANTS:  # stop before the dry run itself is too large
             check_block(saved_bytes / blocks)
 
-    draw = link.draw(torch.full((blocks,), snr_db), generator=stream(0, _STREAM), split="train")
+    draw = link.draw(snr_tensor(link, snr_db, blocks), generator=stream(0, _STREAM), split="train")
     with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(count, _refuse_backward):
         losses = link.train()(draw).losses
     return _Forward(saved_bytes, losses)

@@ -83,7 +83,8 @@ class LinkTraining(lightning.LightningModule):
         for metric, level in config.targets.items():
             floor = min(floor, as_error(metric, level) / 10)
         self.loss = BalancedLoss(self.settings.snr_bins, function_weight, floor, losses)
-        if config.precision == "double":
+        self.is_double = config.precision == "double"
+        if self.is_double:
             self.loss.double()
         self.history = History(link)
         self.strict_loading = False
@@ -107,6 +108,8 @@ class LinkTraining(lightning.LightningModule):
         blocks = bins * math.ceil(self.settings.batch_size / bins)
         position = torch.arange(blocks) + uniform((blocks,), torch.empty(0), generator=generator)
         snr_db = low + (high - low) * position / blocks
+        if self.is_double:  # a user's link may take the precision of its draws from the SNRs
+            snr_db = snr_db.double()
         return self.link.draw(snr_db, generator=generator, split="train")
 
     def training_step(self, _: object, batch_idx: int) -> Tensor:

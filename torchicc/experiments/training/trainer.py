@@ -21,6 +21,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.trainer.connectors.signal_connector import _SignalConnector
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch.multiprocessing.spawn import ProcessException
+from tqdm.auto import tqdm
 
 from torchicc._core.checks import check_count, check_option
 from torchicc._io.files import put_in_place
@@ -139,6 +140,8 @@ def _environment_of_this_run() -> Iterator[None]:
     is_launched = any(name in os.environ for name in _RANK_VARIABLES)
     if is_launched and current_ranks().size == 1:
         variables = dict.fromkeys((*_RANK_VARIABLES, *_LAUNCH_VARIABLES))
+    # After a caller's `seed_everything`, each fit would set the global generators back.
+    variables["PL_GLOBAL_SEED"] = None
     # Lightning has stored the launcher's rank on this function when it was imported.
     stored = vars(rank_zero_only)
     rank_before = stored["rank"]
@@ -308,10 +311,9 @@ class Progress(lightning.Callback):
 
     def __init__(self, label: str) -> None:
         self.label = label
+        self.bar: tqdm | None = None
 
     def on_train_start(self, trainer: lightning.Trainer, *_: object) -> None:
-        from tqdm.auto import tqdm
-
         self.bar = tqdm(
             desc=self.label,
             total=trainer.max_steps,
@@ -323,10 +325,15 @@ class Progress(lightning.Callback):
         )
 
     def on_train_batch_end(self, trainer: lightning.Trainer, *_: object) -> None:
-        self.bar.update(trainer.global_step - self.bar.n)
+        if self.bar is not None:
+            self.bar.update(trainer.global_step - self.bar.n)
 
     def on_train_end(self, *_: object) -> None:
-        self.bar.close()
+        if self.bar is not None:
+            self.bar.close()
+
+    def on_exception(self, *_: object) -> None:
+        self.on_train_end()
 
 
 def _if_intact(snapshot: Path) -> Path | None:

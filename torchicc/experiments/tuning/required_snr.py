@@ -357,3 +357,17 @@ def read_decibels(stored: StoredDecibels, doubtful: bool = False) -> Decibels:
     if high is None:
         high = math.inf
     return decibels(cast(float, value), low, high, doubtful=doubtful)
+
+
+def required_snrs(verdict: Verdict | None) -> dict[str, Decibels]:
+    """Each system's figure: +inf if it never meets the targets, and −inf if it always does."""
+    if verdict is None:
+        return {}
+    figures = {}
+    for name, entry in verdict["systems"].items():
+        stored = entry["snr_db"]
+        if stored is None:
+            end = -math.inf if entry["always"] else math.inf
+            stored = [end, end, end]
+        figures[name] = read_decibels(stored, entry.get("doubtful", False))
+    return figures

@@ -109,19 +109,24 @@ class Validator:
 
     Where the run aims at targets, a score is the SNR at which a link meets them, and otherwise
     it is the `objective`. `config` is the run's, with a training range in place of `auto`.
+    That range is found for `link`, or else for links that are built from the system's declaration.
     """
 
-    def __init__(self, dry_run: DryRun, config: RunConfig) -> None:
+    def __init__(self, dry_run: DryRun, config: RunConfig, link: Link | None = None) -> None:
         self.aims_at_targets = config.aims_at_targets
         self.config = config
         self.snr_db = 0.0
         self.slopes = [1.0] * len(config.targets)  # of each error, in decades per dB
-        if config.training.snr_db == AUTO:
-            links = []
+        if config.training.snr_db != AUTO:
+            return
+        links: list[tuple[Link, DryRun]] = []
+        if link is not None:
+            links.append((link, dry_run))
+        else:
             for system in dry_run.with_source:
                 middle_candidate = len(system.spec.candidates) // 2
                 links.append((build_link(system.spec, config, middle_candidate), system))
-            self._move_to(rough_required_snr(links, config))
+        self._move_to(rough_required_snr(links, config))
 
     def score(self, link: Link) -> float:
         """What decides among candidates, and among the weights that a training passed through."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from pathlib import Path
 from typing import NamedTuple
 
 from torchicc import checkpoints
@@ -156,16 +157,25 @@ def _comparable_score(result: Trained) -> float:
 def _train(
     link: LinkModule, dry_run: DryRun, index: int, validator: Validator, folder: RunFolder
 ) -> Trained:
+    """Train `link` from the start `index`, with its files in the run's folder."""
+    name = dry_run.spec.name
+    label = f"training {name}, start {index + 1}"
+    boards = folder.path / "tensorboard" / file_name(name, validator.config.systems)
+    snapshot = folder.snapshot_of(name, index)
+    return train_and_validate(
+        link, dry_run, validator, label, snapshot, boards / f"start_{index + 1}"
+    )
+
+
+def train_and_validate(
+    link: LinkModule, dry_run: DryRun, validator: Validator, label: str, snapshot: Path, board: Path
+) -> Trained:
     """Train `link`, and leave it with the best weights that it had, those of the start included."""
     from torchicc.experiments.training.module import write_scores
     from torchicc.experiments.training.trainer import fit  # Lightning takes seconds to import
 
-    name = dry_run.spec.name
     batch_size = validator.config.training.batch_size * dry_run.spec.batch_scale
     config = validator.config.with_training(batch_size=batch_size)
-    label = f"training {name}, start {index + 1}"
-    board = folder.path / "tensorboard" / file_name(name, config.systems) / f"start_{index + 1}"
-    snapshot = folder.snapshot_of(name, index)
 
     scores: dict[int, float] = {}  # by step
     required_db = None
@@ -176,7 +186,8 @@ def _train(
     if config.backend == "kernel":
         configure(link, backend="auto")
     history = fit(link, config, label, snapshot, board, dry_run.losses, required_db)
-    configure(link, backend=config.backend)
+    if config.backend == "kernel":
+        configure(link, backend="kernel")
 
     def score(step: int) -> float:
         link.load_state_dict(history.weights[step])
