@@ -17,12 +17,71 @@ from torchicc.streams import integers, stream
 
 FEWEST_ENTRIES = 64
 """Of a payload whose statistics the receiver is told. Those of fewer would give the sum away."""
-_BACK_OFF_COST = 0.05  # the most that `Spreading` adds to the MSE to protect the data
+_BACK_OFF_COST = 0.05  # the most that `_Spreading` adds to the MSE to protect the data
 _RUN = 32  # neighbouring entries of a sample, which share their lines of the cache
 _SAMPLE = 4096  # entries that stand for a longer payload
 
 
-class Moments(NamedTuple):
+class Conditioning:
+    """The way of one payload `rows [K, n]` to a link's values, and of their sum back.
+
+    Each user's mean is taken off, and the rest is scaled, paired and spread.
+
+    Args:
+        may_pair: Two real entries make one complex value.
+        scales: The strongest user gets unit power. Otherwise that is left to the link.
+        spreadings: How often the values are spread. Once turns a lone peak into a tone, so a link
+            that needs Gaussian values for its power to hold asks for two.
+        beside_data: How many of the first values share their block with data. These are sent
+            weaker, since a large one can flip the decisions of all users at once if they are alike.
+    """
+
+    def __init__(
+        self,
+        rows: Tensor,
+        seed: int,
+        *,
+        may_pair: bool = True,
+        scales: bool = True,
+        spreadings: int = 0,
+        beside_data: int = 0,
+    ) -> None:
+        self.count = rows.shape[1]
+        self.is_real = not rows.is_complex()
+        self.is_paired = self.is_real and may_pair
+        self.entries_per_value = 2 if self.is_paired else 1
+        num_values = max(math.ceil(self.count / self.entries_per_value), 1)
+        self.offset, deviation = _payload_moments(rows)
+        self.deviation = deviation.amax()
+        """That of the strongest user."""
+        self.scale = torch.ones_like(self.deviation)
+        if scales:
+            self.scale = self.deviation * math.sqrt(max(self.count, 1) / num_values)
+        self.spreadings: list[_Spreading] = []
+        if spreadings and self.count:
+            self.spreadings = [_Spreading(num_values, rows, seed, beside_data)] * spreadings
+
+    def apply(self, rows: Tensor) -> Tensor:
+        """The values `[K, m]` of the payload, or if it is not spread, of any piece of it."""
+        values = (rows - self.offset).mul_(self.scale.reciprocal())
+        if self.is_paired:
+            values = _pair(values)
+        for spreading in self.spreadings:
+            values = spreading.spread(values)
+        return values
+
+    def restore(self, sums: Tensor) -> Tensor:
+        """From complex `sums [..., m]` of the values to those of the entries less their offsets."""
+        for spreading in self.spreadings:
+            sums = spreading.despread(sums)
+        if self.is_paired:
+            sums = torch.view_as_real(sums).flatten(-2)[..., : self.count]
+        elif self.is_real:
+            sums = sums.real
+        return self.scale * sums
+
+
+class _Moments(NamedTuple):
     """Of each user's values, `[K, 1]`."""
 
     offset: Tensor
@@ -31,7 +90,7 @@ class Moments(NamedTuple):
     """The root mean square of the rest. It is never quite zero."""
 
 
-def payload_moments(rows: Tensor) -> Moments:
+def _payload_moments(rows: Tensor) -> _Moments:
     """The moments of `rows [K, n]`, which must be finite.
 
     The offset is the user's mean. It is zero for a short payload, and for one in which every user
@@ -39,7 +98,7 @@ def payload_moments(rows: Tensor) -> Moments:
     """
     no_offset = rows.new_zeros(len(rows), 1)
     if not rows.numel():
-        return Moments(no_offset, torch.ones_like(no_offset.real))
+        return _Moments(no_offset, torch.ones_like(no_offset.real))
     is_long = rows.shape[1] >= FEWEST_ENTRIES
     if is_long and has_values(rows):
         moments = _moments_in_one_pass(rows)
@@ -48,10 +107,10 @@ def payload_moments(rows: Tensor) -> Moments:
     check_finite("values", rows)
     is_constant = (rows == rows[:, :1]).all()
     offset = (rows / rows.shape[1]).sum(1, keepdim=True) * (is_long & ~is_constant)
-    return Moments(offset, root_mean_square((rows - offset).T)[:, None])
+    return _Moments(offset, root_mean_square((rows - offset).T)[:, None])
 
 
-def _moments_in_one_pass(rows: Tensor) -> Moments | None:
+def _moments_in_one_pass(rows: Tensor) -> _Moments | None:
     """None if the squares leave the range of the dtype, or if nothing varies."""
     users, count = rows.shape
     sample = _sample(rows).detach()
@@ -68,7 +127,7 @@ def _moments_in_one_pass(rows: Tensor) -> Moments | None:
     variance = torch.stack(squares, 1).sum(1, keepdim=True) / count - energy(mean)
     if not 1e-20 < variance.detach().max() < math.inf:
         return None
-    return Moments(centre + mean, variance.clamp_min(1e-30).sqrt())
+    return _Moments(centre + mean, variance.clamp_min(1e-30).sqrt())
 
 
 def sample_entries(count: int, size: int, like: Tensor) -> Tensor | slice:
@@ -113,7 +172,7 @@ def coherent_scale(explained: Tensor, coherence: Tensor) -> Tensor:
     return coherence / (1 + (coherence - 1) * explained.clamp(0, 1))
 
 
-def pair(rows: Tensor) -> Tensor:
+def _pair(rows: Tensor) -> Tensor:
     """Real `rows [K, n]` as complex ones `[K, ⌈n/2⌉]`."""
     if rows.shape[1] % 2:
         rows = nn.functional.pad(rows, (0, 1))
@@ -122,23 +181,14 @@ def pair(rows: Tensor) -> Tensor:
     return torch.view_as_complex(rows.contiguous().view(len(rows), -1, 2))
 
 
-def unpair(pairs: Tensor, count: int) -> Tensor:
-    """The first `count` real entries `[..., count]` of `pairs [..., m]`."""
-    return torch.view_as_real(pairs).flatten(-2)[..., :count]
-
-
-class Spreading:
+class _Spreading:
     """Random signs that all users share, and a unitary Fourier transform over the whole payload.
 
     It makes any values look circularly Gaussian, so that a large entry does not drive the link out
     of its range.
-
-    Args:
-        beside_data: How many of the first entries share their block with data. These are sent
-            weaker, since a large one can flip the decisions of all users at once if they are alike.
     """
 
-    def __init__(self, count: int, like: Tensor, seed: int, beside_data: int = 0) -> None:
+    def __init__(self, count: int, like: Tensor, seed: int, beside_data: int) -> None:
         bits = integers(2, (count,), like, generator=stream(seed, "spreading"))
         self.signs = (1 - 2 * bits).to(like.real.dtype)
         self.amplitudes = torch.ones_like(self.signs)

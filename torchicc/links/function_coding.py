@@ -2,23 +2,91 @@
 
 import math
 from collections.abc import Sequence
+from typing import cast
 
 import torch
 from torch import Tensor, nn
 
+from torchicc._core.assignment import is_argument
 from torchicc._core.checks import check_number, check_stage, warn, warn_unless
 from torchicc._core.overrides import is_ours
 from torchicc._core.tensors import as_complex, energy, has_values
-from torchicc.aircomp.codes.code import FunctionCode, MapCode
+from torchicc.aircomp.codes.code import FunctionCode, MapCode, as_function_code
+from torchicc.aircomp.codes.function_set import Functions, FunctionSet
 from torchicc.aircomp.codes.sources import Source, even_source
 from torchicc.aircomp.codes.task import Task, moments
 from torchicc.links.conditioning import FEWEST_ENTRIES, sample_entries
 from torchicc.links.scoring import Outcome, wants_losses
+from torchicc.links.uplink import Uplink
+from torchicc.stage import Arguments, derived
 
 _POWER_SAMPLE = 1024  # entries of a payload, which tell its power
 
 
-def choose_source(
+class FunctionUplink(Uplink):
+    """An uplink that may be built with a function code. A subclass implements `_task`."""
+
+    _has_code = False
+
+    def _add_function_code(
+        self,
+        function: Functions | None,
+        code: nn.Module | None,
+        value_range: Sequence[float] | None,
+        num_levels: int | None,
+        source: Source | None,
+        peak_power: float | None,
+    ) -> None:
+        self._has_code = True
+        self._wrapped = ("function", "source")
+        self.add_module("function", FunctionSet("sum" if function is None else function))
+        self.function_code: FunctionCode = as_function_code(code)
+        self.source = _choose_source(self.function_code, source, value_range, num_levels)
+        self.value_range = self.source.value_range
+        self.num_levels = num_levels
+        if peak_power is not None:
+            peak_power = check_number("peak_power", peak_power, 1e-6)
+        self.peak_power = peak_power
+        self._prepare_code(self.function_code)
+
+    def _prepare_code(self, code: nn.Module) -> None:
+        """Let a code see its task. A plain module needs only `encode` and `decode`."""
+        if isinstance(code, FunctionCode):
+            code.prepare(self.task)
+
+    def _saved_arguments(self, arguments: Arguments) -> Arguments:
+        if self._has_code and is_ours(type(self)):
+            return arguments | {"function_code": self.function_code}
+        return arguments
+
+    def _on_assign(self, name: str, value: object) -> object:
+        # Without a code, a subclass may use these names, and `AnalogLink` may get a new function.
+        is_fixed = self._has_code or (is_argument(self, name) and name not in self._wrapped)
+        if name == "function_code" and self._has_code and isinstance(value, nn.Module):
+            value = as_function_code(value)
+            self._prepare_code(value)
+        elif name in ("function", "function_code", "source") and is_fixed:
+            raise ValueError(f"{name} cannot be added or changed later; build a new link")
+        return super()._on_assign(name, value)
+
+    @derived
+    def task(self) -> Task:
+        """What the function code has to do. Its methods take this as their first argument."""
+        if not self._has_code:
+            raise ValueError("this link has no function code; build it with one")
+        return self._task()
+
+    def _task(self) -> Task:
+        raise NotImplementedError
+
+    def _task_of(self, num_users: int, num_slots: int, like: Tensor) -> Task:
+        """The task of a code with these sizes, in the precision and on the device of `like`."""
+        function, dtype = cast(FunctionSet, self.function), like.real.dtype
+        sizes = num_users, num_slots
+        return Task(function, self.source, *sizes, self.peak_power, dtype, like.device)
+
+
+def _choose_source(
     code: nn.Module,
     source: Source | None,
     value_range: Sequence[float] | None,
@@ -35,19 +103,6 @@ def choose_source(
     if isinstance(code, FunctionCode) and not is_named:
         return code.default_source()
     return even_source(value_range, num_levels)
-
-
-def check_peak_power(peak_power: float | None) -> float | None:
-    """Return a positive limit, or None for no limit."""
-    if peak_power is None:
-        return None
-    return check_number("peak_power", peak_power, 1e-6)
-
-
-def prepare(code: nn.Module, task: Task) -> None:
-    """Let a code see its task. A plain module needs only `encode` and `decode`."""
-    if isinstance(code, FunctionCode):
-        code.prepare(task)
 
 
 def values_per_block(code: nn.Module, task: Task) -> int:

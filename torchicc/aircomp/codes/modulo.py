@@ -18,7 +18,7 @@ from torchicc.lattices import Cubic, Lattice
 from torchicc.parameters import Bounded
 
 COHERENCE: CallLocal[Tensor] = CallLocal()
-"""How alike the users' values are in the `send` that a code serves."""
+"""How alike the users' values are in a `send`, for the code or the link that scales the sum."""
 
 _TYPICAL_MARGIN = 4.0  # stands for m where only its logarithm counts
 _LEAST_MARGIN = 2.0

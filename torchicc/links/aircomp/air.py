@@ -169,7 +169,8 @@ class AirCompBase(Uplink):
         blocks_at_once = self._blocks_at_once(rows.device)
         if rows.is_cpu and rows.numel() * rows.element_size() > _KEPT_BYTES:
             # Once glibc has freed a block this large, it keeps that much between the parts.
-            # Otherwise it returns their memory to the system, and each part faults it in again.
+            # Otherwise it returns their memory to the system, and each part faults it in again,
+            # which takes up to 1.6 times as long. Smaller parts are slower still.
             torch.empty(_KEPT_BYTES, dtype=torch.uint8, device="cpu")
         results = []
         spent = rows.real.new_zeros(self.num_users)

@@ -1,6 +1,5 @@
-"""What `AirCompLink` adds for a code for sums: any payload, and an MSE that counts rare wraps."""
+"""The MSE of a `ModuloCode` in `AirCompLink`, which counts wraps too rare to be drawn."""
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,48 +9,11 @@ from torch import Tensor
 from torchicc._core.call import read_number
 from torchicc._core.tensors import energy, has_values
 from torchicc.aircomp import Precoding
-from torchicc.aircomp.codes.modulo import COHERENCE, ModuloCode, Schedule, SumCode, weight_of_sum
+from torchicc.aircomp.codes.modulo import ModuloCode, Schedule, weight_of_sum
 from torchicc.aircomp.codes.task import Task, moments
 from torchicc.links import function_coding
-from torchicc.links.aircomp.air import AirCompBase, AirDraw, Computed
-from torchicc.links.conditioning import Spreading, coherence, pair, payload_moments, unpair
+from torchicc.links.aircomp.air import AirDraw
 from torchicc.links.scoring import Outcome, wants_losses
-
-
-def send_spread(
-    link: AirCompBase,
-    code: SumCode,
-    task: Task,
-    rows: Tensor,
-    snr_db: float | Tensor,
-    seed: int,
-    split: str,
-) -> Computed:
-    """The function `[n]` of real or complex `rows [K, n]`, which go as if they were CN(0, 1).
-
-    A modulo has its stated power only for such values. One spreading turns a lone peak into a tone,
-    so a second one follows.
-    """
-    count, is_real = rows.shape[1], not rows.is_complex()
-    if not count:
-        return Computed(rows.sum(0), rows.real.new_zeros(len(rows)))
-    offset, deviation = payload_moments(rows)
-    unit = deviation.amax()
-    alike = coherence(rows, offset, unit)
-    values = pair(rows - offset) if is_real else rows - offset
-    scale = unit * math.sqrt(count / values.shape[1])
-    spreading = Spreading(values.shape[1], values, seed)
-    values = spreading.spread(spreading.spread(values / scale))
-
-    def prepare(piece: Tensor) -> Tensor:
-        COHERENCE.set(code, alike)
-        return piece
-
-    function, power = link._deliver(values, snr_db, seed, split, prepare)
-    function = spreading.despread(spreading.despread(function[:, 0]))
-    if is_real:
-        function = unpair(function, count)
-    return Computed(scale * function + weight_of_sum(task) * offset.sum(), power)
 
 
 class _Tilt(NamedTuple):

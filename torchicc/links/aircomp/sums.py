@@ -6,13 +6,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torchicc._core.call import CallLocal, cached_per_call, one_call
+from torchicc._core.call import cached_per_call, one_call
 from torchicc._core.checks import batch_shape, check_number, check_variance
 from torchicc._core.tensors import energy
 from torchicc.aircomp import OptimalPower, Precoding
-from torchicc.aircomp.codes.code import FunctionCode, as_function_code
 from torchicc.aircomp.codes.function_set import Functions, FunctionSet
-from torchicc.aircomp.codes.modulo import COHERENCE, ModuloCode, Repetition, SumCode
+from torchicc.aircomp.codes.modulo import COHERENCE, ModuloCode, Repetition, SumCode, weight_of_sum
 from torchicc.aircomp.codes.sources import Source
 from torchicc.aircomp.codes.task import Task
 from torchicc.channels import Channel
@@ -20,33 +19,23 @@ from torchicc.hardware.chain import Modules
 from torchicc.links import function_coding
 from torchicc.links.aircomp.air import AirCompBase, AirDraw, AirTransmission, Computed
 from torchicc.links.aircomp.alignment import aligned
-from torchicc.links.aircomp.coded_sums import score_with_wraps, send_spread
+from torchicc.links.aircomp.coded_sums import score_with_wraps
 from torchicc.links.aircomp.radios import antenna_power, rescaled
-from torchicc.links.conditioning import (
-    Spreading,
-    coherence,
-    coherent_scale,
-    pair,
-    payload_moments,
-    unpair,
-)
+from torchicc.links.conditioning import Conditioning, coherence, coherent_scale
 from torchicc.links.error_floor import warn_of_floor
+from torchicc.links.function_coding import FunctionUplink
 from torchicc.links.payload import as_values, per_user
 from torchicc.links.precoding import check_coefficients, check_precoder
 from torchicc.links.radios import Assumptions
 from torchicc.links.scoring import Outcome, score_function, wants_losses
 from torchicc.links.segmentation import in_shape
 from torchicc.links.uplink import coherent_slots
-from torchicc.stage import Arguments, derived
 from torchicc.streams import seed_from
 
 _PROBE_NOISE = 0.01  # which a function code is told while its transmit chain is measured
 
-_COHERENCE: CallLocal[Tensor] = CallLocal()
-"""How alike the users' values are in a `send`."""
 
-
-class AirCompLink(AirCompBase):
+class AirCompLink(FunctionUplink, AirCompBase):
     """f̂ = mᴴ(Σ h_k·b_k·s_k + w) for the sum of one value s_k per user and slot.
 
     Reports the `mse` of the sum of CN(0, 1) values. The SNR is that of the power limit.
@@ -76,7 +65,7 @@ class AirCompLink(AirCompBase):
     """
 
     _in_phase = 1.0  # the share of noise and estimate error that disturbs the result
-    _has_code = False
+    function: FunctionSet
 
     def __init__(
         self,
@@ -112,53 +101,9 @@ class AirCompLink(AirCompBase):
             )
         self._add_radios(transmit_chain, receive_chain, assumptions)
 
-    def _add_function_code(
-        self,
-        function: Functions | None,
-        code: nn.Module | None,
-        value_range: Sequence[float] | None,
-        num_levels: int | None,
-        source: Source | None,
-        peak_power: float | None,
-    ) -> None:
-        self._has_code = True
-        self._wrapped = ("function", "source")
-        self.function = FunctionSet("sum" if function is None else function)
-        self.function_code: FunctionCode = as_function_code(code)
-        self.source = function_coding.choose_source(
-            self.function_code, source, value_range, num_levels
-        )
-        self.value_range = self.source.value_range
-        self.num_levels = num_levels
-        self.peak_power = function_coding.check_peak_power(peak_power)
-        function_coding.prepare(self.function_code, self.task)
-
-    def _saved_arguments(self, arguments: Arguments) -> Arguments:
-        if self._has_code and type(self) is AirCompLink:
-            return arguments | {"function_code": self.function_code}
-        return arguments
-
-    def _on_assign(self, name: str, value: object) -> object:
-        is_ours = self._has_code or type(self) is AirCompLink  # a subclass may use these names
-        if name == "function_code" and self._has_code and isinstance(value, nn.Module):
-            value = as_function_code(value)
-            function_coding.prepare(value, self.task)
-        elif name in ("function", "function_code", "source") and is_ours:
-            raise ValueError(f"{name} cannot be added or changed later; build a new link")
-        return super()._on_assign(name, value)
-
-    @derived
-    def task(self) -> Task:
-        """What the function code has to do. Its methods take this as their first argument."""
-        if not self._has_code:
-            raise ValueError("this link has no function code; build it with a function")
-        return self._task()
-
     @cached_per_call
     def _task(self) -> Task:
-        like = self.channel.like.real
-        sizes = self.num_users, self.num_slots
-        return Task(self.function, self.source, *sizes, self.peak_power, like.dtype, like.device)
+        return self._task_of(self.num_users, self.num_slots, self.channel.like)
 
     @property
     def values_per_block(self) -> int:
@@ -284,41 +229,39 @@ class AirCompLink(AirCompBase):
         """The function `[n, F]` of `rows [K, n]`."""
         if not isinstance(self.function_code, SumCode):
             return self._deliver(rows, snr_db, seed, split)
-        sent = send_spread(self, self.function_code, self.task, rows, snr_db, seed, split)
+        if not rows.numel():
+            return Computed(rows.sum(0)[:, None], rows.real.new_zeros(len(rows)))
+        sent = self._send_sums(rows, snr_db, seed, split)
         return sent._replace(function=sent.function[:, None])
 
     def _send_sums(self, rows: Tensor, snr_db: float | Tensor, seed: int, split: str) -> Computed:
-        """The sum `[n]` of `rows [K, n]`."""
-        count, is_real = rows.shape[1], not rows.is_complex()
-        offset, deviation = payload_moments(rows)
-        unit = deviation.amax()
-        alike = coherence(rows, offset, unit)
-        entries_per_value = 2 if is_real else 1
-        num_values = max(math.ceil(count / entries_per_value), 1)
-        scale = unit * math.sqrt(max(count, 1) / num_values)
-        inverse_scale = scale.reciprocal()
-
-        def standardize(piece: Tensor) -> Tensor:
-            standardized = (piece - offset).mul_(inverse_scale)
-            return pair(standardized) if is_real else standardized
+        """The sum `[n]` of `rows [K, n]`, or their mean if a code computes that."""
+        spreadings, weight = 0, 1.0
+        if self._has_code:  # a modulo has its stated power only for Gaussian values
+            spreadings, weight = 2, weight_of_sum(self.task)
+        elif self._radios.has_chains:  # they would clip a large entry
+            spreadings = 1
+        conditioning = Conditioning(rows, seed, spreadings=spreadings)
+        alike = coherence(rows, conditioning.offset, conditioning.deviation)
 
         def announce(values: Tensor) -> Tensor:
-            _COHERENCE.set(self, alike)
+            COHERENCE.set(self._sets_scale, alike)
             return values
 
         def prepare(piece: Tensor) -> Tensor:
-            return announce(standardize(piece))
+            return announce(conditioning.apply(piece))
 
-        if self._radios.has_chains and count:  # they would clip a large entry
-            spreading = Spreading(num_values, rows, seed)
-            spread = spreading.spread(standardize(rows))
-            total, power = self._deliver(spread, snr_db, seed, split, announce)
-            total = spreading.despread(total)
-        else:
-            total, power = self._deliver(rows, snr_db, seed, split, prepare, entries_per_value)
-        if is_real:
-            total = unpair(total, count)
-        return Computed(scale * total + offset.sum(), power)
+        if spreadings:
+            sent = self._deliver(conditioning.apply(rows), snr_db, seed, split, announce)
+        else:  # piece by piece, with no copy of the payload
+            sent = self._deliver(rows, snr_db, seed, split, prepare, conditioning.entries_per_value)
+        total = conditioning.restore(sent.function.flatten()) + weight * conditioning.offset.sum()
+        return sent._replace(function=total)
+
+    @property
+    def _sets_scale(self) -> nn.Module:
+        """The stage that scales the estimate, and so must know how alike the users are."""
+        return self.function_code if self._has_code else self
 
     @one_call
     def forward(self, draw: AirDraw) -> Outcome:
@@ -358,10 +301,9 @@ class AirCompLink(AirCompBase):
 
     def _transmit_and_receive(self, draw: AirDraw) -> AirTransmission:
         design = self.precode(draw.propagation.estimate, draw.propagation.noise_var, per_slot=True)
-        alike = _COHERENCE.get(self)
-        if self._has_code:  # whose decoder sets the scale
-            alike = COHERENCE.get(self.function_code)
-        elif alike is not None and not getattr(self.precoder, "unbiased", False):
+        alike = COHERENCE.get(self._sets_scale)
+        is_unbiased = self._has_code or getattr(self.precoder, "unbiased", False)
+        if alike is not None and not is_unbiased:
             factor = coherent_scale(1 - design.mse / self.num_users, alike)
             design = design._replace(beam=factor[..., None] * design.beam)
         x = self.transmit(draw.values, design)

@@ -1,7 +1,6 @@
 """The ICC link for continuous computing values, superposed on QAM data."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple, cast
 
@@ -11,9 +10,9 @@ from torch import Tensor, nn
 from torchicc._core.call import CallLocal, cached_per_call, one_call, within_call
 from torchicc._core.checks import batch_shape, check_count, check_stage
 from torchicc._core.overrides import is_overridden
-from torchicc.aircomp import Mean, Nomographic, Streams, Sum, WeightedSum
-from torchicc.aircomp.codes.code import FunctionCode, as_function_code
-from torchicc.aircomp.codes.function_set import Functions, FunctionSet
+from torchicc.aircomp import Nomographic, Streams
+from torchicc.aircomp.codes.function_set import Functions
+from torchicc.aircomp.codes.modulo import SumCode
 from torchicc.aircomp.codes.sources import Source
 from torchicc.aircomp.codes.task import Task
 from torchicc.channels import Channel, noise_variance
@@ -21,49 +20,36 @@ from torchicc.detection import GaBP
 from torchicc.detection.adapter import estimates_channel
 from torchicc.hardware.chain import Modules
 from torchicc.limits import check_memory
-from torchicc.links import function_coding, precoding
-from torchicc.links.conditioning import Spreading, coherent_scale, pair, payload_moments, unpair
-from torchicc.links.error_floor import warn_of_floor
-from torchicc.links.icc import coded_layer
-from torchicc.links.icc.coded_layer import CodedLayer
+from torchicc.links import precoding
+from torchicc.links.function_coding import FunctionUplink, values_per_block
+from torchicc.links.icc.analog_payload import PayloadSender
+from torchicc.links.icc.computing_layer import (
+    CodedLayer,
+    ComputingLayer,
+    PlainLayer,
+    code_slots,
+    needs_code,
+)
 from torchicc.links.icc.leak import channel_leak
 from torchicc.links.icc.receivers import TwoStageReceiver, accepts_prior
-from torchicc.links.icc.roles import as_streams, check_block_values, check_range, data_users
+from torchicc.links.icc.roles import as_streams, check_range, data_users
 from torchicc.links.icc.soft_detectors import AnalogSoftDetector
-from torchicc.links.icc.standardization import (
-    NUM_PROBES,
-    Scale,
-    Standardization,
-    check_power,
-    fit_payload,
-    quantiles,
-    standardize_by_law,
-    standardize_by_scale,
-    with_coherence,
-)
+from torchicc.links.icc.standardization import NUM_PROBES, Scale, Standardization, quantiles
 from torchicc.links.icc.time_division import TimeDivision, TimeDivisionDetector
 from torchicc.links.icc.transmitters import Superposition
 from torchicc.links.interface import TRUE_POWER, check_snr
 from torchicc.links.payload import Delivered, Received, check_values, per_user
 from torchicc.links.pilots import Pilots
 from torchicc.links.radios import Assumptions
-from torchicc.links.scoring import Outcome, joined, score_function, wants_losses
-from torchicc.links.segmentation import (
-    FILLER,
-    SIGNALS,
-    SUMS,
-    Segmentation,
-    Transmission,
-    in_shape,
-    transceived,
-)
+from torchicc.links.scoring import Outcome, joined
+from torchicc.links.segmentation import FILLER, SIGNALS, SUMS, Transmission, in_shape, transceived
 from torchicc.links.turbo import Turbo
-from torchicc.links.uplink import ChannelRealization, Code, Uplink
+from torchicc.links.uplink import ChannelRealization, Code
 from torchicc.modulation import qam
-from torchicc.stage import Arguments, derived
+from torchicc.stage import derived
 from torchicc.streams import integers, normal, seed_from, uniform
 
-_PAYLOAD_SCALE: CallLocal[Standardization] = CallLocal()
+_PAYLOAD_SCALE: CallLocal[Standardization | None] = CallLocal()
 """The scale that `send` chose, for which `transceive` has no argument."""
 
 
@@ -75,7 +61,7 @@ class AnalogDraw(NamedTuple):
     data: Tensor  # indices, [B, K, T]
 
 
-class AnalogLink(Uplink):
+class AnalogLink(FunctionUplink):
     """Analog ICC: continuous values, superposed on QAM data. Reports `ber` and `mse`.
 
     A user sends x = sqrt(1 − ρ)·d + sqrt(ρ)·s, where s is its standardised, pre-processed value.
@@ -105,7 +91,6 @@ class AnalogLink(Uplink):
     """
 
     _wrapped: tuple[str, ...] = ("function",)
-    _has_code = False
 
     def __init__(
         self,
@@ -144,8 +129,9 @@ class AnalogLink(Uplink):
         self.receiver = TwoStageReceiver(GaBP(qam(order))) if receiver is None else receiver
         check_stage("receiver", self.receiver, TwoStageReceiver).check_transmitter(self.transmitter)
         check_memory(f"the moments of {num_users} users", 256 * NUM_PROBES * num_users, "use fewer")
-        if function_code is not None or coded_layer.needs_code(function):
-            self._code_slots = coded_layer.code_slots(computing_slots, num_slots, time_division)
+        if function_code is not None or needs_code(function):
+            self._code_slots = code_slots(computing_slots, num_slots, time_division)
+            self._computing_users = as_streams(None, self.transmitter.roles, num_users).users[0]
             self._add_function_code(
                 function, function_code, value_range, num_levels, source, peak_power
             )
@@ -176,30 +162,18 @@ class AnalogLink(Uplink):
             raise ValueError("computing_slots needs time_division=True, or a function code")
         self._add_radios(transmit_chain, receive_chain, assumptions)
 
-    def _add_function_code(
-        self,
-        function: Functions | None,
-        code: nn.Module | None,
-        value_range: Sequence[float] | None,
-        num_levels: int | None,
-        source: Source | None,
-        peak_power: float | None,
-    ) -> None:
-        self._has_code = True
-        self._wrapped = ("function", "source")
-        self._computing_users = as_streams(None, self.transmitter.roles, self.num_users).users[0]
-        self.add_module("function", FunctionSet("sum" if function is None else function))
-        self.function_code: FunctionCode = as_function_code(code)
-        self.source = function_coding.choose_source(
-            self.function_code, source, value_range, num_levels
-        )
-        self.value_range = self.source.value_range
-        self.num_levels = num_levels
-        self.peak_power = function_coding.check_peak_power(peak_power)
-        coded_layer.prepare(self.function_code, self.task)
+    def _prepare_code(self, code: nn.Module) -> None:
+        if isinstance(code, SumCode):
+            raise ValueError(
+                f"{type(code).__name__} is for AirCompLink, whose users know the effective noise. "
+                "Without a function_code, AnalogLink repeats a sum's values"
+            )
+        super()._prepare_code(code)
+        if values_per_block(code, self.task) != 1:
+            raise ValueError("beside data, a function_code must take one value in each block")
 
     def _add_time_division(self, computing_slots: int | None) -> None:
-        components = self._unchecked_standardization(None).num_components
+        components = self._layer(None).num_components
         slots = components
         if computing_slots is not None:
             slots = check_count("computing_slots", computing_slots)
@@ -210,37 +184,34 @@ class AnalogLink(Uplink):
             )
         self.division = TimeDivision(self.receiver, self.transmitter.order, self.num_slots, slots)
 
-    def _saved_arguments(self, arguments: Arguments) -> Arguments:
-        if self._has_code and type(self) is AnalogLink:
-            return arguments | {"function_code": self.function_code}
-        return arguments
-
     def _on_assign(self, name: str, value: object) -> object:
-        if name == "function_code" and self._has_code and isinstance(value, nn.Module):
-            value = as_function_code(value)
-            coded_layer.prepare(value, self.task)
-        elif name in ("function", "source") and self._has_code:
-            raise ValueError(f"{name} cannot be changed under a function code; build a new link")
-        elif name in ("function_code", "source") and type(self) is AnalogLink:
-            raise ValueError(f"{name} cannot be added or removed later; build a new link")
-        elif name in ("transmitter", "receiver") and self._division is not None:
+        if name in ("transmitter", "receiver") and self._division is not None:
             raise ValueError(f"time division is built for its {name}; build a new link")
         return super()._on_assign(name, value)
 
-    @derived
-    def task(self) -> Task:
-        """What the function code has to do. Its methods take this as their first argument."""
-        if not self._has_code:
-            raise ValueError("this link has no function code; build it with one")
-        return self._coded_layer().task
+    @cached_per_call
+    def _task(self) -> Task:
+        return self._task_of(len(self._computing_users), self._code_slots, self.transmitter.grid)
 
     @cached_per_call
-    def _coded_layer(self) -> CodedLayer:
-        like, users = self.transmitter.grid.real, self._computing_users
-        function = cast(FunctionSet, self.function)
-        sizes = len(users), self._code_slots
-        task = Task(function, self.source, *sizes, self.peak_power, like.dtype, like.device)
-        return CodedLayer(self.function_code, task, users, self.num_users)
+    def _layer(self, scale: Scale) -> ComputingLayer:
+        """What turns values into symbols, and their sums into the function, in one call."""
+        if not self._has_code:
+            like = self.transmitter.grid
+            return PlainLayer(self.function, self.value_range, self.probes, scale, like)
+        if scale is not None:
+            raise ValueError("a function code scales its own symbols; leave out scale")
+        return CodedLayer(self.function_code, self._task(), self._computing_users, self.num_users)
+
+    def _num_components(self, layer: ComputingLayer) -> int:
+        """D, if the block can be shared equally among the components."""
+        components = layer.num_components
+        if self._division is None and self.num_slots % components:
+            raise ValueError(
+                f"num_slots must be a multiple of the function's {components} components, "
+                f"got {self.num_slots}"
+            )
+        return components
 
     @property
     def _division(self) -> TimeDivision | None:
@@ -292,9 +263,10 @@ class AnalogLink(Uplink):
         error = self.estimate_error * self.channel.mean_gain(self.num_users)
         if self._radios.has_chains:
             h, noise, error, _ = self._transmitters().for_precoder(h, noise, error)
-        weights = self._weights(self._standardization(scale)).to(noise)
-        noise = noise * len(weights) / self.num_slots  # a value is held over its slots
-        if self._has_code:  # all its symbols are summed alike, so one design serves them
+        layer = self._layer(scale)
+        noise = noise * self._num_components(layer) / self.num_slots  # a value fills its slots
+        weights = layer.weights().to(noise)
+        if isinstance(layer, CodedLayer):  # all its symbols are summed alike, so one design serves
             weights = weights[:1]
         _, amplitude = self.transmitter.amplitudes()
         return precoding.design(self.precoder, h, noise, error, amplitude, weights)
@@ -315,13 +287,14 @@ class AnalogLink(Uplink):
         `coefficients`, which come from `precode`.
         """
         values = check_values(values, self.transmitter.grid)
-        standard = self._standardization(scale)
-        s = self._computing_symbols(values, standard, is_scaled=scale is not None)
+        layer = self._layer(scale)
+        components = self._num_components(layer)
+        s = layer.encode(values)
         frame = self._frame_format(None)
         symbols = frame.data_symbols(bits)
         batch_shape(bits=symbols.shape[:-2], values=values.shape[:-1])
         data, computing = (amplitude[:, None] for amplitude in self.transmitter.amplitudes())
-        coefficients = self._check_coefficients(coefficients, standard)
+        coefficients = self._check_coefficients(coefficients, components)
         division, constellation = self._division, self.transmitter.constellation
         slots = self.num_slots
         if division is not None:
@@ -329,21 +302,10 @@ class AnalogLink(Uplink):
             coefficients = division.in_computing_slots(coefficients)
         if coefficients is not None:
             computing = computing * precoding.for_slots(coefficients, slots).mT
-        layer = computing * s.repeat_interleave(slots // standard.num_components, -1)
+        held = computing * s.repeat_interleave(slots // components, -1)
         if division is not None:
-            return frame.insert_pilots(division.arrange(symbols, constellation, data, layer))
-        return frame.insert_pilots(data * constellation.points[symbols] + layer)
-
-    def _computing_symbols(
-        self, values: Tensor, standard: Standardization, *, is_scaled: bool
-    ) -> Tensor:
-        """s `[..., K, D]`, of unit power."""
-        if self._has_code:
-            return self._coded_layer().encode(values)
-        check_block_values(values, self.function, None if is_scaled else self.value_range)
-        if not is_scaled and self.value_range is None:
-            check_power(values, self.function)
-        return (self.function.pre(values) - standard.mean) / standard.deviation
+            return frame.insert_pilots(division.arrange(symbols, constellation, data, held))
+        return frame.insert_pilots(data * constellation.points[symbols] + held)
 
     def receive(
         self,
@@ -365,20 +327,21 @@ class AnalogLink(Uplink):
         """
         if self.known_data and bits is None:
             raise ValueError("a link with known_data=True needs the data: give bits=")
-        standard = self._standardization(scale)
+        layer = self._layer(scale)
+        components = self._num_components(layer)
         frame = self._frame_format(None)
         filler = FILLER.get(self)
         if bits is None:
             bits = filler
         known_bits = None if bits is None else frame.encode(bits)
-        coefficients = self._check_coefficients(coefficients, standard)
+        coefficients = self._check_coefficients(coefficients, components)
         equivalent = self._radios.equivalent(
             frame, self._split_frame(frame, y, h, noise_var, per_slot, gain)
         )
         superposed = AnalogSoftDetector(
             self.receiver,
             self.transmitter,
-            standard.num_components,
+            components,
             coefficients,
             cancel_values=bool(self.cancel_values or self._num_pilots or self._code),
             filler=None if filler is None else known_bits,
@@ -391,8 +354,8 @@ class AnalogLink(Uplink):
         output = self._iterative_receiver(detector).run(equivalent.observation, known_bits)
         # Cancel them, and combine what is left.
         combine = partial(detector.sums, output.observation, output.posterior, known_bits)
-        sums = self._sums(combine, self._weights(standard).to(output.llr), standard)
-        function = self._function_of(sums, standard)
+        sums = layer.sums(combine, output.llr)
+        function = layer.decode(sums)
         SUMS.set(function, sums)
         return Received(
             output.llr, function, frame.without_data_gain(equivalent.channel(output.channel))
@@ -420,78 +383,18 @@ class AnalogLink(Uplink):
         """
         values = check_values(per_user("values", values, self.num_users), self.transmitter.grid)
         rows = values.reshape(self.num_users, -1)
-        is_linear = all(type(f) in (Sum, Mean, WeightedSum) for f in self.function.functions)
-        is_linear = is_linear and not self._has_code
-        send_rows = self._send_spread if is_linear and rows.numel() else self._send_entries
-        seed = seed_from(generator)
-        llr, function, power = send_rows(bits, rows, snr_db, seed, split)
-
-        def send_again(bits: Tensor, rows: Tensor, snr_db: float) -> Tensor:
-            return send_rows(bits, rows, snr_db, seed, split).function
-
-        hint = "try a lower split, cancel_values=True, more antennas, or a precoder"
-        exact: Callable[[Tensor], Tensor] = self.function
-        if self._has_code:
-            layer = self._coded_layer()
-            function_coding.warn_of_payload_power(layer.code, layer.task, rows[layer.users])
-            hint = f"give the link the law of these values as its source, or {hint}"
-            exact = layer.exact
-        warn_of_floor(self, bits, rows, snr_db, function, exact, send_again, hint)
+        sender = PayloadSender(self, seed_from(generator), split)
+        llr, function, power = sender.send(bits, rows, snr_db)
         return Delivered(llr, in_shape(function, values), power)
 
-    def _send_spread(
-        self, bits: Tensor | None, rows: Tensor, snr_db: float | Tensor, seed: int, split: str
-    ) -> Delivered:
-        """`_send_entries` for a linear function, whose values may be mixed with each other."""
-        offset = payload_moments(rows).offset
-        is_paired = not rows.is_complex() and self.value_range is None
-        centred = pair(rows - offset) if is_paired else rows - offset
-        num_bits = per_user("bits", bits, self.num_users)[0].numel()
-        beside_data = math.ceil(num_bits / self.bits_per_block)
-        spreading = Spreading(centred.shape[1], centred, seed, beside_data)
-        delivered = self._send_entries(bits, spreading.spread(centred), snr_db, seed, split, True)
-        function = spreading.despread(delivered.function.T)
-        if is_paired:
-            function = unpair(function.contiguous(), rows.shape[1])
-        elif not rows.is_complex():
-            function = function.real
-        return delivered._replace(function=function.T + self.function(offset.T))
-
-    def _send_entries(
-        self,
-        bits: Tensor | None,
-        rows: Tensor,
-        snr_db: float | Tensor,
-        seed: int,
-        split: str,
-        is_centred: bool = False,
-    ) -> Delivered:
-        """Send one entry of `rows [K, n]` in each block. The function is `[n, F]`."""
-        entries = rows.T
-        segmentation = Segmentation(self, bits, len(entries), knows_filler=True)
-        if self._has_code or not len(entries):
-            standard = self._standardization(None)._replace(is_real=not rows.is_complex())
-        else:
-            standard = self._fit(entries, segmentation.entries)
-        if is_centred:
-            standard = with_coherence(standard, self.function, entries)
-
-        def send_blocks(bits: Tensor, blocks: slice, draw: AnalogDraw) -> Transmission:
-            if len(entries):
-                draw = draw._replace(values=entries[segmentation.entries[blocks]])
-            if is_overridden(self, "transceive"):
-                _PAYLOAD_SCALE.set(self, standard)
-                return transceived(self, self._transceive(draw._replace(data=self._data_of(bits))))
-            return self._transmit_and_receive(bits, draw, standard)
-
-        def function_of(sums: Tensor) -> Tensor:
-            if self._has_code:  # the evidence of a value's repeats adds up
-                sums = sums * segmentation.entries.bincount()[:, None, None]
-            return self._function_of(sums, standard)
-
-        if self._has_code and len(entries) in (0, segmentation.num_blocks):  # nothing repeats
-            return segmentation.deliver(self.draw, send_blocks, snr_db, seed, split)
-        return segmentation.deliver(self.draw, send_blocks, snr_db, seed, split, function_of)
+    def _send_blocks(
+        self, bits: Tensor, draw: AnalogDraw, scale: Standardization | None
+    ) -> Transmission:
+        """Some blocks of a payload, through a subclass's own `transceive` if there is one."""
+        if not is_overridden(self, "transceive"):
+            return self._transmit_and_receive(bits, draw, scale)
+        _PAYLOAD_SCALE.set(self, scale)
+        return transceived(self, self._transceive(draw._replace(data=self._data_of(bits))))
 
     @within_call
     def transceive(self, draw: AnalogDraw) -> tuple[Tensor, Tensor]:
@@ -515,11 +418,7 @@ class AnalogLink(Uplink):
         if not self.known_data:
             users = data_users(self.transmitter.roles)
             outcomes.append(self._score_data(received.llr, bits, users))
-        if self._has_code:
-            outcomes.append(self._coded_layer().score(received.function, draw.values))
-        else:
-            exact = self.function(draw.values)
-            outcomes.append(score_function(received.function, exact, wants_losses()))
+        outcomes.append(self._layer(None).score(received.function, draw.values))
         outcomes.append(self._score_channel(received.channel, draw.propagation))
         return joined(*outcomes)
 
@@ -564,82 +463,9 @@ class AnalogLink(Uplink):
         full_power = self.transmitter.grid.new_ones(1, self.num_users)
         return self.transmit(bits, values, scale=None, coefficients=full_power)
 
-    def _check_coefficients(
-        self, coefficients: Tensor | None, standard: Standardization
-    ) -> Tensor | None:
+    def _check_coefficients(self, coefficients: Tensor | None, components: int) -> Tensor | None:
         if coefficients is None and self.precoder is None:
             return None
         return precoding.check_coefficients(
-            coefficients, self.num_users, standard.num_components, self.num_slots
+            coefficients, self.num_users, components, self.num_slots
         )
-
-    def _weights(self, standard: Standardization) -> Tensor:
-        """The weight `[D, K, Q]` of each standardised value in each stream's sum."""
-        if self._has_code:
-            return self._coded_layer().weights()
-        return standard.deviation.T[..., None] * self.function.membership(standard.deviation).T
-
-    @cached_per_call
-    def _standardization(self, scale: Scale) -> Standardization:
-        """How the values are brought to unit power: by the link's source, or by `scale`."""
-        standard = self._unchecked_standardization(scale)
-        if self._division is None and self.num_slots % standard.num_components:
-            raise ValueError(
-                f"num_slots must be a multiple of the function's {standard.num_components} "
-                f"components, got {self.num_slots}"
-            )
-        return standard
-
-    def _unchecked_standardization(self, scale: Scale) -> Standardization:
-        like, is_real = self.transmitter.grid, self.value_range is not None
-        if isinstance(scale, Standardization):
-            return scale
-        if self._has_code:
-            if scale is not None:
-                raise ValueError("a function code scales its own symbols; leave out scale")
-            ones = like.real.new_ones(self.num_users, self._code_slots)
-            return Standardization(torch.zeros_like(ones), ones, None, is_real=False)
-        if scale is None:
-            return standardize_by_law(self.function, self.probes(), is_real)
-        return standardize_by_scale(self.function, self.probes, scale, like, is_real)
-
-    def _fit(self, values: Tensor, entries: Tensor) -> Standardization:
-        """How to send `values [n, K]` in blocks that carry these `entries` of them."""
-        law = None
-        if self.value_range is not None and not values.is_complex():
-            low, high = self.value_range
-            inside = (values >= low) & (values <= high)
-            if inside[:, self.function.present(values)].all():
-                law = self._standardization(None)
-        return fit_payload(self.function, self.function.pre(values)[entries], law)
-
-    def _sums(
-        self,
-        combine: Callable[[Tensor], tuple[Tensor, Tensor]],
-        weights: Tensor,
-        standard: Standardization,
-    ) -> Tensor:
-        """The sums `[..., Q, D]` with these `weights`, or for a function code their evidence."""
-        if self._has_code:
-            estimate, explained = combine(weights)
-            return self._coded_layer().evidence(estimate[..., 0], explained[..., 0])
-        unit = weights.detach().amax(1, keepdim=True)
-        weights = weights / unit
-        standardized, explained = combine(weights)
-        if standard.coherence is not None:
-            share = explained / weights.square().sum(1)
-            standardized = standardized * coherent_scale(share, standard.coherence)
-        members = self.function.membership(standard.mean)  # [Q, K]
-        return members @ standard.mean + (standardized * unit[:, 0]).mT
-
-    def _function_of(self, sums: Tensor, standard: Standardization) -> Tensor:
-        """Cut real sums to the range that the users can reach, which keeps φ in its domain."""
-        if self._has_code:
-            return self._coded_layer().decode(sums)
-        if standard.ends is not None:
-            low, high = (self.function.membership(standard.ends) @ standard.ends).to(sums.real)
-            sums = sums.real.clamp(low, high)
-        elif standard.is_real:
-            sums = sums.real
-        function: Tensor = self.function.post(sums)
-        return function

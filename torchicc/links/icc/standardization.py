@@ -10,7 +10,6 @@ from torch import Tensor
 from torchicc._core.checks import as_tensor, check_entries, warn_unless
 from torchicc._core.tensors import energy, root_mean_square
 from torchicc.aircomp import Streams
-from torchicc.links.conditioning import coherence
 
 NUM_PROBES = 2048
 
@@ -23,11 +22,6 @@ class Standardization(NamedTuple):
     ends: Tensor | None  # the least and the largest ψ, where they are real and known, [2, K, D]
     is_real: bool  # whether the receiver may drop the imaginary part of the sums
     coherence: Tensor | None = None  # how alike each stream's users are, if that is known, [Q]
-
-    @property
-    def num_components(self) -> int:
-        """D."""
-        return self.mean.shape[-1]
 
 
 Scale = float | Tensor | Standardization | None
@@ -72,39 +66,6 @@ def standardize_by_scale(
     else:  # only a trial tells the number of components
         deviation = deviation.expand(function.pre(probes()[:, None].expand(-1, users)).shape[1:])
     return Standardization(torch.zeros_like(deviation), deviation, None, is_real)
-
-
-def fit_payload(
-    function: Streams, features: Tensor, law: Standardization | None
-) -> Standardization:
-    """How to send `features [n, K, D]` so that each stream's strongest user has unit power.
-
-    They go about zero, or about the mean of a `law` that they lie within, if that saves power.
-    """
-    is_real = not features.is_complex()
-    deviation = _strongest_user(function, features)
-    if law is not None:
-        centred = _strongest_user(function, features - law.mean)
-        if (centred.log() - deviation.log()).sum() < 0:
-            return Standardization(law.mean, centred, law.ends, is_real)
-    return Standardization(torch.zeros_like(deviation), deviation, None, is_real)
-
-
-def with_coherence(standard: Standardization, function: Streams, values: Tensor) -> Standardization:
-    """The same, with how alike the users are in `values [n, K]`, for a linear function."""
-    features = function.pre(values)[..., 0].T
-    alike = [
-        coherence(features[users], 0.0, standard.deviation[users[0], 0]) for users in function.users
-    ]
-    return standard._replace(coherence=torch.stack(alike))
-
-
-def _strongest_user(function: Streams, features: Tensor) -> Tensor:
-    """For `features [n, K, D]`, the deviation `[K, D]` of each stream's strongest user."""
-    deviation = root_mean_square(features)
-    members = function.membership(deviation)
-    strongest = (members[..., None] * deviation).amax(1)
-    return (members.T @ strongest).clamp_min(torch.finfo(deviation.dtype).tiny)
 
 
 def check_power(values: Tensor, function: Streams) -> None:
