@@ -1,8 +1,10 @@
+import logging
+import sys
 from pathlib import Path
 
 import pytest
 
-from torchicc.experiments import compose
+from torchicc.experiments import cli, compose
 from torchicc.experiments.output import report
 
 
@@ -31,3 +33,24 @@ def tiny(short, monkeypatch):
     base = [*short, "experiment=mimo", *link, "iterations=2", "backend=tensor", "only=learned"]
     base += ["systems.learned.start_from=null"]
     return lambda *overrides: compose(*base, *overrides)
+
+
+@pytest.fixture
+def command(short, tmp_path, monkeypatch):
+    """Runs `torchicc-evaluate` in this process and in `tmp_path`, without the slow plots."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(report, "write_plots", lambda *_: None)
+    root = logging.getLogger()
+    monkeypatch.setattr(root, "handlers", [])  # Hydra sets its own
+    level = root.level
+
+    def call(*words):
+        monkeypatch.setattr(sys, "argv", ["torchicc-evaluate", *words])
+        cli.evaluate_command()
+
+    call.small = [*short, "only=lmmse", "backend=tensor", "link.num_users=2", "link.num_antennas=2"]
+    yield call
+    for handler in root.handlers:
+        if isinstance(handler, logging.FileHandler):
+            handler.close()
+    root.setLevel(level)

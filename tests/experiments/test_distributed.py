@@ -117,7 +117,7 @@ def test_ddp_inside_a_multirun(spawned):
     records = [json.loads(path.read_text()) for path in spawned.glob("sweep/*/run.json")]
     weights = {record["systems"]["learned_ep"]["weights"] for record in records}
     assert len(weights) == 2  # each job got its own trained weights back
-    boards = spawned.glob("sweep/0/tensorboard/learned_ep/start_1/events*")
+    boards = spawned.glob("sweep/0/tensorboard/seed=0/learned_ep/start_1/events*")
     assert sorted(path.suffix == ".validation" for path in boards) == [False, True]
 
 
@@ -251,7 +251,9 @@ def test_a_null_keeps_a_run_for_each_rank_of_torchrun(environment, short, tmp_pa
     environment(TORCHRUN)
     words = [*short, "only=dirty_paper", "trainer.num_nodes=null", f"hydra.run.dir={tmp_path}"]
     folders = []
-    monkeypatch.setattr(cli, "evaluate", lambda cfg, path: folders.append((cfg.trainer, path)))
+    monkeypatch.setattr(
+        "torchicc.experiments.run.evaluate", lambda cfg, path: folders.append((cfg.trainer, path))
+    )
     monkeypatch.setattr(sys, "argv", ["torchicc-evaluate", *words, *QUIET])
     cli.evaluate_command()
     assert [(trainer.num_nodes, path) for trainer, path in folders] == [(None, str(tmp_path))]

@@ -21,11 +21,10 @@ from lightning.fabric.utilities import rank_zero_only
 from packaging.requirements import Requirement
 
 from torchicc._io import files
-from torchicc.experiments import cli, evaluate, run, train
+from torchicc.experiments import evaluate, run, train
 from torchicc.experiments.compare import compare_command
 from torchicc.experiments.config import values
 from torchicc.experiments.config.schema import resolve
-from torchicc.experiments.output import report
 from torchicc.experiments.output.folder import RunFolder
 from torchicc.experiments.settings import CONF
 from torchicc.experiments.training import trainer
@@ -46,27 +45,6 @@ LAUNCHERS = {
     "jsrun": {"JSM_NAMESPACE_RANK": "1", "JSM_NAMESPACE_SIZE": "2"},
 }
 MINE = "# @package _global_\ndefaults: [mimo, _self_]\nname: mine\ntitle: Θ\n"
-
-
-@pytest.fixture
-def command(short, tmp_path, monkeypatch):
-    """Runs `torchicc-evaluate` in this process and in `tmp_path`, without the slow plots."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(report, "write_plots", lambda *_: None)
-    root = logging.getLogger()
-    monkeypatch.setattr(root, "handlers", [])  # Hydra sets its own
-    level = root.level
-
-    def call(*words):
-        monkeypatch.setattr(sys, "argv", ["torchicc-evaluate", *words])
-        cli.evaluate_command()
-
-    call.small = [*short, "only=lmmse", "backend=tensor", "link.num_users=2", "link.num_antennas=2"]
-    yield call
-    for handler in root.handlers:
-        if isinstance(handler, logging.FileHandler):
-            handler.close()
-    root.setLevel(level)
 
 
 @pytest.fixture

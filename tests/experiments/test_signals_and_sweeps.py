@@ -89,6 +89,7 @@ def test_parallel_jobs_share_the_cores(launcher, short, tmp_path):
         (4, 1),
     ]
     assert len(read_results(tmp_path / "sweep/1/results.csv")) == 4
+    assert (tmp_path / "sweep/1/tensorboard/link.num_antennas=4/dirty_paper").is_dir()
     assert "link.channel=$" in jobs[0]["command"]  # as typed, and not resolved
 
 
@@ -100,6 +101,8 @@ def test_optuna_minimises_the_objective(short, tmp_path):
     result = launch(tmp_path, "-m", *short, *options)
     assert result.returncode == 0, result.stderr
     assert {job["config"]["link"]["num_antennas"] for job in records(tmp_path / "sweep")} == {1, 12}
+    boards = {path.name for path in tmp_path.glob("sweep/*/tensorboard/*")}
+    assert boards == {"link.num_antennas=1", "link.num_antennas=12"}
     assert "link.num_antennas: 12" in (tmp_path / "sweep/optimization_results.yaml").read_text()
     with closing(sqlite3.connect(tmp_path / "s.db")) as study:
         assert study.execute("select state from trials").fetchall() == [("COMPLETE",)] * 4

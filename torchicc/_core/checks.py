@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from torchicc._core.call import check_on_host
+from torchicc._core.spelling import unknown_name
 from torchicc._core.tensors import has_values, real_dtype
 from torchicc.limits import LIMITS, TooLargeError
 
@@ -112,7 +113,8 @@ def check_numbers(name: str, values: object) -> list[float]:
 def check_option(name: str, value: object, options: Collection[str]) -> str:
     """Return `value` if it is one of `options`."""
     if not isinstance(value, str) or value not in options:
-        raise ValueError(f"{name} must be one of {', '.join(options)}; got {value!r}")
+        message = f"{name} must be one of {', '.join(options)}; got {value!r}"
+        raise unknown_name(message, value, options)
     return value
 
 

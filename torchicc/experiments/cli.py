@@ -1,15 +1,12 @@
-"""The console scripts."""
+"""The console scripts. PyTorch is imported only once a command has work to do."""
 
-import argparse
 import contextlib
 import os
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from types import SimpleNamespace
-from typing import Any, cast
-from unittest import mock
+from typing import cast
 
 import hydra
 from hydra.conf import HydraConf
@@ -19,10 +16,9 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from torchicc.experiments.config.overrides import legible, path_override, remember
-from torchicc.experiments.config.values import AUTO
-from torchicc.experiments.run import evaluate, train
-from torchicc.experiments.runtime.distributed import launch
+import torchicc
+from torchicc.experiments.config import flags, suggestions
+from torchicc.experiments.config.overrides import legible, path_override, remember, swept_keys
 from torchicc.experiments.runtime.process import (
     any_text_printable,
     environment_variables,
@@ -42,8 +38,16 @@ _NO_MEMORY = ("can't allocate memory", "not enough memory", "out of memory", "ba
 _QUOTES = """quote text twice, as in "channel.path='a,b.mat'", and give a list as 'key=[1,2]'"""
 
 
-def _job(action: Callable[[DictConfig, str], float | None], cfg: DictConfig) -> float | None:
-    """Run `action` in Hydra's folder, on the job's share of the cores."""
+def _job(action: str, cfg: DictConfig, typed: Sequence[str]) -> float | None:
+    """Train or evaluate in Hydra's folder, on the job's share of the cores.
+
+    `typed` are the overrides of the whole command, which may be a sweep.
+    """
+    from torchicc.experiments import run
+    from torchicc.experiments.config.values import AUTO
+    from torchicc.experiments.output.boards import name_boards
+    from torchicc.experiments.runtime.distributed import launch
+
     job = HydraConfig.get()
     log_in_utf8()
     # joblib divides the cores among its workers by itself; submitit does not.
@@ -58,7 +62,22 @@ def _job(action: Callable[[DictConfig, str], float | None], cfg: DictConfig) -> 
         if OmegaConf.select(cfg, key) is None and not is_typed:
             OmegaConf.update(cfg, key, AUTO, force_add=True)
     remember(cfg, overrides, hydra_arguments=_hydra_arguments(job))
-    return action(cfg, job.runtime.output_dir)
+    name_boards(Path(job.runtime.output_dir), _swept_settings(job, overrides, typed))
+    if action == "train":
+        return run.train(cfg, job.runtime.output_dir)
+    run.evaluate(cfg, job.runtime.output_dir)
+    return None
+
+
+def _swept_settings(job: HydraConf, overrides: list[str], typed: Sequence[str]) -> dict[str, str]:
+    """This job's value of each key that the command, or the sweeper's own settings, sweep."""
+    if job.mode != RunMode.MULTIRUN:
+        return {}
+    in_file = OmegaConf.to_container(job.sweeper, resolve=False)
+    params = cast(dict[str, dict[str, object] | None], in_file).get("params") or {}
+    swept = swept_keys([*typed, *(f"{key}={values}" for key, values in params.items())])
+    words = map(suggestions.Word.of, overrides)
+    return {word.key: word.value for word in words if word.key.partition("@")[0] in swept}
 
 
 def _hydra_arguments(job: HydraConf) -> list[str]:
@@ -76,16 +95,6 @@ def _hydra_arguments(job: HydraConf) -> list[str]:
         if word.lstrip("+").startswith(("hydra.searchpath", "hydra.job.")):
             arguments.append(word)
     return arguments
-
-
-@hydra.main(str(CONF), "config", version_base="1.3")
-def _train(cfg: DictConfig) -> float | None:
-    return _job(train, cfg)
-
-
-@hydra.main(str(CONF), "config", version_base="1.3")
-def _evaluate(cfg: DictConfig) -> None:
-    _job(evaluate, cfg)
 
 
 @contextlib.contextmanager
@@ -117,18 +126,13 @@ def _one_line(error: BaseException) -> str:
             f"out of memory ({first[-160:]}); lower the link's sizes, training.batch_size or "
             "evaluation.batch_size, or set backend=tensor checkpointing=true"
         )
-    if isinstance(error, OverrideParseException):
+    if isinstance(error, OverrideParseException) and "=" in error.override:
         return f"cannot read {error.override} ({first}); {_QUOTES}"
     if first.startswith("Ambiguous value"):
         return f"{first}; sweep with -m, or {_QUOTES}"
     options = getattr(error, "options", None)
-    if options:
+    if options and not first.startswith("there is no"):
         return f"{first}; the options are {', '.join(options)}"
-    if first.startswith("Could not override"):
-        return (
-            f"{first} There is no such key; --cfg job lists the keys, "
-            "and ++key=value sets one inside a ${...} reference."
-        )
     key = getattr(error, "full_key", None)
     if rest and first.endswith(":"):  # the cause is on the next lines
         first = " ".join([first, *rest])
@@ -140,6 +144,8 @@ def _one_line(error: BaseException) -> str:
 @contextlib.contextmanager
 def _as_a_rank(words: list[str]) -> Iterator[list[str]]:
     """The arguments for this process. Where ranks share a run, Hydra writes for the first alone."""
+    from torchicc.experiments.runtime.distributed import launch
+
     settings = dict(word.lstrip("+").split("=", 1) for word in words if "=" in word)
     nodes = settings.get("trainer.num_nodes", "")
     started = launch(nodes.isdecimal() and int(nodes) > 1)
@@ -170,44 +176,53 @@ def _as_a_rank(words: list[str]) -> Iterator[list[str]]:
         yield [*words[:end], *silent, *words[end:]]
 
 
-class _HydraParser(argparse.ArgumentParser):
-    """The parser that Hydra fills with its flags."""
+def _run_jobs(action: str) -> None:
+    """Answer a flag, or have Hydra run the job or the sweep that `sys.argv` describes."""
+    command, *words = sys.argv
+    options = flags.parse(words)
+    answer = flags.answer(action, options)
+    if answer is not None:
+        print(answer, flush=True)
+        sys.exit(0)
+    sweep = options.multirun or "hydra.mode=MULTIRUN" in options.overrides
+    typed = [legible(word, sweep) for word in options.overrides]
 
-    def add_argument(self, *names: str, **options: Any) -> argparse.Action:
-        """One of Hydra's help texts is no string, which Python 3.14 refuses if it is given here."""
-        text = options.pop("help", None)
-        action = super().add_argument(*names, **options)
-        action.help = text
-        return action
+    @hydra.main(str(CONF), "config", version_base="1.3")
+    def main(cfg: DictConfig) -> float | None:
+        return _job(action, cfg, typed)
 
-    def parse_args(self, args: Any = None, namespace: Any = None) -> Any:
-        """Overrides may stand on both sides of a flag, as when a folder is added to resume."""
-        return self.parse_intermixed_args(args, namespace)
+    try:
+        with flags.our_parser(), _as_a_rank([legible(word, sweep) for word in words]) as arguments:
+            sys.argv = [command, *arguments]
+            main()
+    except HydraException as error:
+        with flags.searching(options):
+            suggestions.explain(error, typed, options.config_name or "config")
+        raise
+    finally:
+        sys.argv = [command, *words]
 
 
 def _command(main: Callable[[], object]) -> None:
-    words = sys.argv
-    sweep = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(words))
-    hydras_argparse = SimpleNamespace(ArgumentParser=_HydraParser)
-    try:
-        with (
-            any_text_printable(),
-            _short_errors(),
-            mock.patch("hydra._internal.utils.argparse", hydras_argparse),
-        ):
-            overrides = [legible(word, sweep) for word in words[1:]]
-            with _as_a_rank(overrides) as arguments:
-                sys.argv = [words[0], *arguments]
-                main()
-    finally:
-        sys.argv = words
+    with any_text_printable(), _short_errors():
+        main()
 
 
 def train_command() -> None:
     """Train the experiment's learned systems, and evaluate them beside the fixed ones."""
-    _command(_train)
+    _command(lambda: _run_jobs("train"))
 
 
 def evaluate_command() -> None:
     """Evaluate the experiment's fixed systems, and learned ones from checkpoints."""
-    _command(_evaluate)
+    _command(lambda: _run_jobs("evaluate"))
+
+
+def compare_command(arguments: Sequence[str] | None = None) -> None:
+    """Gather runs into one table and one plot per metric."""
+    if "--version" in (sys.argv[1:] if arguments is None else arguments):
+        print(f"torchicc {torchicc.__version__}")
+        return
+    from torchicc.experiments import compare
+
+    compare.compare_command(arguments)

@@ -12,8 +12,10 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import cast
 
+import torchicc
 from torchicc._core.allowance import within_allowance
 from torchicc._core.checks import check_number
+from torchicc._core.spelling import closest, did_you_mean
 from torchicc._io.files import despite_open_files
 from torchicc._io.spreadsheets import MissingColumnsError
 from torchicc.experiments.config.schema import default_values, describe_key
@@ -231,6 +233,7 @@ def _parser() -> argparse.ArgumentParser:
     add_list("--published-x", metavar="NAME", help="the column with the dB, by name or number")
     add("--published-metric", metavar="METRIC", help="the metric to take, or that of a bare table")
     add("--published-axis", choices=AXES, help="the axis to take, or that of a bare table")
+    add("--version", action="version", version=f"torchicc {torchicc.__version__}")
     return parser
 
 
@@ -358,7 +361,10 @@ def _check_out(folder: Path, runs: Sequence[Run]) -> None:
 def compare_command(arguments: Sequence[str] | None = None) -> None:
     """Compare runs. Bad input ends it with one line, before anything is written."""
     parser = _parser()
-    options = parser.parse_args(arguments)
+    options, unknown = parser.parse_known_args(arguments)
+    if unknown:
+        meant = closest(unknown[0].partition("=")[0], parser._option_string_actions)
+        parser.error(f"unrecognized arguments: {' '.join(unknown)}{did_you_mean(meant)}")
     _check_options(parser, options)
     folder = options.out or Path(f"outputs/compare/{datetime.datetime.now():%Y-%m-%d_%H-%M-%S_%f}")
     try:

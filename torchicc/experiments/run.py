@@ -12,7 +12,7 @@ from typing import NamedTuple
 from omegaconf import DictConfig, OmegaConf
 
 from torchicc._io.files import atomic, despite_open_files
-from torchicc.experiments.config import unused_keys
+from torchicc.experiments.config import suggestions, unused_keys
 from torchicc.experiments.config.overrides import arguments_of
 from torchicc.experiments.config.schema import RunConfig, resolve
 from torchicc.experiments.output import diagnostics, report
@@ -129,6 +129,7 @@ def _started(cfg: DictConfig, action: str, path: Path) -> Iterator[CheckedRun]:
     """Set the process up for a run and open its folder. If it is stopped, say how to resume."""
     with (
         any_text_printable(),
+        suggestions.as_overrides(cfg),
         collected_warnings(log) as warnings,
         despite_open_files(log.warning),
         joined_ranks(OmegaConf.select(cfg, "trainer.num_nodes")) as ranks,
@@ -158,6 +159,7 @@ def _started(cfg: DictConfig, action: str, path: Path) -> Iterator[CheckedRun]:
 
 def _checked_systems(cfg: DictConfig, config: RunConfig) -> dict[str, DryRun]:
     """The systems to run, once all that can be refused without work has been."""
+    unused_keys.warn_of_misspelt_systems(cfg)
     systems = declared(config.systems, config.only)
     readers = unused_keys.readers(cfg)
     systems = with_checkpoints(systems, config)

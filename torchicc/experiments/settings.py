@@ -15,6 +15,7 @@ from hydra.version import VersionBase
 from omegaconf import DictConfig, open_dict
 
 from torchicc.experiments.config.overrides import legible, quote, remember
+from torchicc.experiments.config.suggestions import while_composing
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries conf/ inside the package; a checkout has it beside the package.
@@ -36,15 +37,15 @@ def compose(*overrides: str) -> DictConfig:
 
     `experiment=` takes the path of a `.yaml` file as well as a name.
     """
-    with _our_hydra():
-        words = _words(overrides)
+    words = _words(overrides)
+    with _our_hydra(), while_composing(words):
         return remember(hydra.compose("config", words), words, "config")
 
 
 def compose_run(*overrides: str) -> Composed:
     """As `compose`, with the value of `hydra.run.dir`."""
-    with _our_hydra():
-        words = _words(overrides)
+    words = _words(overrides)
+    with _our_hydra(), while_composing(words):
         cfg = remember(hydra.compose("config", words, return_hydra_config=True), words, "config")
     if "name" not in cfg:
         raise ValueError("the experiment has no name; add one to its file, as in name: mine")

@@ -2,6 +2,8 @@
 
 import os
 import re
+import shlex
+import sys
 from collections.abc import Iterable, Iterator, Sequence
 from decimal import Decimal
 from typing import NamedTuple
@@ -85,6 +87,15 @@ def path_override(key: str, path: str) -> str:
     return _quoted(key, path)
 
 
+def shell_word(word: str) -> str:
+    """`word` in the quotes of this system's shell. Windows' knows only double ones."""
+    if sys.platform != "win32":
+        return shlex.quote(word)
+    if re.fullmatch(r"[\w+=/-]+", word):
+        return word
+    return '"' + word.replace('"', '\\"') + '"'
+
+
 def _entries(text: str) -> str:
     """Values between commas, each in quotes if it needs them."""
     entries = []
@@ -106,11 +117,21 @@ def quote(text: str) -> str:
 
 
 def _parses(word: str) -> bool:
+    return parsed(word) is not None
+
+
+def parsed(word: str) -> Override | None:
+    """`word` as Hydra reads it, or None if it is no override."""
     try:
-        OverridesParser.create().parse_overrides([word])
+        return OverridesParser.create().parse_overrides([word])[0]
     except HydraException:
-        return False
-    return True
+        return None
+
+
+def swept_keys(words: Iterable[str]) -> list[str]:
+    """The keys to which `words` give several values."""
+    overrides = filter(None, map(parsed, words))
+    return [override.key_or_group for override in overrides if override.is_sweep_override()]
 
 
 def restore_references(cfg: DictConfig, overrides: Sequence[str], primary: str | None) -> None:
@@ -120,11 +141,11 @@ def restore_references(cfg: DictConfig, overrides: Sequence[str], primary: str |
     Hydra drops the reference and keeps the given keys alone. What is left would be laid over the
     shared link, so that a system would run with another stage than its own.
     """
-    parsed = OverridesParser.create().parse_overrides(list(overrides))
-    inner = [override for override in parsed if _reaches_inside(override)]
+    all_overrides = OverridesParser.create().parse_overrides(list(overrides))
+    inner = [override for override in all_overrides if _reaches_inside(override)]
     if not any(map(_can_add_keys, inner)):
         return
-    outer = [str(override.input_line) for override in parsed if override not in inner]
+    outer = [str(override.input_line) for override in all_overrides if override not in inner]
     before = to_dict(_composed(outer, primary))
     for key, referent, change in _replaced_references(before, to_dict(cfg)):
         OmegaConf.update(cfg, key, _reference(referent), merge=False)

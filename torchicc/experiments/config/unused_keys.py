@@ -1,21 +1,19 @@
 """Finding overridden keys that nothing reads: change each, and see whether any system changes."""
 
-import contextlib
 import copy
-import difflib
-import inspect
 import logging
 import re
 from collections.abc import Collection, Iterator, Mapping
 from typing import NamedTuple
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.utils import get_object
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from torchicc._core.spelling import closest, did_you_mean, letter_similarity
 from torchicc.experiments.config.overrides import overrides_of
 from torchicc.experiments.config.schema import RunConfig, RunSettings, describe_key, keys_of
+from torchicc.experiments.config.suggestions import Word, arguments_of_target, corrected, respelt
 from torchicc.experiments.config.tree import Config, is_under, leaves, to_dict
 from torchicc.experiments.config.values import AUTO
 from torchicc.experiments.systems.dry_run import DryRun
@@ -59,7 +57,7 @@ def readers(cfg: DictConfig) -> dict[str, set[str]]:
             continue
         if not is_added and _is_in_spare_stage(key, cfg):
             continue
-        cause = _why_unread(key, is_added, plain)
+        cause = _why_unread(key, is_added, cfg, plain)
         if cause:
             raise ValueError(f"no system of experiment={plain['name']} reads {key}: {cause}")
     return readers_by_key
@@ -82,7 +80,7 @@ def warn_of_unused(
 ) -> None:
     """Name the keys that have no effect on the systems that will run."""
     systems = {name: dry_run.spec for name, dry_run in dry_runs.items()}
-    _warn(_unread_overrides(readers_by_key, systems))
+    _warn(_unread_overrides(cfg, readers_by_key, systems))
     _warn(_unused_in_systems(systems))
     _warn(_unreferenced(cfg, config))
 
@@ -138,7 +136,7 @@ def _idle_settings(config: RunConfig, dry_runs: Collection[DryRun]) -> Iterator[
 
 
 def _unread_overrides(
-    readers_by_key: Mapping[str, set[str]], systems: Mapping[str, SystemSpec]
+    cfg: DictConfig, readers_by_key: Mapping[str, set[str]], systems: Mapping[str, SystemSpec]
 ) -> Iterator[_Unused]:
     """The overridden keys that none of `systems` reads."""
     alone = [name + _ALONE for name, system in systems.items() if system.source is None]
@@ -157,7 +155,8 @@ def _unread_overrides(
         elif is_under(key, "stages"):
             yield _Unused(key, "no system uses this stage")
         else:
-            yield _Unused(key, "nothing reads it, and it only labels the run")
+            hint = did_you_mean(_typed_instead(key, cfg))
+            yield _Unused(key, f"nothing reads it, and it only labels the run{hint}")
 
 
 def _unused_in_systems(systems: Mapping[str, SystemSpec]) -> Iterator[_Unused]:
@@ -184,7 +183,7 @@ def _unreferenced(cfg: DictConfig, config: RunConfig) -> Iterator[_Unused]:
         meant = _closest(name, _SETTINGS) or _resembled(name, config.as_dict())
         cause = "nothing refers to it"
         if meant:
-            cause += f"; did you mean {meant}?"
+            cause += did_you_mean([meant])
         yield _Unused(name, cause)
 
 
@@ -239,7 +238,7 @@ def _changed_by(key: str, cfg: DictConfig, before: dict[str, object]) -> set[str
     return {name for name in before if before[name] != after.get(name)}
 
 
-def _why_unread(key: str, is_added: bool, plain: Config) -> str | None:
+def _why_unread(key: str, is_added: bool, cfg: DictConfig, plain: Config) -> str | None:
     """The cause and a hint, or None for an added key that resembles no real one."""
     section, _, inner = key.partition(".")
     if section == "link":
@@ -254,7 +253,7 @@ def _why_unread(key: str, is_added: bool, plain: Config) -> str | None:
     if is_added:
         meant = _resembled(key, plain)
         if meant:
-            return f"did you mean {meant}?"
+            return did_you_mean(_typed_instead(key, cfg) or [meant]).removeprefix("; ")
         if section not in ("signal", "stages"):
             return None
     if section == "stages":
@@ -273,18 +272,46 @@ def _why_overruled(link_key: str, plain: Config) -> str:
 def _resembled(key: str, plain: Config) -> str | None:
     """A real key of which `key` is the end, or nearly so."""
     real = [leaf for leaf, _ in leaves(plain) if not is_under(leaf, key)]
-    with contextlib.suppress(ImportError, KeyError, TypeError, ValueError):
-        arguments = inspect.signature(get_object(plain["link"]["_target_"])).parameters
-        real += [f"+link.{name}" for name in arguments]
+    real += [f"+link.{name}" for name in arguments_of_target(plain["link"].get("_target_"))]
     depth = key.count(".") + 1
     by_ending: dict[str, str] = {}
     for leaf in real:
         ending = ".".join(leaf.split(".")[-depth:])
         by_ending.setdefault(ending, leaf)
-    closest = _closest(key, by_ending)
-    return None if closest is None else by_ending[closest]
+    ending_meant = _closest(key, by_ending)
+    return None if ending_meant is None else by_ending[ending_meant]
 
 
 def _closest(word: str, words: Collection[str]) -> str | None:
-    matches = difflib.get_close_matches(word, words, 1, _SIMILARITY)
+    """Stricter than a suggestion, since a key that merely labels a run must not be refused."""
+    matches = closest(
+        word, [name for name in words if letter_similarity(word, name) >= _SIMILARITY]
+    )
     return matches[0] if matches else None
+
+
+def _typed_instead(key: str, cfg: DictConfig) -> list[str]:
+    """The overrides that may have been meant by the one that added `key`."""
+    words = [word for word in map(Word.of, overrides_of(cfg)) if word.key == key]
+    return corrected(words[-1], cfg) if words else []
+
+
+def warn_of_misspelt_systems(cfg: DictConfig) -> None:
+    """Name a system that overrides have added, if they seem meant to change a similar one."""
+    added = [override.key for override in _overridden_keys(cfg) if override.is_added]
+    systems = to_dict(cfg)["systems"]
+    if not isinstance(systems, dict):
+        return
+    new = {}
+    for name, entry in systems.items():
+        settings = dict(leaves(entry, f"systems.{name}"))
+        if settings and all(is_under(key, *added) for key in settings):
+            new[str(name)] = settings
+    for name, settings in new.items():
+        has_own_stage = any(
+            key.endswith("._target_") or "${" in str(value) for key, value in settings.items()
+        )
+        meant = closest(name, [other for other in map(str, systems) if other not in new])
+        if meant and not has_own_stage:
+            hint = did_you_mean(respelt(cfg, name, meant))
+            log.warning("systems.%s is not one of the experiment's systems%s", name, hint)

@@ -5,10 +5,7 @@ import hashlib
 import json
 import os
 import platform
-import re
-import shlex
 import shutil
-import sys
 from collections.abc import Iterable, Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
@@ -19,7 +16,7 @@ from omegaconf import OmegaConf
 
 import torchicc
 from torchicc._io.files import atomic, file_name
-from torchicc.experiments.config.overrides import path_override
+from torchicc.experiments.config.overrides import path_override, shell_word
 from torchicc.experiments.config.schema import RunConfig, describe_key, with_defaults
 from torchicc.experiments.config.tree import Config, differences, leaves
 from torchicc.experiments.systems.building import LinkModule, canonical
@@ -128,15 +125,6 @@ def identity(config: RunConfig) -> Config:
     return facts
 
 
-def _shell_word(word: str) -> str:
-    """`word` in the quotes of this system's shell. Windows' knows only double ones."""
-    if sys.platform != "win32":
-        return shlex.quote(word)
-    if re.fullmatch(r"[\w+=/-]+", word):
-        return word
-    return '"' + word.replace('"', '\\"') + '"'
-
-
 def _new_record(config: RunConfig, arguments: Sequence[str]) -> RunRecord:
     versions = {"python": platform.python_version(), "torchicc": torchicc.__version__}
     for library in _LIBRARIES:
@@ -144,7 +132,7 @@ def _new_record(config: RunConfig, arguments: Sequence[str]) -> RunRecord:
     return RunRecord(
         format_version=FORMAT_VERSION,
         seed=config.seed,
-        command=" ".join(map(_shell_word, [f"torchicc-{config.action}", *arguments])),
+        command=" ".join(map(shell_word, [f"torchicc-{config.action}", *arguments])),
         versions=versions,
         threads=torch.get_num_threads(),
         channel_file=_file_digest(config.channel.get("path")),
@@ -194,7 +182,7 @@ class RunFolder:
     @property
     def resume_command(self) -> str:
         """The command line that goes on with this run."""
-        folder = _shell_word(path_override("hydra.run.dir", str(self.path)))
+        folder = shell_word(path_override("hydra.run.dir", str(self.path)))
         return f"{self.record['command']} {folder}"
 
     @property

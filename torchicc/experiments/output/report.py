@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torchicc._io.files import file_name
 from torchicc.experiments.config.schema import RunConfig
 from torchicc.experiments.config.tree import leaves
+from torchicc.experiments.output.boards import boards_of
 from torchicc.experiments.output.folder import RunFolder
 from torchicc.experiments.tuning.required_snr import SystemVerdict, Verdict, read_decibels
 from torchicc.links import Transmitter
@@ -100,7 +101,7 @@ def write_boards(folder: Path, points: list[Point], config: RunConfig) -> None:
     metrics = dict.fromkeys(point.metric for point in points)
     systems = dict.fromkeys(point.system for point in points)
     for system in systems:
-        directory = folder / "tensorboard" / file_name(system, [*config.systems, *systems])
+        directory = boards_of(folder) / file_name(system, [*config.systems, *systems])
         for stale in directory.glob("events.out.tfevents.*"):  # from before a resume
             with contextlib.suppress(PermissionError):  # on Windows, TensorBoard holds it
                 stale.unlink()

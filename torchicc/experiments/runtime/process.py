@@ -10,9 +10,10 @@ import signal
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
-import torch
+if TYPE_CHECKING:  # --help needs this module, and must not wait for PyTorch
+    import torch
 
 
 @contextlib.contextmanager
@@ -68,6 +69,8 @@ def _takes_any_text(stream: io.TextIOWrapper) -> bool:
 @contextlib.contextmanager
 def threads(count: int | None) -> Iterator[None]:
     """Use `count` CPU threads, or leave torch's choice if it is None."""
+    import torch
+
     before = torch.get_num_threads()
     torch.set_num_threads(before if count is None else count)
     try:
@@ -127,8 +130,10 @@ def muted(logger: logging.Logger) -> Iterator[None]:
         logger.disabled = before
 
 
-def device_fault(device: torch.device | str) -> str | None:
+def device_fault(device: "torch.device | str") -> str | None:
     """Why `device` cannot run a link, if so. Links need complex Cholesky factors and float64."""
+    import torch
+
     try:
         torch.linalg.cholesky(torch.ones(1, 1, dtype=torch.complex128, device=device)).item()
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:

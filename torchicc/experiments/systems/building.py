@@ -1,6 +1,8 @@
 """From a system to a link: the run's own through Hydra, a file's through the allow-list."""
 
 import hashlib
+import re
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any, cast
 
@@ -11,9 +13,11 @@ from torch import Tensor, nn
 
 from torchicc import checkpoints
 from torchicc._core.recipes import UntrustedNameError
+from torchicc._core.spelling import unknown_name
 from torchicc.execution import configure
 from torchicc.experiments.config.schema import RunConfig
-from torchicc.experiments.config.tree import Config
+from torchicc.experiments.config.suggestions import arguments_of_target
+from torchicc.experiments.config.tree import Config, leaves
 from torchicc.experiments.systems.spec import SystemSpec, declared
 from torchicc.links import Outcome
 
@@ -60,7 +64,23 @@ def _from_config(description: Config, system: str) -> object:
         if isinstance(error.__cause__, ImportError):
             cause += " Put the module in the working folder, or its folder on PYTHONPATH."
         place = f"link.{key}" if marker else "link"
-        raise ValueError(f"{place} of system {system}: {cause}") from error
+        message = f"{place} of system {system}: {cause}"
+        target = dict(leaves(description, "link")).get(f"{place}._target_")
+        raise _with_suggestion(message, target) from error
+
+
+def _with_suggestion(message: str, target: object) -> ValueError:
+    """The error of a failed call, with what was meant if an argument or the class is misspelt."""
+    argument = re.search(r"unexpected keyword argument '(\w+)'", message)
+    if argument:
+        message = message.partition(". Did you mean")[0]  # as Python 3.13 does
+        return unknown_name(message, argument[1], arguments_of_target(target))
+    module, _, name = str(target).rpartition(".")
+    names = getattr(sys.modules.get(module), "__all__", [])
+    if names and name not in names and not hasattr(sys.modules[module], name):
+        place = message.partition(": ")[0]
+        return unknown_name(f"{place}: {module} has no {name}", name, names)
+    return ValueError(message)
 
 
 def _from_checkpoint(description: Config, system: str, config: RunConfig, size: int) -> object:

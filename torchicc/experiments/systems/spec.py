@@ -14,7 +14,7 @@ from torchicc.limits import TooLargeError
 from torchicc.results.style import check_label
 
 MOST_CANDIDATES = 4096
-_KEYS = (
+SYSTEM_KEYS = (
     "link",
     "tune",
     "families",
@@ -155,7 +155,7 @@ def _parse(name: str, entry: object) -> SystemSpec:
     if not isinstance(entry, dict):
         raise ValueError(f"systems.{name} must hold keys or be null, got {entry!r:.60}")
     for key, value in entry.items():
-        check_option(f"a key of systems.{name}", key, _KEYS)
+        check_option(f"a key of systems.{name}", key, SYSTEM_KEYS)
         if key in ("refine", "bound", "optional") and not isinstance(value, bool):
             raise TypeError(f"systems.{name}.{key} must be true or false, got {value!r:.60}")
         if key == "link" and not isinstance(value, dict | None):

@@ -11,6 +11,7 @@ from torchicc._io.files import file_name
 from torchicc.execution import configure
 from torchicc.experiments.config.schema import RunConfig
 from torchicc.experiments.config.tree import Config, leaves, merge, nested
+from torchicc.experiments.output.boards import boards_of
 from torchicc.experiments.output.folder import Choice, RunFolder
 from torchicc.experiments.systems.building import LinkModule, build_link
 from torchicc.experiments.systems.dry_run import DryRun
@@ -160,7 +161,7 @@ def _train(
     """Train `link` from the start `index`, with its files in the run's folder."""
     name = dry_run.spec.name
     label = f"training {name}, start {index + 1}"
-    boards = folder.path / "tensorboard" / file_name(name, validator.config.systems)
+    boards = boards_of(folder.path) / file_name(name, validator.config.systems)
     snapshot = folder.snapshot_of(name, index)
     return train_and_validate(
         link, dry_run, validator, label, snapshot, boards / f"start_{index + 1}"
