@@ -39,7 +39,7 @@ def printed(command, capsys):
 def mine(tmp_path):
     """A user's folder of experiments."""
     (tmp_path / "mine/experiment/old").mkdir(parents=True)
-    body = "defaults: [mimo, _self_]\nknob: 3  # no description\n"
+    body = "defaults: [/experiment/mimo, _self_]\nknob: 3  # no description\n"
     for name, comment in {"bare": "", "old/told": "\n# ----\n# Θ, twice.\n", "mimo": ""}.items():
         path = tmp_path / f"mine/experiment/{name}.yaml"
         path.write_text(f"# @package _global_\n{comment}{body}", encoding="utf-8")
@@ -127,6 +127,7 @@ def test_hydras_own_flags_work(command, printed, capsys, mine):
         ("-m experiment=mimo,analog link.num_user=2,3", "link.num_users=2,3"),
         ("-m hydra.launcher=joblib", "hydra/launcher=joblib"),
         ("--config-dir mine experiment=bare nob=4", "knob=4"),
+        ("experiment=mine/experiment/mimo.yaml nob=4", "knob=4"),
         ("--config-dir mine experiment=baer", "experiment=bare"),
     ],
 )

@@ -1,5 +1,6 @@
 """The console scripts. PyTorch is imported only once a command has work to do."""
 
+import argparse
 import contextlib
 import os
 import sys
@@ -24,7 +25,7 @@ from torchicc.experiments.runtime.process import (
     environment_variables,
     log_in_utf8,
 )
-from torchicc.experiments.settings import CONF
+from torchicc.experiments.settings import CONF, with_experiment_file
 
 _BAD_INPUT = (
     ValueError,
@@ -185,15 +186,21 @@ def _run_jobs(action: str) -> None:
         print(answer, flush=True)
         sys.exit(0)
     sweep = options.multirun or "hydra.mode=MULTIRUN" in options.overrides
-    typed = [legible(word, sweep) for word in options.overrides]
+    typed = options.overrides
+    arguments = words
+    if _names_a_file(options):
+        typed = with_experiment_file(typed)
+        arguments = with_experiment_file(arguments)
+    typed = [legible(word, sweep) for word in typed]
+    arguments = [legible(word, sweep) for word in arguments]
 
     @hydra.main(str(CONF), "config", version_base="1.3")
     def main(cfg: DictConfig) -> float | None:
         return _job(action, cfg, typed)
 
     try:
-        with flags.our_parser(), _as_a_rank([legible(word, sweep) for word in words]) as arguments:
-            sys.argv = [command, *arguments]
+        with flags.our_parser(), _as_a_rank(arguments) as for_this_rank:
+            sys.argv = [command, *for_this_rank]
             main()
     except HydraException as error:
         with flags.searching(options):
@@ -201,6 +208,14 @@ def _run_jobs(action: str) -> None:
         raise
     finally:
         sys.argv = [command, *words]
+
+
+def _names_a_file(options: argparse.Namespace) -> bool:
+    """Whether `experiment=` gives a path. With a folder to search, NAME.yaml is a name in it."""
+    settings = dict(word.split("=", 1) for word in options.overrides if "=" in word)
+    if options.config_dir or options.config_path or "hydra.searchpath" in settings:
+        return False
+    return os.path.isfile(os.path.expanduser(settings.get("experiment", "")))
 
 
 def _command(main: Callable[[], object]) -> None:

@@ -29,7 +29,7 @@ Simulates an experiment's fixed systems after tuning them, and its learned ones 
 It trains nothing. It prints the results, and writes them with plots to outputs/EXPERIMENT/DATE.""",
 }
 _SCENARIO = """\
-  experiment=mimo             the systems to compare; the default is dirty_paper
+  experiment=mimo             the systems to compare, by default dirty_paper; or your own FILE.yaml
   'only=[lmmse,learned]'      run only these systems
   link.num_users=4            the sizes: also link.num_antennas and link.num_slots
   channel=rician              the channel model, whose arguments are keys: channel.k_factor=5
