@@ -194,7 +194,9 @@ class UniformForcing(Precoder):
 class TruncatedInversion(Precoder):
     """Users invert their gain, and stay silent if |mᴴh_k|² is below a threshold g.
 
-    A user at the threshold sends at the limit. Who is silent passes no gradient.
+    A user at the threshold sends at the limit. Who is silent passes no gradient. With one antenna
+    and a fixed g in Rayleigh fading, the MSE is K·(1 − exp(−g)) + σ²/g, and the mean power is
+    g·E₁(g). Papers that limit only the mean power to P have σ²·E₁(g)/P as the second term.
 
     Args:
         threshold: g. By default each block takes its best one.

@@ -86,7 +86,8 @@ class CoherentVote(Voting, AirCompLink):
 
     The arguments are those of `AirCompLink`, by default with `TruncatedInversion` at the threshold
     of the largest correlation with the sum. The precoder is given the halves of the noise and of
-    the estimate's error that are in phase with the votes.
+    the estimate's error that are in phase with the votes. If i users of the majority and j of the
+    minority are above a fixed threshold g, the minority wins with probability Q((i − j)·√(2g)/σ).
     """
 
     _in_phase = 0.5

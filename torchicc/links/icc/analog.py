@@ -376,7 +376,12 @@ class AnalogLink(FunctionUplink):
         unit power, and the receiver is told it. For a sum or a mean, it is also told each user's
         mean and how alike the users are, and the values are spread so that they look Gaussian. Each
         entry then takes one block, or half of one if it is real and the link has no `value_range`.
-        The gradient is exact, that of the scale included.
+        The gradient is exact, that of the scale included. Single precision takes magnitudes from
+        1e-30 to 1e30. Each stream, and each component of a function, has a scale of its own.
+
+        Blocks beyond those that the bits need carry filler, which the receiver knows and cancels.
+        The values go weaker in the others, to spare the data. The bits of a user whose role is
+        `computing` are left out, and so are the values of one whose role is `data`.
 
         With a function code, the values must lie within `value_range`, and are not scaled: their
         layer has its stated power only if they follow the link's source.

@@ -183,7 +183,10 @@ class TwoStageReceiver(Stage):
     """The baseline for superposition: detect the data with the computing signal as noise, then
     combine what is left, f̂ = uᴴ(y − H·d̂).
 
-    This is a reconstruction: the paper does not give its baseline's receiver.
+    This is a reconstruction: the paper does not give its baseline's receiver. The computing signal
+    counts as independent between the antennas, so antenna n has the noise σ² + ρ·Σ_k |h_nk|². In
+    `ICCLink`, the second stage is linear only for sums and means of the complex symbols. For other
+    functions it turns a linear estimate of each user's symbol into probabilities.
 
     Args:
         detector: A detector for the transmitter's QAM, or a module `(y, h, noise_var) -> llr`.

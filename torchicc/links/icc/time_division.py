@@ -26,7 +26,8 @@ from torchicc.modulation import Constellation, qam, symbol_logits
 class TimeDivision(nn.Module):
     """The slots of a block, and the denser QAM with a detector like the `receiver`'s.
 
-    Both QAMs are sent with the same distance between their points.
+    Both QAMs are sent with the same distance between their points. The second detector is built
+    from the arguments of the first and trained apart, so it cannot be `BilinearGaBP` or a user's.
     """
 
     def __init__(
