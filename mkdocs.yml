@@ -77,7 +77,6 @@ nav:
           - Sums in several slots: modulo.md
           - Precoding: precoding.md
           - Detectors: detectors.md
-          - K-best: kbest.md
           - Unknown channels: pilots.md
           - Coded data: coded.md
           - Digital AirComp: digital-aircomp.md

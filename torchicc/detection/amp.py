@@ -71,6 +71,14 @@ class AMP(GaBP):
 
     It denoises K beliefs per slot where GaBP denoises N·K, and stores no edge. It needs gains
     that are close to independent, and tens of antennas and users.
+
+    From the symbols' means x̂ and variances ν, an iteration without damping computes
+
+        V = |H|²·ν,  r = (y − H·x̂ + V·r_old)/(noise_var + V),
+        λ = (|H|²)ᵀ·(1/(noise_var + V)),  η = λ·x̂ + Hᴴ·r,
+
+    where |H|² holds the squared gains, and r_old is the r before, or 0 at first. The denoiser
+    then takes the belief with the precision λ and the mean η/λ.
     """
 
     def belief(self, problem: Problem, denoiser: Denoiser) -> Belief:

@@ -60,7 +60,12 @@ class BlockDetection(NamedTuple):
 class Detector(Accelerated):
     """Base of the detectors. A new one implements `belief`, and inherits both calls.
 
-    `constellation` may be left out of a detector that only serves `block`.
+    `constellation` may be left out of a detector that only serves `block`. You can lower the
+    `iterations` of an unrolled detector later, but not raise them above the count it was built for.
+
+    Gains may have any scale that their dtype holds. An infinite prior LLR counts as ±10,000.
+    `torch.vmap` works over any argument. `torch.export.export` takes a dynamic batch dimension;
+    import `torchicc.detection` before `torch.export.load`, which must know the class `Detection`.
     """
 
     def __init__(self, constellation: Constellation | None = None) -> None:

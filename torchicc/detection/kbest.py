@@ -120,6 +120,12 @@ class KBest(Detector):
     k ≥ M^K it is that of `MaximumLikelihood`, and k = 1 is successive cancellation. The gradient
     holds the order and the list fixed. `block` takes no computing symbols.
 
+    A vector's metric is ‖y − Hx‖²/noise_var − Σ log p(x[j]), whose first term is halved in a real
+    channel. A user who is still undecided counts as a Gaussian with its prior's mean and variance,
+    plus 1% of the points' mean energy. So any constellation works, with fewer antennas than users
+    too. A point that no survivor holds counts as no more likely than the worst survivor, which
+    keeps the LLRs finite.
+
     Args:
         k: The length of the list. The cost grows as k·K·(M + K).
     """
