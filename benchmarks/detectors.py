@@ -1,4 +1,12 @@
-"""Our detectors beside Sionna's: time, error rate and peak memory, on the same inputs."""
+"""Our detectors beside Sionna's: time, error rate and peak memory, on the same inputs.
+
+Two detectors are compared by their paired difference, with 95% intervals over the vectors. Our
+call also returns each symbol's logits and moments, and our training step also finds the gradients
+of the settings. Peak memory is the growth of the resident memory during one call, on Linux only.
+
+Sionna's EP starts from twice the constellation's variance for QPSK, and from 4/3 of it for 16-QAM.
+Ours starts from that variance itself, and so makes more errors in large square systems.
+"""
 
 import argparse
 import math

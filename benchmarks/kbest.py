@@ -99,8 +99,11 @@ def speeds(detectors: dict[str, Detect], chosen: dict[str, Setting]) -> Iterator
     for threads in sorted({1, torch.get_num_threads()}):
         best = {n: best_setting(d, threads, n != OURS, vectors) for n, d in detectors.items()}
         torch.compiler.reset()
-        turns = [[per_vector(detectors[n], best[n], vectors) for n in best] for _ in range(21)]
-        times = dict(zip(best, map(statistics.median, zip(*turns[1:], strict=True)), strict=True))
+        repetitions = [
+            [per_vector(detectors[n], best[n], vectors) for n in best] for _ in range(21)
+        ]
+        medians = map(statistics.median, zip(*repetitions[1:], strict=True))
+        times = dict(zip(best, medians, strict=True))
         for name, time in times.items():
             if time < fastest[name]:
                 fastest[name], chosen[name] = time, best[name]

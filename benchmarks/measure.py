@@ -45,7 +45,7 @@ def seconds(job: Job) -> float:
 
 
 def interleaved(jobs: Mapping[str, Job], rounds: int) -> dict[str, float]:
-    """The median time of each job, taken in turns. The caller has warmed them up."""
+    """The median time of each job over interleaved repetitions. The caller has warmed them up."""
     times = [[seconds(job) for job in jobs.values()] for _ in range(rounds)]
     return dict(zip(jobs, map(statistics.median, zip(*times, strict=True)), strict=True))
 

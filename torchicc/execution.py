@@ -148,6 +148,20 @@ def configure(
 ) -> M:
     """Set how `module` and the stages inside it run, and return it. Results do not change.
 
+    Kernels use `torch.get_num_threads()` threads, and their results do not depend on that number.
+    They work in forked and spawned processes, and from several threads at once. A subclass that
+    overrides `belief`, `solve`, `posterior` or `iterate` gets no kernel, and `BilinearGaBP` has
+    one only for block fading.
+
+    `backward`, `autograd.grad`, compiled autograd and DDP use the kernels. With `create_graph` or
+    `is_grads_batched`, the backward pass takes the tensor path. `torch.func`, `vmap`, forward mode,
+    `torch.jit.trace` and `torch.export` take it throughout. Under `backend="kernel"`, an exported
+    program holds the operators `torch.ops.torchicc.*`, and loads after `import torchicc.detection`.
+
+    Under your own `torch.compile`, the graph breaks at a detector, which runs its kernel or else
+    compiled iterations. With `fullgraph=True` the whole call is traced, and torch warns that it
+    cannot generate code for complex inputs.
+
     Args:
         backend: `auto` takes a fused kernel on the CPU, if it gives the gradients that are needed.
             `tensor` never does. `kernel` raises an error where a stage that has a kernel cannot
