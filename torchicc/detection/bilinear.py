@@ -65,6 +65,16 @@ class BilinearGaBP(Accelerated):
     `interference_scale` and `belief_scale` are one number or `iterations` numbers, and the other
     settings one number or `iterations` − 1.
 
+    For each antenna, user and slot, the gain has a mean ĥ and a variance ψ, and the symbol a mean
+    x̂ and a variance ν. Cancelling leaves user k with a sample and a variance of
+
+        ỹ[k] = y − Σ_{j≠k} ĥ[j]·x̂[j],
+        ξ[k] = noise_var + Σ_{j≠k} (|ĥ[j]|²·ν[j] + ψ[j]·(|x̂[j]|² + ν[j])).
+
+    The symbol's update adds ψ[k] times the symbols' mean energy to ξ[k]. The gain's update adds
+    ν[k] times the user's mean gain. Given the correlation between slots, the gains are tracked.
+    If that has full rank, as under `TimeVarying`, only short blocks are affordable.
+
     Args:
         constellation: May be left out of a detector that only serves `block`.
         damping: The weight of a symbol's new mean, in [0, 2].

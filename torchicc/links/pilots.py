@@ -23,6 +23,7 @@ def pilot_sequences(num_users: int, num_pilots: int, *, real: bool = False) -> T
 
     With P ≥ K they are orthogonal rows of a Fourier matrix, or of a cosine matrix if `real`. With
     fewer pilots than users they have a low coherence: the largest correlation of two is small.
+    For 8 users and 6 pilots it is 0.23, against the Welch bound of 0.22.
 
     >>> x = pilot_sequences(2, 4)
     >>> (x @ x.mH).abs().round()
