@@ -72,7 +72,8 @@ class DataAidedEstimator(Stage):
     `rounds` + 1 numbers, and the other settings are one number or `rounds`.
 
     Args:
-        rounds: The number of new estimates after the first.
+        rounds: The number of new estimates after the first. With a code, 0 leaves one estimate
+            from the decoder's symbols in each outer iteration, which is the cheapest form.
         damping: The weight of the new soft symbols, in [0, 1].
         symbol_scale: Multiplies the symbols' variances; above 1 it distrusts unsure slots.
         error_scale: Multiplies the estimate's error variance on its way to the detector.

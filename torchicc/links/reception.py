@@ -120,7 +120,7 @@ class IterativeReceiver(Generic[Posterior]):
         """The outer iterations: the last detection, with its extrinsic LLRs, and the decoder's."""
         last_extrinsic: ReceiverOutput[Posterior]
 
-        def turn(feedback: Feedback | None) -> Tensor:
+        def outer_iteration(feedback: Feedback | None) -> Tensor:
             nonlocal last_extrinsic
             # The decoder's feedback is the detector's prior, and the estimator's further pilots.
             if feedback is None:
@@ -133,8 +133,8 @@ class IterativeReceiver(Generic[Posterior]):
             last_extrinsic = output.with_llr(output.llr - prior)
             return last_extrinsic.llr
 
-        # Decode, and repeat: `Turbo` calls `turn` before each run of its decoder.
-        decoded: Feedback = turbo(code, turn)
+        # Decode, and repeat: `Turbo` calls `outer_iteration` before each run of its decoder.
+        decoded: Feedback = turbo(code, outer_iteration)
         return last_extrinsic, decoded
 
     def estimate_and_detect(

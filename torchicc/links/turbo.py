@@ -1,4 +1,4 @@
-"""A binary code around the data of a link, with detection and decoding in turns."""
+"""A binary code around the data of a link, with iterative detection and decoding."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -52,13 +52,15 @@ class Turbo(Stage):
     """Iterative detection and decoding, which is no turbo code.
 
     A detector and the decoder of a link's `code` exchange extrinsic LLRs through an interleaver.
+    Each user has a fixed random one. The decoder's LLRs are cut to ±60 before they are weighted.
+    If neither the detector nor the estimator takes feedback, a link has one outer iteration.
 
     Args:
         turns: The outer iterations. With one, the decoder just follows the detector.
-        decoder: `BeliefPropagation` with 20 iterations by default. All turns share it.
+        decoder: `BeliefPropagation` with 20 iterations by default. Each outer iteration runs it.
         detector_weight: Multiplies the LLRs that reach the decoder; one number or `turns`.
         decoder_weight: Multiplies those that return to the detector; one number or `turns` − 1.
-        tied: Share each weight among the turns.
+        tied: Share each weight among the outer iterations.
         trainable: Whether the weights and the default decoder get gradients.
     """
 
@@ -100,11 +102,12 @@ class Turbo(Stage):
         return Feedback(out.llr[..., : code.k].flatten(-2), *sent)
 
     def forward(self, code: LDPC, detect: Callable[[Feedback | None], Tensor]) -> Feedback:
-        """Run the turns.
+        """Run the outer iterations.
 
         Args:
             detect: Gives the extrinsic LLRs of the sent bits, `[..., K, W·n]`. It gets None in
-                the first turn, and later the decoder's feedback, whose `extrinsic` is its prior.
+                the first iteration, and then the decoder's feedback, whose `extrinsic` is its
+                prior.
         """
         first_weight, *later_weights = self.detector_weight()
         feedback = self.decode(code, first_weight * detect(None))
