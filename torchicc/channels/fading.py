@@ -187,7 +187,11 @@ class TimeVarying(Channel):
     Every slot has the law of `channel`, and E[h[t]·conj(h[s])] falls as ρ^|t − s| with
     ρ = `correlation`. Gaussian gains follow h[t] = ρ·h[t − 1] + sqrt(1 − ρ²)·(a fresh draw). So
     does Rician scatter, while the phase of the line of sight walks at random. Any other channel
-    keeps its matrix with probability ρ.
+    keeps its matrix with probability ρ, with a warning.
+
+    The walk of that phase has Gaussian steps of variance −2·ln ρ, and the angle of arrival stays.
+    A class of your own gets the recursion by setting `gaussian = True`. `AWGN`, `Recorded` and a
+    class with `zero_mean = False` take only ρ = 0, and their mean remains as a correlation.
     """
 
     varies = True

@@ -133,6 +133,10 @@ class TDL(_Standard):
 
     Slots fill one OFDM symbol of `num_subcarriers` after the other. It needs the `sionna` extra.
 
+    A symbol lasts 15/(14·`subcarrier_spacing`), as with the normal cyclic prefix. The subcarriers
+    are centred on the carrier, and a block with fewer slots narrows the grid. Sionna draws on the
+    CPU, and is needed from the first draw on, so a checkpoint loads without it.
+
     Args:
         profile: `A`, `B` or `C` have only scatter, which is independent between the antennas.
             `D` and `E` add a line of sight, which reaches all antennas in phase.
@@ -197,7 +201,10 @@ class UMi(_Standard):
     apart. Power control is ideal over the whole band: each user's paths are scaled to a total
     power of 1, averaged over the antennas and the block. So the mean gain is 1, and a subcarrier
     still fades. Slots fill one OFDM symbol of `num_subcarriers` after the other. It needs the
-    `sionna` extra.
+    `sionna` extra. The grid is that of `TDL`.
+
+    `slot_correlation` is the mean over the cell, not each user's own. It is measured once, on a
+    fixed set of 4,096 users, which takes seconds. `PathLoss(loss_db, UMi())` makes users unequal.
 
     Args:
         carrier_frequency: In Hz, as is `subcarrier_spacing`.
