@@ -38,7 +38,30 @@ class Recorded(Channel):
     """Matrices from a .npy, .npz, PyTorch, MATLAB, Octave or HDF5 file, drawn with replacement.
 
     The file is opened at the first draw, so a checkpoint loads without it, and a pickled channel
-    carries no gains.
+    carries no gains. The format is known by the file's content, whatever its name.
+
+    Entries may have any precision, and be complex, real, or records such as (`real`, `imag`).
+    Pickled objects, truncated files, sparse arrays and gains that are not finite are refused.
+    Octave 7 fails to finish `save -hdf5` for complex singles, so use `-v7` for those.
+
+    If only one array can be the channel, it is found. Real scalars and vectors are passed over,
+    and pairs such as `H_re` and `H_im`, `Hr` and `Hi`, or `real` and `imag` are joined. An array is
+    not taken if likelier gains lie beside it, in a cell array or in a form that cannot be read.
+
+    A cell array, a struct array or a list of equal arrays is one array. Its own axes come first,
+    except those of size 1. Without an axis `antenna` or `user`, there is one antenna or user. You
+    may name the trailing axes of size 1 that MATLAB drops. If `count` could be the first or the
+    last axis of a MATLAB array, an error asks for `axes`. In Sionna's channels, name the receiver's
+    axis `extra` if each receiver detects alone.
+
+    The scalings count only the users and antennas that are kept. Each user's `mean_gain` is
+    measured on the whole file. A warning says if a split's power is over 1 dB from the file's.
+
+    An array above 256 MiB stays on the disk if it is from `np.save`, `np.savez` or `torch.save`,
+    or in HDF5 or -v7.3. Chunked or compressed HDF5 is slow to draw from. Other formats, cell arrays
+    and lists are read whole, if they fit in half of the memory; `variable` skips the rest of a
+    MATLAB file. A large array's power is judged from a sample, and a NaN outside that sample is
+    found only when drawn. With `normalize="mean"`, all of it is read and checked once.
 
     Args:
         variable: The array to take from a file that holds several, or the names of its real and
@@ -53,7 +76,8 @@ class Recorded(Channel):
             `matrix` scales each matrix to that. The SNR axis assumes a mean |h|² of 1.
         users: `all` needs a link with as many users as the file. With fewer, `first` takes the
             first K, and `random` K different ones in each draw. `positions` reads one vector per
-            entry of `count`, and builds each matrix from K different ones.
+            entry of `count`, and builds each matrix from K different ones. They share their
+            `extra` indices, and the splits share no position.
         antennas: How many of the file's antennas to keep, from the first. By default all.
         variable_axis: What a list in `variable` runs along: `part`, or `user` for one array per
             user, or `antenna` or `count`. `axes` names the axes of each listed array.

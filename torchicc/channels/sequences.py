@@ -24,6 +24,12 @@ class RecordedSequence(Recorded):
     with the last one running fastest, and a window starts at a whole step of the first.
 
     Without `slot`, the axis `count` is time. No window crosses from training into test.
+
+    `users="random"` and `users="positions"` keep their choice over a window, and the latter needs
+    the axis `slot`. `slot_correlation` is measured on the training split, with the same weight for
+    each of the file's users. Under `normalize="matrix"` it is only approximate if the link uses few
+    of those users, or positions. The mean power is that of the whole file, although windows visit
+    the ends of a recording less often than its middle.
     """
 
     varies = True
