@@ -58,6 +58,12 @@ class MixturePrior(ChannelPrior):
     found for each look. Call `fit`, or `fit_prior` on the link; a run does so by itself. Training
     through a link then moves the components' weights and eigenvalues, but not their directions.
 
+    `fit` tries 1, 4, 16 and `components` Gaussians by expectation maximisation. It tries the
+    largest also on vectors that are turned to nearby angles, which suits regular arrays. A later
+    model must beat the earlier ones on held-out vectors by more than a standard error. If the best
+    loses over 0.1 dB there, the prior keeps independent gains. That gets a diagnostic, and so do
+    fewer than 30·N vectors. A mixture has at most 512 antennas and 1,024 components.
+
     Args:
         components: The most that `fit` may use. Up to 16 have full rank. More share 16·N
             directions, so they cost no more time.

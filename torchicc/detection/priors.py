@@ -56,7 +56,20 @@ class Fittable(Protocol):
 
 
 class ChannelPrior(Stage):
-    """The base of our priors, for vectors whose gains have a mean power of 1."""
+    """The base of our priors, for vectors whose gains have a mean power of 1.
+
+    An estimator divides each look by the root of its user's mean gain, so one prior serves strong
+    and weak users. Its `gain` cannot then differ between the antennas. It exchanges means and
+    variances with the prior by expectation propagation, which is exact for orthogonal pilots on a
+    constant channel. With fewer pilots than users it takes two passes, in which the prior also
+    tells users apart by their directions. On a channel that changes, there is one look for each
+    eigenvector of the slots' correlation, and our priors take them together.
+
+    A prior cannot remove what leaks into a look from a stronger user or from the user's other
+    looks, so the estimator moves towards independent gains as far as such a leak dominates. A data
+    slot is left out of its own estimate only through the prior's mean gain, and still has a say in
+    which components or beams are chosen.
+    """
 
     def forward(
         self, look: Tensor, noise_var: float | Tensor, *, jointly: bool = False
@@ -195,6 +208,9 @@ def fit_prior(
     link: nn.Module, *, count: int = NUM_VECTORS, generator: torch.Generator | None = None
 ) -> PriorFit:
     """Fit the prior of `link.estimator` on the training split of `link.channel`.
+
+    The link's chains and the channel that its receiver assumes play no part. A file's subcarriers
+    or slots are no new users, so a file with few positions gets a warning.
 
     Args:
         count: About how many vectors to fit on. A smaller file gives those that it has.
