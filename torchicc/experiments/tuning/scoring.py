@@ -107,7 +107,7 @@ def curve_range(
 class Validator:
     """Scores the links of one system.
 
-    Where the run aims at targets, a score is the SNR at which a link meets them, and otherwise
+    Where the run trains for targets, a score is the SNR at which a link meets them, and otherwise
     it is the `objective`. `config` is the run's, with a training range in place of `auto`.
     That range is found for `link`, or else for links that are built from the system's declaration.
     """
