@@ -62,8 +62,7 @@ nav:
       - Your own channels: own-channel.md
       - Learn your site: site.md
       - Real radios: radios.md
-      - Sweeps: sweeps.md
-      - Several machines: several-machines.md
+      - Sweeps and several machines: sweeps.md
       - Comparing runs: comparing.md
       - Figures: figures.md
       - Rare errors: sampling.md

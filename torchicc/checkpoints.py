@@ -316,7 +316,21 @@ def pretrained_path(name: str) -> Path:
 def pretrained(name: str, **overrides: Any) -> Any:
     """A trained link that ships with the package. An unknown name gets the list of names.
 
-    `overrides` are as for `load`. docs/training.md says how each link was trained.
+    `overrides` are as for `load`. Each link was trained at its experiment's default sizes and
+    channel, as the system `learned`, or `learned_ep` or `learned_table` if its name ends so.
+
+    - `dirty_paper_table`: a learned table of transmit points with EP, for blocks of five slots.
+    - `dirty_paper`: the dirty-paper transmitter with GaBP. With Δ = 1.97 and α = 1.42, its modulo
+      wraps. `dirty_paper_ep` has EP, and its modulo does not wrap. Both were trained without
+      targets, for SNRs from 0 to 16 dB.
+    - `analog`: data and continuous values.
+    - `maximum`, `median`: codes of the experiment `functions`, for four users with eight levels,
+      in one slot.
+    - `massive`: data and computing with many users.
+    - `mimo`, `mimo_ep`: GaBP and EP for 32 users and 32 antennas.
+    - `mimo_16qam_ep`: EP for 16-QAM with 8 users and 8 antennas.
+    - `pilots`, `pilots_ep`: receivers that estimate the channel too. `pilots` sends plain
+      superposition, unlike the system that its experiment trains.
     """
     return load(pretrained_path(name), **overrides)
 

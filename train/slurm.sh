@@ -1,6 +1,8 @@
 #!/usr/bin/env bash
 # One run on several machines: `sbatch train/slurm.sh experiment=pilots`, from the clone.
 # Options such as `sbatch --nodes=4 --partition=...` overrule the lines below.
+# PYTHON names the interpreter. Each task of a job array has its own folder, and requeues itself.
+# The ranks meet on the job's first machine, unless MASTER_ADDR or MASTER_PORT says otherwise.
 #SBATCH --job-name=torchicc
 #SBATCH --nodes=2
 #SBATCH --ntasks-per-node=4

@@ -1,4 +1,17 @@
-"""One run on the ranks of `torchrun` or `srun`: finding them, meeting, agreeing, and losing one."""
+"""One run on the ranks of `torchrun` or `srun`: finding them, meeting, agreeing, and losing one.
+
+The ranks share a run's work in this way:
+
+- Tuning and required SNRs: each takes another system. Of a single system, they share the
+  candidates or the batches.
+- Training: each draws its own blocks, and their gradients are averaged.
+- Curves: each begins another point, and they then share each point's further batches. Batches
+  count in their order, and those beyond the stopping rule are dropped.
+
+Before they start, they compare their settings, the versions of torchicc and PyTorch, the weights
+of checkpoints and a digest of any channel file. They cannot tell whether a user's code differs.
+A program's own process group is kept, so its backend must serve the training's device.
+"""
 
 import atexit
 import contextlib
