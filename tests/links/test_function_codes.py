@@ -13,8 +13,9 @@ import torchicc
 from torchicc import aircomp
 from torchicc.aircomp import LearnedMap, MapCode, Spiral
 from torchicc.channels import AWGN, Jakes, Rayleigh
-from torchicc.links import AirCompLink
+from torchicc.links import AirCompLink, AnalogLink
 from torchicc.results import plot_function_code
+from torchicc.simulation import simulate
 
 
 def aligned(users=3, slots=1, **options):
@@ -167,6 +168,22 @@ def test_send_gives_a_stack_entry_by_entry_and_each_has_its_nmse():
     metrics = link(blocks(link, 8, 0)).metrics
     parts = metrics["max_nmse"] + metrics["median_nmse"] + metrics["spread_nmse"]
     torch.testing.assert_close(metrics["nmse"], parts / 3)
+
+
+@pytest.mark.parametrize("scale", [1, 100])
+@pytest.mark.parametrize("beside_data", [False, True])
+def test_each_interval_allows_for_a_wrong_level_that_was_not_seen(scale, beside_data):
+    """Of two users' bits, the maximum has the variance 3/16, and the median 1/8 in steps of 1/2."""
+    task = {"function": ["max", "median"], "num_levels": 2, "value_range": (0, scale)}
+    link = aligned(2, **task)
+    if beside_data:
+        link = AnalogLink(num_users=2, time_division=True, **task)
+    points = simulate({"": link}, [50], min_blocks=64, max_blocks=64, progress=False)
+    upper_ends = {point.metric: point.ci_high for point in points}
+    unseen_rate = -np.log(0.025) / 64
+    costs = {"max_nmse": 16 / 3, "median_nmse": 2, "nmse": 11 / 3, "mse": 5 / 8 * scale**2}
+    for metric, cost in costs.items():
+        assert upper_ends[metric] == pytest.approx(unseen_rate * cost, rel=1e-2)
 
 
 def test_forward_and_send_take_a_subclasss_transmit_and_receive():

@@ -133,8 +133,11 @@ def test_fading_and_a_precoder():
 
 def test_an_interval_allows_for_a_wrap_that_phase_errors_cause():
     link = aligned(3, max_phase_deg=2)
-    assert link(draw(link, 30, 4)).miss > 1e-2
-    assert aligned(3)(draw(link, 30, 4)).miss == 0
+    outcome = link(draw(link, 30, 4))
+    variance = float(outcome.metrics["mse"].sum() / outcome.metrics["nmse"].sum())
+    assert outcome.miss["mse"] > 1e-2
+    assert outcome.miss["nmse"] == pytest.approx(outcome.miss["mse"] / variance)
+    assert not aligned(3)(draw(link, 30, 4)).miss
 
 
 PAYLOADS = {

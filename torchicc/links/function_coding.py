@@ -1,6 +1,7 @@
 """What the links with a function code share: their arguments, the checked code, and the score."""
 
 import math
+import statistics
 from collections.abc import Sequence
 from typing import cast
 
@@ -179,8 +180,10 @@ def score(task: Task, estimate: Tensor, values: Tensor) -> Outcome:
     error = energy(estimate - exact).mean(1)
     relative = error / law.variance
     metrics = {"nmse": relative.detach().mean(-1), "mse": error.detach().mean(-1)}
+    miss = {"nmse": statistics.fmean(law.relative_miss), "mse": statistics.fmean(law.miss)}
     if len(law.names) > 1:
-        for name, column in zip(law.names, relative.detach().unbind(-1), strict=True):
-            metrics[f"{name}_nmse"] = column
+        for index, name in enumerate(law.names):
+            metrics[f"{name}_nmse"] = relative.detach()[:, index]
+            miss[f"{name}_nmse"] = law.relative_miss[index]
     losses = {"function": relative.mean(-1)} if wants_losses() else {}
-    return Outcome(metrics, losses, law.miss)
+    return Outcome(metrics, losses, miss)

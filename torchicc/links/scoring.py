@@ -21,9 +21,10 @@ class Outcome(NamedTuple):
     """`[B]` for each metric that the link reports, such as `ber`, `bler` or `mse`."""
     losses: dict[str, Tensor]
     """Differentiable, non-negative `[B]` under `data`, `function` or both."""
-    miss: float = 0.0
-    """The worst-case squared error of one wrong decision. It keeps the interval of an `mse`
-    honest where such errors are too rare to have been seen."""
+    miss: float | dict[str, float] = 0.0
+    """The squared error of one wrong decision. It keeps an interval honest where such errors are
+    too rare to have been seen. A number serves `mse` alone. A dict gives it for each metric by
+    name, as for `nmse`."""
 
 
 @contextlib.contextmanager
@@ -50,11 +51,18 @@ def is_learning(link: nn.Module) -> bool:
 
 def joined(*outcomes: Outcome) -> Outcome:
     """One outcome with the metrics and the losses of all."""
-    return Outcome(
-        {name: values for outcome in outcomes for name, values in outcome.metrics.items()},
-        {name: values for outcome in outcomes for name, values in outcome.losses.items()},
-        max(outcome.miss for outcome in outcomes),
-    )
+    metrics = {name: values for outcome in outcomes for name, values in outcome.metrics.items()}
+    losses = {name: values for outcome in outcomes for name, values in outcome.losses.items()}
+    largest = 0.0
+    by_metric: dict[str, float] = {}
+    for outcome in outcomes:
+        if isinstance(outcome.miss, dict):
+            by_metric.update(outcome.miss)
+        else:
+            largest = max(largest, outcome.miss)
+    if by_metric:
+        return Outcome(metrics, losses, {"mse": largest} | by_metric)
+    return Outcome(metrics, losses, largest)
 
 
 def score_llr(llr: Tensor, bits: Tensor, training: bool) -> Outcome:

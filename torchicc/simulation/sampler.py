@@ -140,13 +140,19 @@ def _errors(outcome: Outcome, blocks: int) -> Tensor:
     return torch.stack([block_errors(metric, values) for metric, values in metrics.items()], 1)
 
 
+def _miss(outcome: Outcome, metric: str) -> float:
+    """The cost of one wrong decision, on the scale of this metric."""
+    if isinstance(outcome.miss, dict):
+        return float(outcome.miss.get(metric, 0.0))
+    if describe_metric(metric).kind == "squared_error" and metric != "mse":
+        return 0.0
+    return float(outcome.miss)
+
+
 def _tallies(outcome: Outcome, blocks: int, weights: Tensor | None) -> dict[str, Tally]:
     tallies = {}
     for metric, values in _metrics(outcome, blocks).items():
-        if describe_metric(metric).kind == "squared_error" and metric != "mse":
-            miss = 0.0  # the link's is on the scale of `mse`, which this metric does not share
-        else:
-            miss = float(outcome.miss)
+        miss = _miss(outcome, metric)
         if weights is None:
             tallies[metric] = Tally.of(metric, values, miss)
         else:

@@ -89,7 +89,8 @@ class Moments(NamedTuple):
     variance: Tensor  # [F]
     least: Tensor  # [F]
     largest: Tensor  # [F]
-    miss: float  # the error of a typical wrong decision, or 0 for continuous values
+    miss: list[float]  # the squared error of a typical wrong decision; 0 for continuous values
+    relative_miss: list[float]  # the same over the variance
 
 
 class Knots(NamedTuple):
@@ -229,11 +230,18 @@ def moments(task: Task) -> Moments:
         )
     if sets is None:
         _warn_of_rare_sets(names, energy(function - mean) / variance)
-    miss = 0.0
+    miss = [0.0] * len(names)
     if isinstance(task.source, Levels):
-        steps = torch.stack([result.unique().diff().median() for result in function.T])
-        miss = float((steps.square() / variance.clamp_max(1)).max())  # for mse and nmse alike
-    return Moments(names, mean, variance, least, largest, miss)
+        miss = [_typical_step(result) ** 2 for result in function.T]
+    relative_miss = (task.tensor(miss) / variance).tolist()
+    return Moments(names, mean, variance, least, largest, miss, relative_miss)
+
+
+def _typical_step(results: Tensor) -> float:
+    """The median distance between neighbours among `results [S]`, where not from rounding alone."""
+    gaps = results.unique().diff()
+    rounding = 16 * torch.finfo(results.dtype).eps * results.abs().max()
+    return float(gaps[gaps >= rounding.clamp_max(gaps.max())].median())
 
 
 def _warn_of_rare_sets(names: list[str], squares: Tensor) -> None:

@@ -82,10 +82,12 @@ def score_with_wraps(
     if wants_losses():
         mse = task.num_users * schedule.mse / (task.num_users + schedule.mse)
         losses["function"] = weight_of_sum(task) ** 2 * mse / moments(task).variance[0]
-    miss = 0.0
+    miss = {}
     if not is_noise_thermal and schedule.refinements and has_values(schedule.mse):
         cost = schedule.refinements[0].wrap_cost.detach() * ~schedule.repeats
-        miss = weight_of_sum(task) ** 2 * read_number(cost.sum() / max(len(cost), 1))
+        wrap_error = weight_of_sum(task) ** 2 * cost.sum() / max(len(cost), 1)
+        miss["mse"] = read_number(wrap_error)
+        miss["nmse"] = read_number(wrap_error / moments(task).variance[0])
     return Outcome(metrics, losses, miss)
 
 
