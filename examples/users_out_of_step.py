@@ -2,13 +2,15 @@
 
 import argparse
 import copy
+import math
 from pathlib import Path
 
 import numpy as np
 import torch
+from scipy.optimize import minimize
 
 from torchicc import stream
-from torchicc.aircomp import Annealed, LearnedMap, MapCode, OptimalPower
+from torchicc.aircomp import Annealed, Bumps, LearnedMap, MapCode, OptimalPower, Spiral
 from torchicc.channels import AWGN
 from torchicc.hardware import FrequencyOffset
 from torchicc.links import AirCompLink, Assumptions
@@ -69,6 +71,35 @@ def tuned(code: MapCode, degrees: float, blocks: int) -> AirCompLink:
     return min(links, key=lambda link: nmse(link, blocks, "validation")[0])
 
 
+def tuned_family(
+    family: type[Bumps | Spiral], start: list[float], degrees: float, blocks: int, trials: int
+) -> AirCompLink:
+    """A fixed map whose constants, and its decoder's noise variance, suit these offsets."""
+
+    def build(logarithms: np.ndarray) -> AirCompLink:
+        *constants, noise_factor = np.exp(logarithms).tolist()
+        assumptions = Assumptions("ideal", noise_offset_db=10 * math.log10(noise_factor))
+        return out_of_step(degrees, assumptions, MapCode(family(*constants)))
+
+    def score(logarithms: np.ndarray) -> float:
+        return nmse(build(logarithms), blocks, "validation")[0]
+
+    phase_noise = USERS * math.radians(degrees) ** 2 * 10 ** (SNR_DB / 10)  # over thermal noise
+    origin = np.log([*start, 1 + phase_noise / 2])
+    first_steps = np.diag([0.1] * len(start) + [-0.7])
+    options = {"initial_simplex": np.vstack([origin, origin + first_steps]), "maxfev": trials}
+    return build(minimize(score, origin, method="Nelder-Mead", options=options).x)
+
+
+def best_fixed(degrees: float, blocks: int, trials: int) -> AirCompLink:
+    """The better of two families, each tuned from its best constants for users in step."""
+    links = [
+        tuned_family(Bumps, [0.84, 0.53, 0.53], degrees, blocks, trials),
+        tuned_family(Spiral, [4.0, 1.0], degrees, blocks, trials),
+    ]
+    return min(links, key=lambda link: nmse(link, blocks, "validation")[0])
+
+
 def draw(offsets: list[float], curves: Curves, path: Path) -> None:
     figure = new_figure()
     axes = figure.subplots()
@@ -85,7 +116,7 @@ def draw(offsets: list[float], curves: Curves, path: Path) -> None:
 def main(short: bool, plot: Path | None) -> Curves:
     """Print and return the NMSE of each system."""
     offsets = [15.0] if short else [0.0, 2.5, 5.0, 10.0, 20.0, 30.0]
-    steps, blocks = (40, 2048) if short else (150, 32768)
+    steps, blocks, trials = (40, 2048, 5) if short else (150, 32768, 45)
     start = Annealed(starts=2, steps=40) if short else Annealed()
     in_step = trained(MapCode(LearnedMap(start)), 0.0, steps)
     curves: Curves = {}
@@ -97,6 +128,7 @@ def main(short: bool, plot: Path | None) -> Curves:
             "Sum, best scale": out_of_step(degrees),
             "Maximum, offsets ignored": out_of_step(degrees, Assumptions("ideal"), in_step),
             "Maximum, decoder tuned": tuned(in_step, degrees, blocks // 8),
+            "Maximum, fixed map tuned": best_fixed(degrees, blocks // 4, trials),
             "Maximum, trained with offsets": tuned(code, degrees, blocks // 8),
         }
         print(f"NMSE at {degrees:g} degrees [95% interval]:")

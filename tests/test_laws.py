@@ -280,6 +280,7 @@ STAGES = [
     Line("map", aircomp.Parabola, curvature=[1.0]),
     Line("map", aircomp.TypeBased),
     Line("map", aircomp.Orthogonal),
+    Line("map", aircomp.TimeDivision),
     Line("map", aircomp.Spiral, growth=[0.5]),
     Line("map", aircomp.Bumps, width=[0.8]),
     Line("map", aircomp.Steps, width=[0.8]),

@@ -70,6 +70,16 @@ systems:
     link:
       function_code:
         encoder: {_target_: torchicc.aircomp.Orthogonal}
+  time_division:  # runs if there is a slot for each user
+    tune:
+      function_code:
+        encoder:
+          _target_: torchicc.aircomp.TimeDivision
+          encoder:
+            _target_: torchicc.aircomp.Spiral
+            growth: [0.0, 1.0, 2.0]
+            turns: [0.8, 1.1]
+    refine: true
   max_min:
     link:
       function_code:
@@ -82,13 +92,29 @@ systems:
             _target_: torchicc.aircomp.Spiral
             growth: [-4.0, -2.5, -1.0, 0.0, 1.0, 2.5, 4.0]
             turns: [0.25, 0.45, 0.65, 0.85, 1.1, 1.4]
+      # The error has narrow valleys, where the windows lie on levels: moving the best centre by
+      # 0.06 costs 3 dB. Each end therefore has a fine grid, from which the search takes short steps.
+      upper_bumps:
+        function_code:
+          encoder:
+            _target_: torchicc.aircomp.Bumps
+            centre: [0.72, 0.78, 0.84, 0.9]
+            span: [0.42, 0.52, 0.64, 0.8]
+            width: [0.45, 0.55, 0.7]
+      lower_bumps:
+        function_code:
+          encoder:
+            _target_: torchicc.aircomp.Bumps
+            centre: [0.1, 0.16, 0.22, 0.28]
+            span: [0.42, 0.52, 0.64, 0.8]
+            width: [0.45, 0.55, 0.7]
       bumps:
         function_code:
           encoder:
             _target_: torchicc.aircomp.Bumps
-            centre: [0.25, 0.5, 0.75]
-            span: [0.5, 0.9]
-            width: [0.3, 0.5, 0.8]
+            centre: [0.35, 0.5, 0.65]
+            span: [0.6, 0.9]
+            width: [0.5, 0.9]
       steps:
         function_code:
           encoder:

@@ -27,6 +27,7 @@ evaluation:
 
 systems:
   orthogonal: null
+  time_division: null
   max_min: null
   learned:
     starts: [{}]

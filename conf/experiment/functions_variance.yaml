@@ -29,6 +29,7 @@ systems:
   classical: null
   histogram: null
   orthogonal: null
+  time_division: null
   max_min: null
   published:
     link:

@@ -26,9 +26,11 @@ class Repeat(aircomp.FunctionCode):
 
 
 def cases(kit):
-    def link(code, function="max"):
+    def link(code, function="max", num_users=3):
         def make():
-            return AirCompLink(3, 1, 2, function=function, num_levels=3, function_code=code())
+            return AirCompLink(
+                num_users, 1, 2, function=function, num_levels=3, function_code=code()
+            )
 
         return kit.link(make, meta=False)
 
@@ -48,6 +50,7 @@ def cases(kit):
         **{name: link(getattr(aircomp, name)) for name in MAPS},
         "MaxMin": link(lambda: aircomp.MaxMin(starts=1, steps=20)),
         "Annealed": link(lambda: aircomp.Annealed(starts=2, steps=5)),
+        "TimeDivision": link(aircomp.TimeDivision, num_users=2),
         "Map": link(Ramp),
         "MapCode": link(aircomp.MapCode, ["max", "median"]),
         "FunctionCode": link(Repeat, "sum"),

@@ -1,10 +1,13 @@
 import json
+from types import SimpleNamespace
 
 import pytest
+from torch import nn
 
 from torchicc.experiments import compose, evaluate
 from torchicc.experiments.output import report
 from torchicc.experiments.systems.spec import declared
+from torchicc.experiments.tuning import search
 
 ENCODER = "{{function_code:{{encoder:{{_target_:torchicc.aircomp.{}}}}}}}"
 
@@ -23,6 +26,32 @@ def test_each_family_keeps_its_own_settings_over_the_shared_grid():
 def test_families_that_cannot_be_tuned_are_refused(entry, message):
     with pytest.raises(ValueError, match=message):
         declared({"s": entry})
+
+
+def test_a_family_is_refined_from_more_than_its_best_grid_point(monkeypatch):
+    """The deeper of two valleys is so narrow that its grid point is only the second best."""
+
+    def error(settings):
+        return min(1 + abs(settings["x"] - 1), 10 * abs(settings["x"] - 3.15))
+
+    families = {"valleys": {"x": [1.0, 1.6, 2.2, 3.0]}, "far": {"x": 8.0}}
+    system = declared({"s": {"families": families, "refine": True}})["s"]
+    config = SimpleNamespace(progress=False, training=SimpleNamespace(search_steps=20))
+    validator = SimpleNamespace(
+        config=config,
+        quick_score=lambda link, share=1.0: error(link.settings),
+        follow=lambda link: 0.0,
+    )
+
+    def build_link(system, config, index=0):
+        link = nn.Module()
+        link.settings = system.candidates[index]
+        return link
+
+    monkeypatch.setattr(search, "build_link", build_link)
+    choice = search.tune(system, validator)
+    assert min(choice["objectives"]) == choice["objectives"][0]
+    assert choice["refined"]["x"] == pytest.approx(3.15, abs=0.05)
 
 
 @pytest.mark.slow

@@ -19,7 +19,8 @@ pytestmark = pytest.mark.slow
 
 PAIR = "only=[dirty_paper,learned]"
 FEW_CANDIDATES = ["training.search_steps=0", "systems.classical.families.exponentials=null"]
-FEW_CANDIDATES += [f"systems.tuned.families.{name}=null" for name in ("spiral", "bumps")]
+DROPPED_FAMILIES = ("spiral", "bumps", "upper_bumps", "lower_bumps")
+FEW_CANDIDATES += [f"systems.tuned.families.{name}=null" for name in DROPPED_FAMILIES]
 FEW_CANDIDATES += ["systems.tuned.families.steps.function_code.encoder={centre:0.5,span:0.8}"]
 SHORTER = {
     "site": ["link.num_antennas=8", "components=2", "rounds=1", "training.search_steps=0"],
@@ -37,7 +38,10 @@ SHORTER = {
     ],
     "functions_variance": ["training.search_steps=0", "+link.function_code.decoder.num_cells=4"],
 }
-TOO_LARGE = {"massive": {"dirty_paper", "dirty_paper_map"}, "functions": {"orthogonal"}}
+TOO_LARGE = {
+    "massive": {"dirty_paper", "dirty_paper_map"},
+    "functions": {"orthogonal", "time_division"},
+}
 
 
 @pytest.fixture(scope="module", autouse=True)

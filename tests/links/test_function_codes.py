@@ -267,6 +267,17 @@ def test_with_enough_slots_the_histogram_and_own_axes_are_exact(encoder):
     assert mean_of(link, "nmse", 512, 35) < 1e-6
 
 
+@pytest.mark.parametrize("slots", [2, 5])
+def test_time_division_gives_each_user_its_own_slots_and_the_energy_of_the_block(slots):
+    encoder = aircomp.TimeDivision(Spiral(growth=0.0, turns=0.75))  # QPSK
+    link = aligned(2, slots, num_levels=4, function_code=encoder)
+    power = link.function_code.table(link.task).abs().square()  # [K, n, T]
+    expected = torch.zeros(2, 4, slots)
+    expected[0, :, 0::2] = expected[1, :, 1::2] = slots / np.ceil(slots / 2)
+    torch.testing.assert_close(power, expected)
+    assert mean_of(link, "nmse", 256, 20) < 1e-6
+
+
 @pytest.mark.slow
 def test_annealing_beats_a_spiral():
     spiral = aligned(4, num_levels=6, function="median", function_code=Spiral(0.0, 0.6))
@@ -324,6 +335,7 @@ def test_the_published_variance_code(snr_db, published):
         ({"function_code": nn.Linear(1, 3)}, r"encoder must map .* \[n, 2\]"),
         ({"function_code": MapCode(decoder=nn.Linear(3, 2))}, "decoder must map"),
         ({"function_code": aircomp.Orthogonal()}, "need num_slots=2"),
+        ({"function_code": aircomp.TimeDivision()}, "need num_slots=3"),
         ({"function_code": aircomp.MaxMin()}, "needs discrete levels"),
         ({"function_code": MapCode(decoder=aircomp.Inversion())}, "nomographic"),
         ({"function": "mean", "function_code": MapCode(None, aircomp.Inversion())}, "linear in"),

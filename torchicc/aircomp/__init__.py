@@ -14,6 +14,7 @@ from torchicc.aircomp.codes.maps import (
     Parabola,
     Spiral,
     Steps,
+    TimeDivision,
     TypeBased,
 )
 from torchicc.aircomp.codes.max_min import MaxMin
@@ -96,6 +97,7 @@ __all__ = [
     "Streams",
     "Sum",
     "Task",
+    "TimeDivision",
     "TrimmedMean",
     "TruncatedInversion",
     "TypeBased",

@@ -4,12 +4,13 @@ A family is a curve over the position u of a knot, which runs evenly from 0 at t
 the last. The knots gather where the function looks, so the same constants suit any size.
 """
 
+import dataclasses
 import math
 
 import torch
 from torch import Tensor, nn
 
-from torchicc._core.checks import check_number
+from torchicc._core.checks import check_number, check_stage
 from torchicc._core.tensors import as_complex
 from torchicc.aircomp.codes.task import Task, knots
 from torchicc.aircomp.functions import Nomographic
@@ -180,6 +181,35 @@ class Orthogonal(Map):
             )
         owns_axis = _axes(task) % task.num_users == users[:, None, None]
         return owns_axis * _unit_values(task)
+
+
+class TimeDivision(Map):
+    """No sum in the air: each user sends the point of a map in slots of its own. Needs T ≥ K.
+
+    A user spends the energy of the whole block in its own slots, as it does in `Orthogonal`.
+
+    Args:
+        encoder: The map of one slot, by default `Spiral()`.
+    """
+
+    def __init__(self, encoder: nn.Module | None = None) -> None:
+        super().__init__()
+        self.encoder = Spiral() if encoder is None else check_stage("encoder", encoder, nn.Module)
+
+    def prepare(self, task: Task) -> None:
+        if isinstance(self.encoder, Map):
+            self.encoder.prepare(dataclasses.replace(task, num_slots=1))
+
+    def forward(self, task: Task) -> Tensor:
+        if task.num_slots < task.num_users:
+            raise TooLargeError(
+                f"{task.num_users} users need num_slots={task.num_users} for a slot each, "
+                f"got {task.num_slots}"
+            )
+        users = torch.arange(task.num_users, device=task.device)
+        owns_axis = _axes(task) // 2 % task.num_users == users[:, None, None]
+        point = tabulate(self.encoder, dataclasses.replace(task, num_slots=1))
+        return owns_axis * point.repeat(1, 1, task.num_slots)
 
 
 class Spiral(Map):

@@ -19,7 +19,8 @@ from torchicc.simulation.ranks import current_ranks
 
 _ROUNDS = 3  # of the grid or the search, each where the last one's winner meets the targets
 _NEAR = 1.0  # dB within which another round is not needed
-_FINALISTS = 2  # the families that are refined
+_FAMILIES = 2  # those whose best grid point is refined
+_FURTHER_STARTS = 2  # other grid points that are refined, of any family
 _EDGE = 0.02  # the share of a bounded range by which a search starts inside it
 
 
@@ -90,23 +91,28 @@ def tune(system: SystemSpec, validator: Validator) -> Choice:
 class _Finalist(NamedTuple):
     family: SystemSpec
     candidate: int
-    """The best point of its grid, counted among the candidates of all families."""
+    """A point of its grid, counted among the candidates of all families."""
     settings: Config
 
 
-def _best_family(system: SystemSpec, scores: list[float], validator: Validator) -> _Finalist:
-    """Refine the families that lead after their grids, since a coarse grid can hide the best."""
-    grid_scores = np.nan_to_num(scores, nan=FAILED)
-    leaders = []
-    first = 0
-    for family in system.families:
-        best = first + int(np.argmin(grid_scores[first : first + len(family.candidates)]))
-        leaders.append(_Finalist(family, best, system.candidates[best]))
-        first += len(family.candidates)
-    leaders.sort(key=lambda leader: grid_scores[leader.candidate])
+def _starts(system: SystemSpec, scores: list[float]) -> list[_Finalist]:
+    """The best grid point of each leading family, and then the best of all other points."""
+    family_of = [family for family in system.families for _ in family.candidates]
+    ranking = np.argsort(np.nan_to_num(scores, nan=FAILED), kind="stable").tolist()
+    leaders: list[int] = []
+    for index in ranking:
+        is_new_family = all(family_of[index] is not family_of[leader] for leader in leaders)
+        if is_new_family and len(leaders) < _FAMILIES:
+            leaders.append(index)
+    others = [index for index in ranking if index not in leaders]
+    chosen = leaders + others[:_FURTHER_STARTS]
+    return [_Finalist(family_of[index], index, system.candidates[index]) for index in chosen]
 
+
+def _best_family(system: SystemSpec, scores: list[float], validator: Validator) -> _Finalist:
+    """Refine from several points, since a grid can hide the best family, or its best valley."""
     finalists = []
-    for family, candidate, settings in leaders[:_FINALISTS]:
+    for family, candidate, settings in _starts(system, scores):
         if family.searched:
             settings = merge(settings, nested(_refine(family, settings, validator)))
         finalists.append(_Finalist(family, candidate, settings))
