@@ -31,6 +31,10 @@ class Assumptions(Stage):
         noise_offset_db: It takes the noise variance to be this much higher than it is.
         channel: The model whose mean gain and Doppler its estimator is told, in place of the
             link's own.
+
+    Unless the radios are `ideal`, one-bit distortion has the covariance of the arcsine law, and a
+    tracker is told the correlation that offsets and phase noise leave between slots.
+    `channel_nmse` counts their phases as a part of the channel.
     """
 
     def __init__(

@@ -21,6 +21,9 @@ class FunctionCode(Stage):
     The link aligns the users, so a code sees sums = Σ_k x_k + noise. Both ends are told the
     variance of that noise for symbols of unit power. It counts thermal noise, misalignment, and
     errors of the estimate and the phase. A code keeps no task, so several links may share one.
+
+    Any module with `encode` and `decode` serves too. A code must keep the power limit itself, and
+    the link warns if it clearly does not.
     """
 
     def prepare(self, task: Task) -> None:
@@ -51,7 +54,8 @@ class MapCode(FunctionCode):
 
     The map is tabulated on the task's knots, and is linear between them. It is centred and scaled
     to a mean power of 1, or less under a peak limit. Maps for each user share the scale of the
-    strongest. The gradient passes through that scaling.
+    strongest. The gradient passes through that scaling. The knots are the levels, or 65 values that
+    gather where the function is sensitive.
 
     Args:
         encoder: A `Map`, by default `Bumps()`. Or any network from values `[n, 1]` to the real

@@ -20,9 +20,9 @@ _NUM_CLOSEST = 1024
 class MaxMin(Map):
     """The map that maximises the least |v_i − v_j|²/|f_i − f_j| over all noiseless sums v.
 
-    ChannelComp finds it by a semidefinite relaxation. Here, gradient ascent on a soft minimum
-    runs from random tables, and the one with the largest true minimum is kept. It needs discrete
-    levels, of which the multisets can be counted.
+    ChannelComp (arXiv 2310.06532) finds it by a semidefinite relaxation. Here, gradient ascent on a
+    soft minimum runs from random tables, and the one with the largest true minimum is kept. It
+    needs discrete levels, with at most 4,096 multisets.
 
     Args:
         starts: The number of random tables.

@@ -118,7 +118,11 @@ class ModuloCode(SumCode):
     where e is the error variance so far and N the effective noise. Each round thus multiplies the
     MSE by a multiple of N, whatever K is. β_t balances that against a wrong wrap, in which ν_t
     leaves the cell. A block whose noise is so strong that repetition is better repeats instead.
-    The modulo passes the identity as its gradient.
+    Phase errors of up to Θ radians add about K·Θ²/3 to N. The modulo passes the identity as its
+    gradient, and the training loss is the closed-form MSE for Gaussian noise, new in each slot.
+
+    `send` spreads the values so that they look Gaussian, which keeps the mean power at 1 or less.
+    A payload of a few entries can take more, and `out.power` tells it.
 
     Args:
         lattice: Any fixed lattice of full rank, by default the square one. With n real dimensions,
