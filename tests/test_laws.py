@@ -280,7 +280,6 @@ STAGES = [
     Line("map", aircomp.Parabola, curvature=[1.0]),
     Line("map", aircomp.TypeBased),
     Line("map", aircomp.Orthogonal),
-    Line("map", aircomp.TimeDivision),
     Line("map", aircomp.Spiral, growth=[0.5]),
     Line("map", aircomp.Bumps, width=[0.8]),
     Line("map", aircomp.Steps, width=[0.8]),
@@ -427,6 +426,7 @@ EXCUSED = {
     "TDL UMi": "importing Sionna takes longer than all the laws",
     "Decoder FunctionCode Map": "a base, drawn as its subclasses",
     "CovariancePrior MixturePrior": "they need a fit; tests/detection holds them against algebra",
+    "TimeDivision": "few drawn links have a slot for each user; tests/links checks its table",
     "Leech": "a block takes too long",
     "Continuous ComplexGaussian": "a decoder for continuous values takes seconds to set up",
     "DigitalAirComp.q": "the drawn code fixes it",
@@ -459,7 +459,10 @@ EXEMPT = {
         "threshold": "a threshold is a gain",
         "receive_chain": "the gain control is the link's",
     },
-    "precoder": {"CoherentVote criterion": "that is its default"},
+    "precoder": {
+        "CoherentVote criterion": "that is its default",
+        "AnalogLink Unaligned -Unaligned.power": "the users send as they do without one",
+    },
     "transmit_chain": {
         "Rapp MIMOLink": "an amplifier only scales a constant envelope",
         "Rapp NonCoherentVote": "the same",
@@ -467,7 +470,11 @@ EXEMPT = {
     "receive_chain": {"CoherentVote ADC num_antennas=1": "a converter keeps a sample's sign"},
     "assumptions": {"CoherentVote": "a sign needs no noise level"},
     "signatures": {"coded": "there is no parity to sign"},
-    "cancel_values": {"code": "always done", "num_pilots": "always done"},
+    "cancel_values": {
+        "code": "always done",
+        "num_pilots": "always done",
+        "time_division": "no value shares a slot with data",
+    },
     "num_levels": {"": "without them, the decoder takes seconds to set up"},
     "gradient": {
         "PaperReceiver": "passes no gradient",
