@@ -137,7 +137,7 @@ class ICCLink(Uplink):
     ) -> None:
         super().__init__(num_users, num_antennas, num_slots, channel, estimate_error)
         self.transmitter = DirtyPaper() if transmitter is None else transmitter
-        check_stage("transmitter", self.transmitter, Transmitter)
+        _check_transmitter(self.transmitter)
         check_count("the transmitter's order", self.transmitter.order, 2, MOST_SYMBOLS)
         self.receiver = _resolve_receiver(receiver, self.transmitter)
         self.function = as_streams(function, self.transmitter.roles, num_users)
@@ -404,6 +404,18 @@ class ICCLink(Uplink):
         """Each user's power `[K]` with these `symbols [n, K]`, over that with uniform ones."""
         power = self.transmitter.symbol_power().expand(self.num_users, -1)
         return power.gather(1, symbols.T).mean(1) / power.mean(1)
+
+
+def _check_transmitter(transmitter: object) -> None:
+    try:
+        check_stage("transmitter", transmitter, Transmitter)
+    except TypeError as error:
+        if not isinstance(transmitter, nn.Module):
+            raise
+        raise TypeError(
+            f"{error}. The receiver needs its table of points, so derive from "
+            "torchicc.links.Transmitter and return that table from unscaled(dither)"
+        ) from None
 
 
 def _resolve_receiver(receiver: nn.Module | None, transmitter: Transmitter) -> nn.Module:

@@ -17,6 +17,7 @@ from torchicc._core.checks import (
     check_option,
     check_stage,
 )
+from torchicc._core.overrides import is_overridden
 from torchicc._core.tensors import energy
 from torchicc.lattices import A2, Cubic
 from torchicc.limits import check_memory
@@ -34,7 +35,7 @@ _PERIOD = 64  # slots after which those repeat
 
 
 class Transmitter(Stage):
-    """Base of the transmitters. A new one implements `unscaled`.
+    """Base of the transmitters. A new one implements `unscaled`, as docs/own-detector.md shows.
 
     Calling it with computing symbols `[..., K]` and data symbols `[..., K, T]`, both indices
     below `order`, gives `x [..., K, T]`. Each user's mean power is 1. A caller who has
@@ -73,6 +74,8 @@ class Transmitter(Stage):
 
     def check_users(self, num_users: int) -> None:
         """Refuse settings that were given per user, but for another number of users."""
+        if is_overridden(self, "unscaled"):  # a user's parameters may have any name and shape
+            return
         for name, setting in self.named_parameters():
             if name == "table":
                 users = len(setting)
@@ -107,7 +110,13 @@ class Transmitter(Stage):
         check_count("order of a table of pairs", self.order, 2, MOST_SYMBOLS)
         if self.dithered != (dither is not None):
             raise ValueError("dither must be given exactly when the transmitter has dither=True")
-        return _scaled(self.unscaled(dither), self.gain())
+        unscaled = self.unscaled(dither)
+        if unscaled.ndim < 4 or unscaled.shape[-2:] != (self.order, self.order):
+            raise ValueError(
+                f"{type(self).__name__}.unscaled must return complex points [users or 1, "
+                f"slots or 1, {self.order}, {self.order}], got {list(unscaled.shape)}"
+            )
+        return _scaled(unscaled, self.gain())
 
     def symbol_power(self) -> Tensor:
         """The mean power `[K or 1, S]` with which each computing symbol is sent."""
