@@ -54,7 +54,7 @@ nav:
   - Tutorials:
       - First steps: tutorial.md
       - Your own data: own-data.md
-      - Your own detector: own-detector.md
+      - Your own parts: own-detector.md
       - Examples: examples.md
   - How-to guides:
       - Training: training.md

@@ -1,6 +1,7 @@
 """Federated averaging of a convolutional network on scikit-learn's digits, in Rayleigh fading.
 
 Ten clients with different digits train for one epoch each, and then send their updates at once.
+The digits of each class are shared out by a Dirichlet law, and a fade holds for 66 slots.
 All schemes have the same power limit, the same clients and the same start.
 """
 

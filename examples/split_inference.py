@@ -3,6 +3,9 @@
 Four devices each see a quarter of an image and encode it into a few complex features. They send
 them at once, on top of their own QPSK data. The base station detects the data, estimates the sum
 of the features and classifies it. The gradient reaches the encoders through the receiver.
+
+The rival is trained apart, on the exact sum, and is then put on the link that was trained end to
+end, with its split of power and its detector.
 """
 
 import argparse
