@@ -281,15 +281,18 @@ def _forward(
     counted = {_address(tensor) for tensor in (*link.parameters(), *link.buffers())}
     held = []
     saved_bytes = 0
+    checked_bytes = 0
 
     def count(tensor: Tensor) -> None:
-        nonlocal saved_bytes
+        nonlocal saved_bytes, checked_bytes
         if _address(tensor) in counted:
             return
         counted.add(_address(tensor))
         held.append(tensor.detach())  # so that no later tensor gets its address
         saved_bytes += tensor.untyped_storage().nbytes()
-        if saved_bytes > _CONSTANTS:  # stop before the dry run itself is too large
+        # Stop before the dry run itself is too large. A check reads the system's limits from files.
+        if saved_bytes > checked_bytes + _CONSTANTS:
+            checked_bytes = saved_bytes
             check_block(saved_bytes / blocks)
 
     draw = link.draw(snr_tensor(link, snr_db, blocks), generator=stream(0, _STREAM), split="train")
