@@ -2,7 +2,11 @@ PYTHON ?= python3
 BIN := .venv/bin
 # pip would compile on one core what it installs.
 INSTALL := $(BIN)/pip install -q --no-compile -c constraints.txt
-COMPILE := $(BIN)/python -W ignore -m compileall -qq -j 0 -x '/tests/' .venv/lib || true
+# Little or nothing is imported from these folders, and Python compiles that when it is.
+SELDOM := tests|testing|pip|setuptools|mypyc?|networkx|pytorch_lightning|debugpy|jedi|lexers|dialects
+SELDOM := $(SELDOM)|physics|sklearn|onnx|torchgen|pymdownx|varLib|_inductor/(codegen|kernel|fx_passes)
+COMPILE := $(BIN)/python -W ignore -m compileall -qq -j 0 -x 'site-packages/(.*/)?($(SELDOM))/' \
+    .venv/lib || true
 # The tests start many processes, each of which would compile the package anew.
 unexport PYTHONDONTWRITEBYTECODE
 

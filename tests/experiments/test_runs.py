@@ -1,6 +1,5 @@
 import json
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -23,9 +22,19 @@ DROPPED_FAMILIES = ("spiral", "bumps", "upper_bumps", "lower_bumps")
 FEW_CANDIDATES += [f"systems.tuned.families.{name}=null" for name in DROPPED_FAMILIES]
 FEW_CANDIDATES += ["systems.tuned.families.steps.function_code.encoder={centre:0.5,span:0.8}"]
 SHORTER = {
+    "coded": ["turns=2", "decoder_iterations=2", "iterations=2"],
+    "pilots": ["iterations=2", "rounds=2", "ep_iterations=2"],
     "site": ["link.num_antennas=8", "components=2", "rounds=1", "training.search_steps=0"],
-    "site_icc": ["link.num_antennas=8", "+systems.mixture.link.estimator.prior.components=2"],
-    "maximum_beside_data": ["training.search_steps=0"],
+    "site_icc": [
+        "link.num_antennas=8",
+        "+systems.mixture.link.estimator.prior.components=2",
+        "link.estimator.rounds=1",
+    ],
+    "maximum_beside_data": [
+        "training.search_steps=0",
+        "link.precoder.iterations=2",
+        "link.precoder.beamformer.iterations=2",
+    ],
     "functions": [
         *FEW_CANDIDATES,
         "+systems.max_min.link.function_code.encoder.steps=2",
@@ -44,25 +53,24 @@ TOO_LARGE = {
 }
 
 
+FIGURE_WRITERS = {name: getattr(report, name) for name in ("write_plots", "write_constellations")}
+
+
 @pytest.fixture(scope="module", autouse=True)
-def few_figures():
-    """Rendering takes half of a short run, so only PDFs of curves are, until this is switched."""
-    savefig, write_constellations = Figure.savefig, report.write_constellations
-    switch = SimpleNamespace(everything=False)
-
-    def save(figure, file, **options):
-        if options["format"] == "png" and not switch.everything:
-            return Path(file).touch()
-        return savefig(figure, file, **options)
-
-    def write(*arguments):
-        if switch.everything:
-            write_constellations(*arguments)
-
+def no_figures():
+    """Figures take half of a short run, and one test looks at those of every experiment."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Figure, "savefig", save)
-        patch.setattr(report, "write_constellations", write)
-        yield switch
+        for name in FIGURE_WRITERS:
+            patch.setattr(report, name, lambda *_: None)
+        yield
+
+
+def draw_into_an_empty_file(figure, file, **options):
+    """`savefig` without its slow parts: the margins, the embedded fonts and the second format."""
+    if options["format"] == "pdf":
+        figure.set_layout_engine("none")
+        figure.draw_without_rendering()
+    Path(file).touch()
 
 
 @pytest.fixture(scope="module")
@@ -73,10 +81,12 @@ def trained(short, tmp_path_factory):
 
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in CONF.glob("experiment/*.yaml")))
-def test_every_experiment_runs_and_its_checkpoints_load(
-    name, short, tmp_path, few_figures, monkeypatch
-):
-    monkeypatch.setattr(few_figures, "everything", name == "dirty_paper")
+def test_every_experiment_runs_and_its_checkpoints_load(name, short, tmp_path, monkeypatch):
+    monkeypatch.setattr(report, "write_plots", FIGURE_WRITERS["write_plots"])
+    if name == "dirty_paper":
+        monkeypatch.setattr(report, "write_constellations", FIGURE_WRITERS["write_constellations"])
+    else:
+        monkeypatch.setattr(Figure, "savefig", draw_into_an_empty_file)
     budget = ["evaluation.verdict_blocks=16", "training.search_steps=1"]
     cfg = compose(f"experiment={name}", *short, *budget, *SHORTER.get(name, []))
     assert np.isfinite(train(cfg, tmp_path))

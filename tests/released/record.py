@@ -116,6 +116,7 @@ def keys(config, prefix=""):
 
 
 @functools.cache
+@functools.cache
 def config_keys(choice):
     """The keys under `experiment=NAME`, or those of its own group under another choice."""
     group = choice.partition("=")[0]
