@@ -57,7 +57,8 @@ def build_link(system: SystemSpec, config: RunConfig, candidate: int = 0) -> Lin
 def _from_config(description: Config, system: str) -> object:
     """Build what the run's own configuration describes. It may call anything."""
     try:
-        return instantiate(description, _convert_="all")
+        # As an argument, `_convert_` would cost another copy of the description.
+        return instantiate(description | {"_convert_": "all"})
     except InstantiationException as error:
         _, marker, key = str(error).rpartition("full_key: ")
         cause = " ".join(str(error.__cause__ or error).split())

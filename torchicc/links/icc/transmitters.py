@@ -396,7 +396,9 @@ def relabelled(tables: Tensor) -> Tensor:
             squares = torch.cdist(rows, rows).square()
             trials = torch.rand(_TRIALS, order, generator=generator).argsort(1)
             trials[0] = torch.arange(order)
-            bounds = torch.stack([(total + squares[p][:, p]).pow(-4).sum() for p in trials])
+            parts = trials.split(math.ceil(2**16 / order**2))  # that fit into the cache
+            permuted = (squares[part[:, :, None], part[:, None]] for part in parts)
+            bounds = torch.cat([(total + added).pow(-4).sum((1, 2)) for added in permuted])
             # Rounding must not decide among equally good ones.
             best = trials[(bounds <= bounds.min() * (1 + 1e-4)).int().argmax()]
             total = total + squares[best][:, best]
