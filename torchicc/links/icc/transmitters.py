@@ -13,6 +13,7 @@ from torchicc._core.checks import (
     batch_shape,
     check_count,
     check_indices,
+    check_number,
     check_numbers,
     check_option,
     check_stage,
@@ -340,6 +341,9 @@ class FreeTable(Transmitter):
             across the block. By default the slots differ only if those of `start` do.
         relabel: Permute the computing symbols in each slot, so that two whose points are close
             in one slot are far apart in another. Training seldom finds such a code by itself.
+        rotation_deg: Turn the computing signal, which is each point's departure from the mean
+            over the computing symbols. 45 puts that of `Superposition` on the data's grid, which
+            is hierarchical QAM, and keeps the points further apart.
     """
 
     def __init__(
@@ -349,13 +353,19 @@ class FreeTable(Transmitter):
         num_users: int | None = None,
         num_slots: int | None = None,
         relabel: bool = False,
+        rotation_deg: float = 0.0,
         trainable: bool = True,
     ) -> None:
         start = DirtyPaper() if start is None else check_stage("start", start, Transmitter)
         if start.dithered:
             raise ValueError("start must be a transmitter without dither")
         super().__init__(start.order, roles=start.roles)
-        pairs = torch.view_as_real(start.points().detach())
+        points = start.points().detach()
+        if check_number("rotation_deg", rotation_deg, -360, 360) != 0:
+            data_signal = points.mean(-2, keepdim=True)
+            turn = cmath.exp(1j * math.radians(rotation_deg))
+            points = data_signal + turn * (points - data_signal)
+        pairs = torch.view_as_real(points)
         if num_users is not None:
             start.check_users(check_count("num_users", num_users))
             pairs = pairs.expand(num_users, -1, -1, -1, -1)
