@@ -206,7 +206,14 @@ STAGES = [
         power=["nominal"],
         rotation=[0.3],
     ),
-    Line("transmitter", links.FreeTable, "start", start=part("transmitter"), num_slots=slots),
+    Line(
+        "transmitter",
+        links.FreeTable,
+        "start",
+        start=part("transmitter"),
+        num_slots=slots,
+        rotation_deg=[45.0],
+    ),
     Line(
         "transmitter",
         links.Superposition,

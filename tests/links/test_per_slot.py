@@ -10,6 +10,7 @@ import torchicc
 from torchicc._core.tensors import energy
 from torchicc.detection import EP
 from torchicc.links import BlockReceiver, DirtyPaper, FreeTable, ICCLink, Superposition
+from torchicc.modulation import qam
 
 SLOTS = {"scale": [2.0, 2.6, 3.1], "alpha": [1.2, 0.3, 1.4], "num_slots": 3}
 TURNED = SLOTS | {"rotation": [0.0, 0.4, -0.3]}
@@ -65,6 +66,14 @@ def test_relabelling_qpsk_gives_the_simplex_code():
     distances = energy(centres[:, :, None] - centres[:, None]).sum(0)
     torch.testing.assert_close(distances, 8 * 0.2 * (1 - torch.eye(4)), atol=1e-5, rtol=0)
     assert torch.allclose(FreeTable(start, num_slots=3).points(), start.points(), atol=1e-6)
+
+
+def test_a_rotation_of_45_degrees_makes_superposition_square_qam():
+    points = FreeTable(Superposition(split=0.2), rotation_deg=45).points().flatten()
+    nearest = (points[:, None] - qam(16).points).abs().min(1)
+    assert nearest.values.max() < 1e-6 and len(nearest.indices.unique()) == 16
+    with pytest.raises(ValueError, match="rotation_deg"):
+        FreeTable(rotation_deg=math.nan)
 
 
 def test_other_sizes_are_refused():
