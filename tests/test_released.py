@@ -156,6 +156,11 @@ def test_the_modules_of_simulation_keep_their_paths(old, name):
     assert module is getattr(torchicc.simulation, old) and callable(getattr(module, name))
 
 
+def test_the_sum_product_decoder_keeps_the_path_that_its_docs_gave():
+    module = importlib.import_module("torchicc.coding.propagation")
+    assert module.propagate is importlib.import_module("torchicc.coding.sum_product").propagate
+
+
 def test_a_pickled_point_of_the_first_release_opens():
     point = pickle.loads((RELEASED / "v1" / "point.pickle").read_bytes())
     assert point == Point("a", 4.0, "ber", 0.25, 0.1, 0.5, 3, 8, Tally(8, 3, 2.0, 1.5))

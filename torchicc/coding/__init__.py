@@ -10,6 +10,9 @@ An LDPC code of length n over a field of q elements has these limits:
 - A gzipped code file unpacks to at most 16 MiB, or 32 times its size if that is more.
 """
 
+import sys
+
+from torchicc.coding import sum_product as propagation
 from torchicc.coding.alist import read_alist, write_alist
 from torchicc.coding.choice import as_code
 from torchicc.coding.decoding import Decoded, DecodedBits
@@ -32,3 +35,6 @@ __all__ = [
     "wifi_ldpc",
     "write_alist",
 ]
+
+# The docs of a release name `sum_product` so.
+sys.modules[f"{__name__}.propagation"] = propagation
