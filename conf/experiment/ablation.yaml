@@ -17,7 +17,9 @@ stages:
 
 systems:
   relabelled_tuned: null
+  hierarchical_tuned: null
   learned_table: null
+  learned_slots: null
   superposition: null
   superposition_tuned: null
   dirty_paper_map: null

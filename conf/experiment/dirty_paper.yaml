@@ -83,12 +83,14 @@ systems:
           constellation: {_target_: torchicc.modulation.qam, order: "${signal.order}"}
           iterations: ${iterations}
   superposition_tuned:
+    featured: false
     link: {transmitter: "${stages.superposition}", receiver: "${stages.ep}"}
     tune:
       transmitter: {split: [0.05, 0.12, 0.19, 0.26, 0.5, 0.8]}
       receiver: {detector: {damping: [0.3, 0.7], min_precision: 0.1}}
     refine: true
   relabelled_tuned:  # the same, with other labels for the computing symbols in each slot
+    featured: false
     link:
       transmitter:
         _target_: torchicc.links.FreeTable
@@ -105,6 +107,7 @@ systems:
       transmitter: ${stages.paper}
       receiver: {_target_: torchicc.links.PaperReceiver}
   dirty_paper_map:
+    featured: false
     link:
       transmitter: ${stages.paper}
       receiver:
@@ -116,11 +119,13 @@ systems:
       receiver: {detector: {damping: [0.3, 0.5, 0.7, 0.9]}}
     refine: true
   ep_fixed:
+    featured: false
     link: {transmitter: "${stages.paper}", receiver: "${stages.ep}"}
     tune:
       receiver: {detector: {damping: [0.1, 0.3, 0.5]}}
     refine: true
   learned:
+    featured: false
     link:
       transmitter: ${stages.learnable}
       receiver:
@@ -136,12 +141,14 @@ systems:
       - transmitter: {scale: 2.4, alpha: 0.3}  # it does not
     batch_scale: 2
   learned_ep:  # from the basin that meets both targets sooner; add the start above to compare
+    featured: false
     link: {transmitter: "${stages.learnable}", receiver: "${stages.ep}"}
     starts:
       - transmitter: {scale: 2.4, alpha: 0.3}
     start_from: ep_fixed
     batch_scale: 2
   learned_table:  # a free table of points for each slot
+    featured: false
     link:
       transmitter:
         _target_: torchicc.links.FreeTable
@@ -153,3 +160,32 @@ systems:
       - transmitter: {relabel: true}
         receiver: {detector: {damping: 0.6}}
     batch_scale: 12
+  hierarchical_tuned:  # relabelled_tuned, with the computing symbols on the data's grid
+    optional: true
+    link:
+      transmitter:
+        _target_: torchicc.links.FreeTable
+        start: ${stages.superposition}
+        num_slots: ${link.num_slots}
+        relabel: true
+        rotation_deg: 45
+      receiver: ${stages.ep}
+    tune:
+      transmitter: {start: {split: [0.05, 0.18, 0.22, 0.26]}}
+      receiver: {detector: {damping: 0.6, min_precision: 0.1}}
+    refine: true
+  learned_slots:  # learned, with a scale, an alpha and a rotation for each slot
+    optional: true
+    link:
+      transmitter: ${stages.learnable}
+      receiver:
+        _target_: torchicc.links.BlockReceiver
+        detector:
+          _target_: torchicc.detection.GaBP
+          iterations: ${iterations}
+          front_end: qr
+          damping: 0.7
+          variance_floor: 0.01
+    starts:
+      - transmitter: {num_slots: "${link.num_slots}", scale: 2.8, alpha: 0.25, rotation: -0.4}
+    batch_scale: 4

@@ -9,6 +9,7 @@ evaluation:
 systems:
   superposition: null
   relabelled_tuned: null
+  hierarchical_tuned: null
   dirty_paper_map: null
   gabp_fixed: null
   ep_fixed: null
@@ -18,7 +19,7 @@ systems:
       - transmitter: {scale: 2.0, alpha: 1.2}
       - transmitter: {scale: 2.4, alpha: 0.3}
     batch_scale: 4
-  learned_slots:  # the lattice, with a scale, an alpha and a rotation for each slot
+  learned_slots:  # with EP in place of GaBP
     link: ${systems.learned_ep.link}
     starts:
       - transmitter: {num_slots: "${link.num_slots}", scale: 2.8, alpha: 0.3}

@@ -36,7 +36,9 @@ stages:
 
 systems:
   relabelled_tuned: null
+  hierarchical_tuned: null
   learned_table: null
+  learned_slots: null
   learned_ep: {batch_scale: 1}
   learned:
     batch_scale: 1

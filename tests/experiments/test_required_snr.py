@@ -161,7 +161,7 @@ def test_a_metric_without_a_target_does_not_count(run):
     record = run(systems, "training.snr_db=[8,10]", "training.function_weight=1")
     first, second = record["choices"]["tuned"]["objectives"]
     assert first - second == pytest.approx(math.log10(8), abs=0.01)
-    assert "did not aim at the targets" in record["remarks"][0]
+    assert "did not use the targets" in record["remarks"][0]
 
 
 def test_a_folder_gives_numbers_and_no_calls(run, tmp_path):

@@ -1,4 +1,5 @@
 import json
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -141,6 +142,21 @@ def test_a_folder_with_another_run_is_left_alone(trained, short):
     with pytest.raises(ValueError, match="seed=0, not 5"):
         train(compose(*short, PAIR, "seed=5"), trained)
     assert (trained / "results.csv").read_text() == before
+
+
+def test_a_run_from_before_a_system_resumes_and_gains_it(trained, short, tmp_path):
+    folder = shutil.copytree(trained, tmp_path / "run")
+    record = json.loads((folder / "run.json").read_text())
+    for name in ("dirty_paper", "learned_slots"):
+        del record["config"]["systems"][name]
+    del record["config"]["systems"]["learned"]["featured"], record["systems"]["dirty_paper"]
+    record["points"] = [point for point in record["points"] if point["system"] == "learned"]
+    (folder / "run.json").write_text(json.dumps(record))
+    train(compose(*short, PAIR), folder)
+    resumed, whole = ((run / "results.csv").read_text().splitlines() for run in (folder, trained))
+    assert sorted(resumed) == sorted(whole)
+    with pytest.raises(ValueError, match="systems.dirty_paper.link.receiver"):
+        train(compose(*short, PAIR, "systems.dirty_paper.link.receiver=null"), folder)
 
 
 def test_training_lowers_the_objective(short, tmp_path):

@@ -110,7 +110,7 @@ def test_the_verdict_its_gain_and_the_remarks_carry_the_mark():
     assert sure.count("?") == 1 and "gain ?+" in sure
     assert heavy.split()[1].startswith("?") and legend.startswith("?")
     (remark,) = diagnostics.on_verdict(verdict)
-    assert remark.startswith("The verdict on heavy rests on a few blocks")
+    assert remark.startswith("The required SNR of heavy rests on a few blocks")
 
 
 def test_no_system_loses_to_a_doubtful_point():

@@ -261,7 +261,8 @@ def _complete(run: CheckedRun) -> dict[str, LinkModule]:
     if current_ranks().rank > 0:
         return links
 
-    report.write_plots(folder, points, config.title)
+    featured = [name for name, system in systems.items() if system.featured]
+    report.write_plots(folder, points, config.title, featured)
     trained = {name: links[name] for name in _learned(dry_runs)}
     untrained = {name: build_link(systems[name], config) for name in trained}
     report.write_constellations(folder.path, untrained, trained)

@@ -217,6 +217,7 @@ _INNER_KEYS = {
     "trainer.num_nodes": Key(affects_resume=False, affects_merge=False),
     "trainer.precision": Key(),
     "systems.*.bound": Key(affects_resume=False, same_on_ranks=True),  # it changes no point
+    "systems.*.featured": Key(affects_resume=False),
 }
 _KEYS = (
     keys_of(RunConfig)

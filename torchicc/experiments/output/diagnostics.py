@@ -73,7 +73,7 @@ def on_ranges(
         yield from _on_training_range(links[chosen[-1]], dry_runs[chosen[-1]], config)
     if config.targets:
         yield (
-            "Tuning and training did not aim at the targets. They do with training.snr_db=auto "
+            "Tuning and training did not use the targets. They do with training.snr_db=auto "
             "and training.function_weight=auto."
         )
 
@@ -101,7 +101,7 @@ def _on_rare_targets(config: RunConfig) -> Iterator[str]:
     for metric, level in config.targets.items():
         if _is_rate(metric) and as_error(metric, level) * blocks < 1:
             yield (
-                f"Tuning and training aimed at {metric} {level:g}, which {blocks} blocks can "
+                f"Tuning and training had the target {metric} {level:g}, which {blocks} blocks can "
                 "hardly tell from no errors; raise training.validation_blocks to "
                 f"{10 / as_error(metric, level):.0f} or more."
             )
@@ -174,14 +174,14 @@ def on_verdict(verdict: Verdict) -> Iterator[str]:
                 unsure.append(name)
     if unsure:
         yield (
-            f"The verdict has too few blocks to show that {', '.join(unsure)} can meet the "
+            f"There are too few blocks to show that {', '.join(unsure)} can meet the "
             "targets, so the true SNR may be far higher; raise evaluation.verdict_blocks."
         )
     doubtful = [name for name, entry in systems.items() if entry.get("doubtful")]
     if doubtful:
         yield (
-            f"The verdict on {', '.join(doubtful)} rests on a few blocks that dominate a mean, so "
-            "the true SNR may be far higher; raise evaluation.verdict_blocks."
+            f"The required SNR of {', '.join(doubtful)} rests on a few blocks that dominate a "
+            "mean, so the true one may be far higher; raise evaluation.verdict_blocks."
         )
 
 

@@ -144,9 +144,17 @@ def _new_record(config: RunConfig, arguments: Sequence[str]) -> RunRecord:
     )
 
 
+def _added_systems(earlier: RunRecord, record: RunRecord) -> Config:
+    """Those that the `earlier` run lacks. They may join it, since they change no other's points."""
+    known = earlier["config"]["systems"]
+    return {name: entry for name, entry in record["config"]["systems"].items() if name not in known}
+
+
 def _check_same_run(path: Path, earlier: RunRecord, record: RunRecord) -> None:
     """Refuse to resume the `earlier` run in `path` as the one that `record` describes."""
-    changes = differences(with_defaults(earlier["config"]), record["config"])
+    settings = with_defaults(earlier["config"])
+    settings["systems"] = settings["systems"] | _added_systems(earlier, record)
+    changes = differences(settings, record["config"])
     for key, (old, new) in changes.items():
         if describe_key(key).affects_resume:
             raise ValueError(
@@ -171,6 +179,7 @@ class RunFolder:
         if self.resumed:
             earlier = cast(RunRecord, read_record(path))
             _check_same_run(path, earlier, self.record)
+            earlier["config"]["systems"] |= _added_systems(earlier, self.record)
             self.record = earlier
             self.record["format_version"] = FORMAT_VERSION
         elif (path / "results.csv").exists():

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
 from torch import Tensor, nn
@@ -22,13 +22,16 @@ from torchicc.results.plots import plot_constellations, save_figure
 from torchicc.results.points import curve, format_table, marked
 from torchicc.results.verdict import Decibels
 
+_MOST_CURVES = 8
 _SHOWN_VALUES = 12
 _SHOWN_SLOTS = 5
 _HYPERPARAMETERS = ("name", "seed", "link", "signal", "training", "trainer")
 
 
-def write_plots(folder: RunFolder, points: list[Point], title: str) -> None:
-    """One plot per metric."""
+def write_plots(
+    folder: RunFolder, points: list[Point], title: str, featured: Collection[str] = ()
+) -> None:
+    """One plot per metric. A crowded one keeps the `featured` systems, and METRIC_all has all."""
     axes = {}
     labels = {}
     marks = {}
@@ -39,9 +42,22 @@ def write_plots(folder: RunFolder, points: list[Point], title: str) -> None:
             labels[name] = declaration["label"]
         if system["threshold_db"] is not None:
             marks[name] = system["threshold_db"]
+
+    def write(stem: str, metric: str, shown: list[Point]) -> None:
+        names = {point.system for point in shown}
+        known = {name: label for name, label in labels.items() if name in names}
+        figure = plot_curves(shown, metric, snr_axis=axes, title=title, marks=marks, labels=known)
+        save_figure(figure, folder.path / stem)
+
+    first = [point for point in points if point.system in featured]
+    others = [point for point in points if point.system not in featured]
+    is_crowded = len({point.system for point in points}) > _MOST_CURVES
     for metric in dict.fromkeys(point.metric for point in points):
-        figure = plot_curves(points, metric, snr_axis=axes, title=title, marks=marks, labels=labels)
-        save_figure(figure, folder.path / metric)
+        if is_crowded and others and any(point.metric == metric for point in first):
+            write(metric, metric, first)
+            write(f"{metric}_all", metric, first + others)  # in this order they keep their styles
+        else:
+            write(metric, metric, points)
 
 
 def write_constellations(
@@ -136,17 +152,18 @@ def summary(
     trained: Mapping[str, nn.Module],
     warnings: Sequence[str],
 ) -> str:
-    """The results, the tuned and learned values, the verdict, remarks, warnings and files."""
-    lines = [format_table(points)]
+    """The required SNRs, the points, the tuned and learned values, diagnostics and files."""
+    lines = []
+    if folder.record["verdict"]:
+        lines.append(format_verdict(folder.record["verdict"]) + "\n")
+    lines.append(format_table(points))
     for name, choice in folder.choices.items():
         if name not in trained and not choice.get("tied"):
             lines += [f"{name}: tuned {key} = {value}" for key, value in choice["settings"].items()]
     for name, link in trained.items():
         lines += _learned_lines(name, link, folder.choices[name].get("start_from"))
-    if folder.record["verdict"]:
-        lines.append("\n" + format_verdict(folder.record["verdict"]))
     if folder.record["remarks"]:
-        lines.append("\nRemarks:")
+        lines.append("\nDiagnostics:")
         lines += [f"  {remark}" for remark in folder.record["remarks"]]
     if warnings:
         lines.append("\nWarnings:")

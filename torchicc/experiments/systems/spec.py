@@ -26,6 +26,7 @@ SYSTEM_KEYS = (
     "bound",
     "optional",
     "label",
+    "featured",
 )
 
 
@@ -58,6 +59,8 @@ class SystemSpec:
     """Whether the run goes on without it, if the settings do not suit it."""
     label: str | None = None
     """What legends call it."""
+    featured: bool = True
+    """Whether it stays in the first figures of a run that has too many systems for one."""
     fit_prior: Callable[[nn.Module, Config], None] | None = None
     """Gives a new link of this description its fitted channel prior, if it has one."""
     families: "tuple[SystemSpec, ...]" = ()
@@ -156,7 +159,7 @@ def _parse(name: str, entry: object) -> SystemSpec:
         raise ValueError(f"systems.{name} must hold keys or be null, got {entry!r:.60}")
     for key, value in entry.items():
         check_option(f"a key of systems.{name}", key, SYSTEM_KEYS)
-        if key in ("refine", "bound", "optional") and not isinstance(value, bool):
+        if key in ("refine", "bound", "optional", "featured") and not isinstance(value, bool):
             raise TypeError(f"systems.{name}.{key} must be true or false, got {value!r:.60}")
         if key == "link" and not isinstance(value, dict | None):
             raise ValueError(f"systems.{name}.link must hold keys, got {value!r:.60}")
@@ -185,6 +188,7 @@ def _parse(name: str, entry: object) -> SystemSpec:
         bound=entry.get("bound", False),
         optional=entry.get("optional", False),
         label=label,
+        featured=entry.get("featured", True),
     )
 
 
