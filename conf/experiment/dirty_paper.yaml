@@ -187,5 +187,5 @@ systems:
           damping: 0.7
           variance_floor: 0.01
     starts:
-      - transmitter: {num_slots: "${link.num_slots}", scale: 2.8, alpha: 0.25, rotation: -0.4}
-    batch_scale: 4
+      - transmitter: {num_slots: "${link.num_slots}", scale: 2.8, alpha: 0.3}
+    batch_scale: 8

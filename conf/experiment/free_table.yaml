@@ -21,9 +21,6 @@ systems:
     batch_scale: 4
   learned_slots:  # with EP in place of GaBP
     link: ${systems.learned_ep.link}
-    starts:
-      - transmitter: {num_slots: "${link.num_slots}", scale: 2.8, alpha: 0.3}
-    batch_scale: 8
   free_table:
     link:
       transmitter: {_target_: torchicc.links.FreeTable, start: "${stages.learnable}"}
