@@ -122,10 +122,14 @@ class BlockReceiver(Stage):
 class PaperReceiver(Stage):
     """The receiver of Computing on Dirty Paper: LMMSE, modulo, quantiser and estimator (8).
 
-    It passes no gradient, and is matched to α = 1. Ties in (8), which are common, are broken at
-    random with `generator`. The sign of each LLR is the paper's decision, and its size is the
-    posterior given the LMMSE estimate of that slot, so that a decoder can use it. Given a `prior`,
-    as from a decoder, that posterior decides the data.
+    It separates the users in each slot, rounds to the data's grid continued over the plane, and
+    takes the modulo. With those data it then tries all M^K computing symbols on the whole block.
+    With another α than 1, a part (1 − α)·s stays as interference.
+
+    It passes no gradient. Ties in (8), which are common, are broken at random with `generator`. The
+    sign of each LLR is the paper's decision, and its size is the posterior given the LMMSE estimate
+    of that slot, so that a decoder can use it. Given a `prior`, as from a decoder, that posterior
+    decides the data.
 
     Args:
         max_candidates: The largest M^K that estimator (8) attempts.

@@ -196,6 +196,11 @@ class DirtyPaper(Transmitter):
     The defaults are the paper's transmitter. The modulo passes its exact gradient, which treats
     the wraps as fixed. At α = 1 exactly, Δ only scales x, so its gradient is zero.
 
+    With QPSK, Δ = 2 and α = √2 give the points of `Superposition(split=0.5)` under other labels,
+    and nothing wraps for α below Δ/√8. At Δ = 2 the hexagonal lattice wraps less often than the
+    square one: with `PaperReceiver` at 8 dB it lowers the BER from 1.6e-2 to 9.1e-3, and raises
+    the MSE's floor from 2e-3 to 6e-2.
+
     Args:
         order: M, a power of 4.
         scale: Δ, the scale of the coarse lattice.
