@@ -63,8 +63,7 @@ nav:
       - Learn your site: site.md
       - Real radios: radios.md
       - Sweeps and several machines: sweeps.md
-      - Comparing runs: comparing.md
-      - Figures: figures.md
+      - Comparing runs, and figures: figures.md
       - Rare errors: sampling.md
       - Checkpoints: checkpoints.md
   - Reference:

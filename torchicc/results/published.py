@@ -101,6 +101,8 @@ def read_published(
     """The curves in a table of values against dB. docs/figures.md lists the forms that are read.
 
     A file's only curve has the file's name, and each of several the name that the file gives it.
+    Empty cells, `nan` and `#N/A` are gaps. A digitised value up to 0.05 above its metric's range,
+    or 0.01 below it, is taken as the range's end, with a warning.
 
     Args:
         metric: The metric to take. If no header such as `BER` or `FER` tells, what the values are.
