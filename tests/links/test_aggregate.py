@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 from torchicc import aggregate, links, stream
-from torchicc.aircomp import UniformForcing
+from torchicc.aircomp import Stack, Sum, UniformForcing
 from torchicc.channels import AWGN
 from torchicc.links import AirCompLink, AnalogLink, aggregation
 
@@ -156,6 +156,7 @@ def test_a_model_that_does_not_fit_is_refused_by_client_and_tensor(models, messa
         (links.MIMOLink(3, 3), None, "must compute sums"),
         (links.CoherentVote(3), None, "must compute sums"),
         (AnalogLink(3, function="euclidean_norm"), None, "the sum or the mean"),
+        (AnalogLink(3, function=Stack([Sum(), Sum()])), None, "has 2 results"),
         (AnalogLink(3, function="product", value_range=(1, 2)), None, "the sum or the mean"),
         (AirCompLink(3, function="mean", num_levels=2), None, "in its value_range alone"),
         (clean(), [1, 2], "3 real numbers"),

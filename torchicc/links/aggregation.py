@@ -114,6 +114,11 @@ def _factor_to_sum(function: nn.Module | None, num_users: int) -> float:
         results = function(probes).detach().reshape(len(probes), -1)
     except ValueError:  # outside its domain, which a sum does not have
         results = torch.full((len(probes), 1), math.nan)
+    if results.shape[1] > 1:
+        raise ValueError(
+            "the link's function must be the sum or the mean alone, "
+            f"but it has {results.shape[1]} results"
+        )
     for factor in (1.0, float(num_users)):
         if torch.allclose(factor * results, probes.sum(1, keepdim=True), rtol=1e-3, atol=1e-3):
             return factor
