@@ -1,11 +1,13 @@
 """Five laws that every link and stage obeys, on links whose options are drawn at random.
 
 A new stage joins by a line in `STAGES`, a new link by one in `LINKS`, and a link's new option by
-one in `OPTIONS`. A seed draws links until each line is in one of them. `LAW_SEEDS=20` runs 20
-seeds, and `LAW_SEEDS=20:40` the next 20. A failure prints the call that builds its link.
+one in `OPTIONS`. A seed draws links until each line, each of its options and each entry of
+`TOGETHER` is in one of them. `LAW_SEEDS=20` runs 20 seeds, and `LAW_SEEDS=20:40` the next 20. A
+failure prints the call that builds its link.
 """
 
 import contextlib
+import copy
 import functools
 import importlib
 import inspect
@@ -36,10 +38,13 @@ from torchicc import (
     stream,
 )
 from torchicc.links import compute_forward, digital_aircomp
+from torchicc.links.conditioning import FEWEST_ENTRIES
 
 pytestmark = pytest.mark.slow
 
 SNR_DB = 10.0
+LONG = FEWEST_ENTRIES + 6  # entries of a payload that `send` conditions
+FLOOR = "this link's error floor"  # a warning about a long payload, and no refusal
 
 
 class Call:
@@ -54,6 +59,11 @@ class Call:
         return f"{self.name}({', '.join(f'{k}={v!r}' for k, v in self.arguments.items())})"
 
     def build(self):
+        if self.maker in (detection.CovariancePrior, detection.MixturePrior):
+            return copy.deepcopy(fitted(self))
+        return self.build_unfitted()
+
+    def build_unfitted(self):
         return self.maker(**tree_map_only(Call, Call.build, self.arguments))
 
     def having(self, **arguments):
@@ -81,6 +91,20 @@ class Call:
         return rule(Call(self.maker, **arguments))
 
 
+FITTED = {}
+
+
+@torch.enable_grad()
+def fitted(call):
+    """The prior of this call, fitted once to a few vectors of a clustered channel."""
+    if repr(call) not in FITTED:
+        prior = call.build_unfitted()
+        h = channels.Clustered()((160, prior.num_antennas, 1), generator=stream(0, "site"))
+        prior.fit(h[..., 0])
+        FITTED[repr(call)] = prior
+    return FITTED[repr(call)]
+
+
 class Line:
     """A stage, the `kind` of place that it fills, and the values to draw for its arguments.
 
@@ -102,8 +126,16 @@ def per_user(*values):
     return lambda scene: [scene.choice(values) for _ in range(scene.users)]
 
 
+def per_slot(*values):
+    return lambda scene: [scene.choice(values) for _ in range(scene.slots)]
+
+
 def users(scene):
     return scene.users
+
+
+def antennas(scene):
+    return scene.antennas
 
 
 def slots(scene):
@@ -182,6 +214,15 @@ STAGES = [
     ),
     Line("prior", detection.IndependentPrior),
     Line("prior", detection.BeamspacePrior, diffuse=[0.3]),
+    Line("prior", detection.CovariancePrior, num_antennas=antennas),
+    Line(
+        "prior",
+        detection.MixturePrior,
+        "components",
+        num_antennas=antennas,
+        components=[4],
+        blend=[Call(detection.BeamspacePrior)],
+    ),
     Line("pilots", links.Pilots, "boost", boost=[0.5, 2.0], groups=[2]),
     Line("code", coding.LDPC, **{k: [v] for k, v in small_code(2).arguments.items()}),
     Line(
@@ -205,6 +246,17 @@ STAGES = [
         dither=[True],
         power=["nominal"],
         rotation=[0.3],
+    ),
+    Line(
+        "transmitter",
+        links.DirtyPaper,
+        "order alpha rotation num_slots",
+        order=order,
+        alpha=per_slot(0.3, 0.9, 1.3),
+        rotation=per_slot(0.3, 0.8, -1.1),
+        num_slots=slots,
+        roles=ROLES,
+        dither=[True],
     ),
     Line(
         "transmitter",
@@ -278,7 +330,7 @@ STAGES = [
     Line("statistic", aircomp.Variance),
     Line("function code", aircomp.MapCode, "encoder", encoder=part("map"), decoder=part("reader")),
     Line("function code", aircomp.Repetition),
-    Line("function code", aircomp.ModuloCode, scale=[0.9]),
+    Line("function code", aircomp.ModuloCode, scale=[0.9], lattice=[Call(lattices.A2)]),
     Line("reader", aircomp.PosteriorMean),
     Line("reader", aircomp.Inversion),
     Line("map", aircomp.NomographicMap),
@@ -287,6 +339,7 @@ STAGES = [
     Line("map", aircomp.Parabola, curvature=[1.0]),
     Line("map", aircomp.TypeBased),
     Line("map", aircomp.Orthogonal),
+    Line("map", aircomp.TimeDivision),
     Line("map", aircomp.Spiral, growth=[0.5]),
     Line("map", aircomp.Bumps, width=[0.8]),
     Line("map", aircomp.Steps, width=[0.8]),
@@ -296,11 +349,12 @@ STAGES = [
     Line("source", aircomp.Levels, values=[[0, 1, 3]], probabilities=[[1, 2, 1]]),
     Line("amplifier", hardware.Rapp, back_off_db=[6.0], snr_counts=["saturation"]),
     Line("amplifier", hardware.IQImbalance, gain_db=[2.0]),
-    Line("amplifier", hardware.PhaseNoise, linewidth=[0.01]),
+    Line("amplifier", hardware.PhaseNoise, linewidth=[0.01], shared=[True]),
     Line("amplifier", hardware.FrequencyOffset, "deviation", deviation=[0.01]),
     Line("amplifier", hardware.TimingOffset, "deviation", deviation=[0.01]),
     Line("converter", hardware.ADC, bits=[1, 3]),
     Line("converter", hardware.IQImbalance),
+    Line("converter", hardware.PhaseNoise, linewidth=[0.01], shared=[True]),
     Line(
         "assumptions",
         links.Assumptions,
@@ -338,7 +392,7 @@ LINKS = {
 # The values to draw for an option of every link that has it, or as `Link.option` for one link.
 OPTIONS = {
     "num_users": users,
-    "num_antennas": lambda scene: scene.antennas,
+    "num_antennas": antennas,
     "num_slots": slots,
     "channel": part("channel"),
     "estimate_error": [0.03, 0.3],
@@ -407,6 +461,24 @@ OPTIONS = {
     "MulticastLink.decoder": ["ml"],
 }
 
+# What has a way of its own through a link only in company. The words are those of `EXEMPT`.
+TRUE_LIKELIHOOD = "ADC -assumptions -DataAidedEstimator -known_interference"
+TOGETHER = [
+    f"MIMOLink.receive_chain EP {TRUE_LIKELIHOOD}",
+    f"MIMOLink.receive_chain MaximumLikelihood {TRUE_LIKELIHOOD}",
+    f"ICCLink.receive_chain BlockReceiver.detector EP {TRUE_LIKELIHOOD}",
+    "ICCLink DirtyPaper.num_slots -FreeTable -num_slots=1",
+    "AirCompLink.function AirCompLink.function_code TimeDivision -num_users=1",
+    "AnalogLink.function AnalogLink.function_code MapCode",
+    "MIMOLink.num_pilots MIMOLink.estimator LMMSEEstimator.prior CovariancePrior num_antennas=4",
+    "ICCLink.num_pilots ICCLink.estimator DataAidedEstimator.prior MixturePrior num_antennas=4",
+    # These compute plain sums, and so condition a long payload and aggregate models.
+    "AirCompLink -function -value_range",
+    "AirCompLink.transmit_chain -function -value_range",
+    "AnalogLink -function -value_range -roles",
+    "ICCLink -function -value_range -roles",
+]
+
 # Options that take long, and so are drawn less often than the others' 0.4.
 CHANCES = {"code": 0.15, "transmit_chain": 0.03, "receive_chain": 0.03, "assumptions": 0.03}
 
@@ -432,8 +504,6 @@ EXCUSED = {
     "Demapper": "no link takes one; tests/modulation holds it against the closed form",
     "TDL UMi": "importing Sionna takes longer than all the laws",
     "Decoder FunctionCode Map": "a base, drawn as its subclasses",
-    "CovariancePrior MixturePrior": "they need a fit; tests/detection holds them against algebra",
-    "TimeDivision": "few drawn links have a slot for each user; tests/links checks its table",
     "Leech": "a block takes too long",
     "Continuous ComplexGaussian": "a decoder for continuous values takes seconds to set up",
     "DigitalAirComp.q": "the drawn code fixes it",
@@ -466,6 +536,13 @@ EXEMPT = {
         "threshold": "a threshold is a gain",
         "receive_chain": "the gain control is the link's",
     },
+    "offsets": {
+        "ICCLink": "it rounds the values about zero",
+        "DigitalAirComp": "it rounds the values about zero",
+        "AnalogAirComp": "it scales the values about zero, as DigitalAirComp does",
+    },
+    "function": {"num_users=1": "most functions of one value are that value"},
+    "rank": {"num_users=1": "there is one equation"},
     "precoder": {
         "CoherentVote criterion": "that is its default",
         "AnalogLink Unaligned -Unaligned.power": "the users send as they do without one",
@@ -473,8 +550,12 @@ EXEMPT = {
     "transmit_chain": {
         "Rapp MIMOLink": "an amplifier only scales a constant envelope",
         "Rapp NonCoherentVote": "the same",
+        "NonCoherentVote PhaseNoise.shared": "a common phase changes no energy",
     },
-    "receive_chain": {"CoherentVote ADC num_antennas=1": "a converter keeps a sample's sign"},
+    "receive_chain": {
+        "CoherentVote ADC num_antennas=1": "a converter keeps a sample's sign",
+        "NonCoherentVote PhaseNoise": "a phase changes no energy",
+    },
     "assumptions": {"CoherentVote": "a sign needs no noise level"},
     "signatures": {"coded": "there is no parity to sign"},
     "cancel_values": {
@@ -510,7 +591,11 @@ EXEMPT = {
     "known_interference": {"num_users=1": "there is none"},
     "offers": {"num_users=1": "there is one equation"},
     "select": {"num_users=1": "there is one assignment"},
-    "channel": {"AlignedChannel -fading -max_phase_deg": "only a phase error mixes two dimensions"},
+    "channel": {
+        "AlignedChannel -fading -max_phase_deg": "only a phase error mixes two dimensions",
+        "TimeVarying num_slots=1 -num_pilots": "nothing changes within one slot",
+        "Jakes num_slots=1 -num_pilots": "the same",
+    },
 }
 
 
@@ -557,6 +642,12 @@ def setting_for_each_user(call, scene):
     return call
 
 
+def setting_for_each_slot(call, scene):
+    if call.name == "DirtyPaper":
+        return call.having(num_slots=scene.slots)
+    return call
+
+
 # Rules that rewrite a call into another one for the same model.
 TWINS = {
     "no correlation": same_channel(Call(channels.Kronecker, receive=0.0)),
@@ -567,6 +658,7 @@ TWINS = {
     "unit weights": explicit("function", unit_weights),
     "one stream": one_stream,
     "a setting for each user": setting_for_each_user,
+    "a setting for each slot": setting_for_each_slot,
 }
 
 # Options that hand the receiver some of the truth, and the metric of which each gives a bound.
@@ -597,8 +689,9 @@ def has_map(link, arguments):
 class Scene(random.Random):
     """The dice for one link, and the sizes on which its stages must agree."""
 
-    def start(self, wanted):
+    def start(self, wanted, lacking):
         self.wanted = wanted
+        self.lacking = lacking
         self.users = self.choice([1, 2, 2, 3, 3])
         self.antennas = self.choice([1, 2, 4, 4])
         self.slots = self.choice([1, 2, 4, 4, 8, 8, 24])
@@ -627,7 +720,7 @@ class Scene(random.Random):
         for name, values in options.items():
             is_needed = name in always or arguments_of(maker)[name].default is inspect._empty
             is_wanted = f"{maker.__name__}.{name}" in self.wanted
-            chance = CHANCES.get(name, 0.4)
+            chance = 0.9 if f"{maker.__name__}.{name}" in self.lacking else CHANCES.get(name, 0.4)
             if values is not None and (is_needed or is_wanted or self.random() < chance):
                 arguments[name] = values(self) if callable(values) else self.choice(values)
         if maker in LINKS:
@@ -662,13 +755,18 @@ def built(call):
     return torchicc.configure(call.build().double().eval(), backend="tensor")
 
 
-def exempt(law, call):
-    names = call.names()
+def matches(key, names):
+    """Whether `names` has each word of `key`, and lacks each that follows a minus sign."""
 
     def holds(word):
         return word[1:] not in names if word.startswith("-") else word in names
 
-    return any(all(map(holds, key.split())) for key in EXEMPT.get(law, ()))
+    return all(map(holds, key.split()))
+
+
+def exempt(law, call):
+    names = call.names()
+    return any(matches(key, names) for key in EXEMPT.get(law, ()))
 
 
 class Drawn(NamedTuple):
@@ -678,14 +776,15 @@ class Drawn(NamedTuple):
 
 
 @torch.no_grad()
-def draw_link(entry, seed):
-    """A link that holds this entry of a table, and is not refused."""
+def draw_link(entry, seed, lacking):
+    """A link that holds this entry of a table, and is not refused. It favours what is `lacking`."""
     scene = Scene(f"{entry} {seed}")
     reason = "no link has a place for it"
+    wanted = {*entry.split(), *(word.partition(".")[0] for word in entry.split())}
     for _ in range(50000):
-        scene.start({entry, entry.partition(".")[0]})
+        scene.start(wanted, lacking)
         call = scene.link()
-        if entry not in call.names():
+        if not matches(entry, call.names()):
             continue
         try:
             return Drawn(call, scene, or_refusal(results, call, SNR_DB))
@@ -696,18 +795,33 @@ def draw_link(entry, seed):
     raise AssertionError(f"{entry} could not be drawn: {reason}")
 
 
-@functools.cache
 def sample(seed):
-    """Links that hold every stage, and every option of every link, between them."""
+    drawn = sample_or_failure(seed)
+    if isinstance(drawn, AssertionError):
+        raise drawn
+    return drawn
+
+
+@functools.cache
+def sample_or_failure(seed):
+    """A failure is kept too, or each test would draw the links up to it again."""
+    try:
+        return draw_sample(seed)
+    except AssertionError as failure:
+        return failure
+
+
+def draw_sample(seed):
+    """Links that hold every stage, and every option of every stage and link, between them."""
+    settings = [f"{line.maker.__name__}.{name}" for line in STAGES for name in line.options]
+    stages = [line.maker.__name__ for line in STAGES]
     options = [f"{link.__name__}.{name}" for link in LINKS for name in optional(link)]
-    entries = [line.maker.__name__ for line in STAGES] + options
-    random.Random(seed).shuffle(entries)
-    entries.sort(key=lambda entry: "." in entry)  # the stages' links hold most options already
-    chosen, held = [], set()
-    for entry in entries:
-        if entry not in held:
-            chosen.append(draw_link(entry, seed))
-            held |= chosen[-1].call.names()
+    chosen, held = [], []
+    for entries in (TOGETHER, stages, settings, options):  # the first hold most of the later ones
+        for entry in random.Random(seed).sample(entries, len(entries)):
+            if not any(matches(entry, names) for names in held):
+                chosen.append(draw_link(entry, seed, set(settings).difference(*held)))
+                held.append(chosen[-1].call.names())
     return chosen
 
 
@@ -771,13 +885,41 @@ def delivery(link, snr_db, arguments):
     return {name: x for name, x in out._asdict().items() if isinstance(x, torch.Tensor)}
 
 
+def updates(link):
+    """A long row for each user, each with another mean."""
+    rows = torch.randn(link.num_users, LONG, generator=stream(0, "updates"), dtype=torch.float64)
+    return rows + torch.arange(link.num_users)[:, None]
+
+
+def aggregated(link, snr_db, rows):
+    """The weighted mean of models made of `rows`, or None if the link refuses them."""
+
+    def mean():
+        warnings.filterwarnings("ignore", FLOOR)
+        models = [[row[:10] / 8, row[10:]] for row in rows]
+        weights = list(range(1, len(rows) + 1))
+        return torchicc.aggregate(link, models, snr_db, weights, generator=stream(0, "send"))
+
+    with contextlib.suppress(Refused):
+        return torch.cat(or_refusal(mean))
+
+
+def exact_aggregate(rows):
+    weights = torch.arange(1, len(rows) + 1).to(rows)
+    mean = weights @ rows / weights.sum()
+    return torch.cat([mean[:10] / 8, mean[10:]])
+
+
 def results(link, snr_db, blocks=8):
     """All that a user sees of a link, or of the call that builds it."""
     if isinstance(link, Call):
         link = built(link)
     scored = outcome(link, snr_db, blocks)
     delivered = delivery(link, snr_db, payload(link))
-    return {"forward": {**scored.metrics, **scored.losses}, "send": delivered}
+    everything = {"forward": {**scored.metrics, **scored.losses}, "send": delivered}
+    if "values" in arguments_of(type(link).send):
+        everything["aggregate"] = aggregated(link, snr_db, updates(link))
+    return everything
 
 
 def assert_same(first, second, *context):
@@ -838,6 +980,21 @@ def test_every_option_of_a_link_has_joined_or_is_excused():
     pairs = [(link, name) for link in LINKS for name in arguments_of(link)]
     missing = {f"{link.__name__}.{name}" for link, name in pairs if not values_of(link, name)}
     assert missing <= excused, "add a line to OPTIONS or EXCUSED"
+
+
+@pytest.mark.parametrize("seed", seeds())
+def test_every_link_that_sums_has_aggregated_models(seed):
+    kinds = {d.call.name for d in sample(seed) if d.results.get("aggregate") is not None}
+    assert kinds == {"AirCompLink", "AnalogAirComp", "AnalogLink", "DigitalAirComp", "ICCLink"}
+
+
+@pytest.mark.parametrize("seed", seeds())
+@torch.no_grad()
+def test_drawn_detectors_take_the_true_likelihood_of_a_converter(seed):
+    for entry in (entry for entry in TOGETHER if TRUE_LIKELIHOOD in entry):
+        drawn = next(d for d in sample(seed) if matches(entry, d.call.names()))
+        linear = drawn.call.having(assumptions=Call(links.Assumptions, radios="bussgang"))
+        assert differ(results(linear, SNR_DB), drawn.results), drawn.call
 
 
 # 1. The same model, built in two ways, gives the same curve.
@@ -905,6 +1062,28 @@ def test_samples_in_other_units_give_the_same_decisions_or_the_link_says_so(draw
     assert_same(scaled, drawn.results, unit)
 
 
+@pytest.mark.filterwarnings(f"ignore:{FLOOR}")
+@law
+@torch.no_grad()
+def test_the_sum_of_a_long_payload_follows_its_units_and_its_offsets(drawn, dice):
+    if drawn.results.get("aggregate") is None:
+        return
+    link, unit = built(drawn.call), dice.choice([2.0**-20, 2.0**20])
+    rows = updates(link)
+    offsets = 100 * torch.randn(len(rows), 1, generator=stream(0, "offsets"), dtype=rows.dtype)
+    moved = unit * (rows + offsets)
+    shift = exact_aggregate(offsets.expand_as(rows))
+    assert_same(aggregated(link, SNR_DB, moved) / unit - shift, drawn.results["aggregate"])
+    if exempt("offsets", drawn.call):
+        return
+
+    def total(values):
+        return delivery(link, SNR_DB, payload(link) | {"values": values})["function"]
+
+    shift = offsets.mean() if "Mean" in drawn.call.names() else offsets.sum()
+    assert_same(total(moved) / unit - shift, total(rows))
+
+
 # 3. A bound is never worse than guessing.
 
 
@@ -953,7 +1132,7 @@ def assert_slope(function, tensors, generator):
     assert not is_smooth, f"the {function.__name__} has the slope {coarse}, but autograd {slope}"
 
 
-@pytest.mark.filterwarnings("ignore:this link's error floor")
+@pytest.mark.filterwarnings(f"ignore:{FLOOR}")
 @law
 def test_autograd_agrees_with_finite_differences(drawn, dice):
     call, generator = drawn.call, stream(dice.randrange(2**31), "direction")
@@ -964,7 +1143,7 @@ def test_autograd_agrees_with_finite_differences(drawn, dice):
     for setting in settings:  # off the ties and bounds at which defaults lie
         setting.data += 0.02 * torch.rand(setting.shape, generator=generator)
     is_quick = not {"ICCLink", "code", "num_pilots", "num_levels"} & call.names()
-    arguments = payload(link, entries=dice.choice([6, 70]) if is_quick else 6)
+    arguments = payload(link, entries=dice.choice([6, LONG]) if is_quick else 6)
 
     def loss():
         return sum(values.mean() for values in outcome(link, SNR_DB, 4).losses.values())
@@ -982,6 +1161,13 @@ def test_autograd_agrees_with_finite_differences(drawn, dice):
         settings.append(arguments["values"].requires_grad_())
     if settings:
         assert_slope(delivered_result, settings, generator)
+    if drawn.results.get("aggregate") is not None and not exempt("gradient of the values", call):
+        rows = updates(link).requires_grad_()
+
+        def aggregated_mean():
+            return aggregated(link, SNR_DB, rows).tanh().sum()
+
+        assert_slope(aggregated_mean, [rows], generator)
 
 
 # 5. What a user passes or overrides either takes effect or is refused.
@@ -1008,9 +1194,10 @@ def has_effect(drawn, option):
 def test_an_option_takes_effect_or_is_refused(kind, seed):
     for option in optional(kind):
         holders = [d for d in sample(seed) if f"{kind.__name__}.{option}" in d.call.names()]
-        drawn = random.Random(f"{option} {seed}").choice(holders)
-        if exempt(option, drawn.call):
+        holders = [drawn for drawn in holders if not exempt(option, drawn.call)]
+        if not holders:
             continue
+        drawn = random.Random(f"{option} {seed}").choice(holders)
         with contextlib.suppress(Refused):
             assert or_refusal(has_effect, drawn, option), f"{option} is idle in {drawn.call}"
 
