@@ -115,6 +115,12 @@ systems:
             centre: [0.35, 0.5, 0.65]
             span: [0.6, 0.9]
             width: [0.5, 0.9]
+      cosines:
+        function_code:
+          encoder:
+            _target_: torchicc.aircomp.Cosines
+            centre: 0.5
+            frequency: [0.9, 0.95, 1.0, 1.05, 1.1]
       steps:
         function_code:
           encoder:

@@ -19,7 +19,7 @@ pytestmark = pytest.mark.slow
 
 PAIR = "only=[dirty_paper,learned]"
 FEW_CANDIDATES = ["training.search_steps=0", "systems.classical.families.exponentials=null"]
-DROPPED_FAMILIES = ("spiral", "bumps", "upper_bumps", "lower_bumps")
+DROPPED_FAMILIES = ("spiral", "bumps", "upper_bumps", "lower_bumps", "cosines")
 FEW_CANDIDATES += [f"systems.tuned.families.{name}=null" for name in DROPPED_FAMILIES]
 FEW_CANDIDATES += ["systems.tuned.families.steps.function_code.encoder={centre:0.5,span:0.8}"]
 SHORTER = {

@@ -267,6 +267,11 @@ def test_with_enough_slots_the_histogram_and_own_axes_are_exact(encoder):
     assert mean_of(link, "nmse", 512, 35) < 1e-6
 
 
+def test_cosines_are_stretched_around_their_centre():
+    table = aircomp.Cosines(frequency=2.0, centre=0.5)(aligned(num_levels=3).task)
+    torch.testing.assert_close(table, torch.tensor([[0.0, -1.0]] * 3))  # at -1/2, 1/2 and 3/2
+
+
 @pytest.mark.parametrize("slots", [2, 5])
 def test_time_division_gives_each_user_its_own_slots_and_the_energy_of_the_block(slots):
     encoder = aircomp.TimeDivision(Spiral(growth=0.0, turns=0.75))  # QPSK

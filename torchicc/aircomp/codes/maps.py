@@ -127,17 +127,20 @@ class Exponentials(Map):
 
 
 class Cosines(Map):
-    """cos(π·(i + 1)·frequency·a) on real axis i, for the value a on a scale from 0 to 1.
+    """cos(π·(i + 1)·a) on real axis i, for the value a on a scale from 0 to 1.
 
-    The sums are the first Fourier coefficients of the values' histogram.
+    The sums are the first Fourier coefficients of the values' histogram. The scale is first
+    stretched by the factor `frequency` around the value `centre`.
     """
 
-    def __init__(self, frequency: float = 1.0) -> None:
+    def __init__(self, frequency: float = 1.0, centre: float = 0.0) -> None:
         super().__init__()
         self.frequency = check_number("frequency", frequency, 1e-3, 1e6)
+        self.centre = check_number("centre", centre, 0.0, 1.0)
 
     def forward(self, task: Task) -> Tensor:
-        return (math.pi * self.frequency * (_axes(task) + 1) * _unit_values(task)).cos()
+        stretched = self.centre + self.frequency * (_unit_values(task) - self.centre)
+        return (math.pi * (_axes(task) + 1) * stretched).cos()
 
 
 class Parabola(Map):
