@@ -11,7 +11,12 @@ link:
   channel: ${channel}
   transmitter:
     _target_: torchicc.links.FreeTable
-    start: {_target_: torchicc.links.Superposition, order: "${signal.order}", split: 0.2}
+    start:  # with alpha 0 nothing wraps, so this is superposition, and scale sets the split
+      _target_: torchicc.links.DirtyPaper
+      order: ${signal.order}
+      scale: 3.6
+      alpha: 0.0
+      rotation: 0.0
     num_slots: ${link.num_slots}
     relabel: true
   receiver:
@@ -30,10 +35,10 @@ training:
   snr_bins: 4
   batch_size: 2048
   learning_rate: 0.02
-  validation_blocks: 16384
+  validation_blocks: 32768
   validations: 1
   log_every: 50
-  search_steps: 3
+  search_steps: 6
 evaluation:
   snr_db: [6, 10, 14]
   min_errors: 300
@@ -47,9 +52,9 @@ systems:
       assumptions: {_target_: torchicc.links.Assumptions, radios: ideal}
     tune: ${systems.tuned.tune}
     refine: true
-  tuned:
+  tuned:  # EP's settings are not tuned: behind an amplifier they moved the errors by 3% at most
     tune:
-      transmitter: {start: {split: [0.12, 0.2, 0.3]}}
+      transmitter: {start: {scale: [3.2, 3.6, 4.0], rotation: [0.0, 0.4, 0.785]}}
     refine: true
   learned:
     starts: [{}]
