@@ -172,7 +172,10 @@ systems:
       receiver: ${stages.ep}
     tune:
       transmitter: {start: {split: [0.05, 0.18, 0.22, 0.26]}}
-      receiver: {detector: {damping: 0.6, min_precision: 0.1}}
+      receiver:
+        detector:  # the second suits as many users as antennas
+          - {damping: 0.6, min_precision: 0.1}
+          - {damping: 0.9, min_precision: 0.05, variance_scale: 1.6}
     refine: true
   learned_slots:  # learned, with a scale, an alpha and a rotation for each slot
     optional: true
