@@ -40,6 +40,14 @@ def test_the_callers_axes_keep_their_curves_title_and_size():
     assert list(figure.get_size_inches()) == [5, 3] and not right.has_data()
 
 
+def test_panels_that_share_an_axis_keep_each_others_points():
+    left, right = Figure().subplots(1, 2, sharey=True)
+    plot_curves([rate("a", 0, 900), rate("a", 1, 2)], "bler", ax=left)
+    plot_curves([rate("b", 0, 100)], "bler", ax=right)
+    low, high = left.get_ylim()
+    assert low < 0.002 and high > 0.9
+
+
 def test_a_front_and_a_function_code_draw_into_the_callers_axes():
     figure = Figure()
     front, *panels = figure.subplots(1, 4)

@@ -71,12 +71,14 @@ def unused_styles(axes: "Axes") -> Iterable[Style]:
 
 
 def held_range(axes: "Axes", axis: str) -> list[float]:
-    """The least positive and the largest `x` or `y` that `axes` hold, if they hold any."""
-    box = axes.dataLim
+    """The least positive and the largest `x` or `y` of each panel that has this axis of `axes`."""
+    ends: list[float] = []
     if axis == "x":
-        ends = [box.minposx, box.xmax]
+        for panel in axes.get_shared_x_axes().get_siblings(axes):
+            ends += [panel.dataLim.minposx, panel.dataLim.xmax]
     else:
-        ends = [box.minposy, box.ymax]
+        for panel in axes.get_shared_y_axes().get_siblings(axes):
+            ends += [panel.dataLim.minposy, panel.dataLim.ymax]
     return [float(end) for end in ends if 0 < end < math.inf]
 
 
