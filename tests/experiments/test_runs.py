@@ -10,7 +10,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torchicc
 from torchicc.experiments import compose, evaluate, train
+from torchicc.experiments.config.schema import resolve
 from torchicc.experiments.output import report
+from torchicc.experiments.output.folder import RunFolder
 from torchicc.experiments.settings import CONF
 from torchicc.experiments.training.losses import BalancedLoss
 from torchicc.simulation import read_results, simulate
@@ -157,6 +159,15 @@ def test_a_run_from_before_a_system_resumes_and_gains_it(trained, short, tmp_pat
     assert sorted(resumed) == sorted(whole)
     with pytest.raises(ValueError, match="systems.dirty_paper.link.receiver"):
         train(compose(*short, PAIR, "systems.dirty_paper.link.receiver=null"), folder)
+
+
+def test_a_run_that_gains_a_system_is_unfinished_and_records_the_new_command(short, tmp_path):
+    earlier = RunFolder(tmp_path, resolve(compose(*short)), short)
+    earlier.finish(None, [])
+    words = [*short, "+systems.mine={link:{}}", "+systems.learned.optional=true"]
+    RunFolder(tmp_path, resolve(compose(*words)), words)
+    record = json.loads((tmp_path / "run.json").read_text())
+    assert not record["complete"] and "+systems.mine=" in record["command"]
 
 
 def test_training_lowers_the_objective(short, tmp_path):

@@ -218,6 +218,7 @@ _INNER_KEYS = {
     "trainer.precision": Key(),
     "systems.*.bound": Key(affects_resume=False, same_on_ranks=True),  # it changes no point
     "systems.*.featured": Key(affects_resume=False),
+    "systems.*.optional": Key(affects_resume=False),
 }
 _KEYS = (
     keys_of(RunConfig)

@@ -179,7 +179,11 @@ class RunFolder:
         if self.resumed:
             earlier = cast(RunRecord, read_record(path))
             _check_same_run(path, earlier, self.record)
-            earlier["config"]["systems"] |= _added_systems(earlier, self.record)
+            added = _added_systems(earlier, self.record)
+            if added:  # the earlier command may lack them, and could then not resume the run
+                earlier["config"]["systems"] |= added
+                earlier["command"] = self.record["command"]
+                earlier["complete"] = False
             self.record = earlier
             self.record["format_version"] = FORMAT_VERSION
         elif (path / "results.csv").exists():
