@@ -213,3 +213,12 @@ def test_the_closest_names(typed, meant):
     with pytest.raises(ValueError) as refused:
         check_option("name", typed, names)
     assert str(refused.value).partition("did you mean ")[2].rstrip("?") == " or ".join(meant)
+
+
+@pytest.mark.parametrize("sweep", [[], ["-m"]])
+def test_only_a_sweep_names_the_job_that_failed(command, capsys, sweep):
+    with pytest.raises(SystemExit, match="error: only must be one of"):
+        command(*sweep, "only=nothing")
+    print("afterwards", file=sys.stderr)
+    lines = capsys.readouterr().err.splitlines()
+    assert len(lines) == 1 + len(sweep) and lines[-1] == "afterwards"

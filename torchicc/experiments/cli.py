@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import io
 import os
 import sys
 import tempfile
@@ -194,12 +195,20 @@ def _run_jobs(action: str) -> None:
     typed = [legible(word, sweep) for word in typed]
     arguments = [legible(word, sweep) for word in arguments]
 
+    after_failure = contextlib.ExitStack()
+
     @hydra.main(str(CONF), "config", version_base="1.3")
     def main(cfg: DictConfig) -> float | None:
-        return _job(action, cfg, typed)
+        try:
+            return _job(action, cfg, typed)
+        except Exception:
+            # Hydra now prints the failed job's overrides, which is news only in a sweep.
+            if HydraConfig.get().mode == RunMode.RUN:
+                after_failure.enter_context(contextlib.redirect_stderr(io.StringIO()))
+            raise
 
     try:
-        with flags.our_parser(), _as_a_rank(arguments) as for_this_rank:
+        with after_failure, flags.our_parser(), _as_a_rank(arguments) as for_this_rank:
             sys.argv = [command, *for_this_rank]
             main()
     except HydraException as error:
