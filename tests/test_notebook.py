@@ -59,4 +59,5 @@ def test_the_notebook_goes_from_a_module_to_plots_and_required_snrs(tmp_path, mo
     text = "".join(output.get("text", "") for output in outputs)
     assert re.findall(r"(\w+) needs \S+ dB \[", text) == ["mine", "baseline"]
     assert "did not improve" not in text and "lightning" not in text.lower()
+    assert "IProgress" not in text
     assert sorted(os.listdir(tmp_path)) == ["ipython", "outputs"]

@@ -82,7 +82,7 @@ def simulate(
     >>> points[0].metric, round(points[0].value, 2)
     ('ber', 0.08)
     """
-    from tqdm.auto import tqdm
+    from torchicc._core.progress import tqdm
 
     snrs = _check_snrs(snr_db)
     seed = _check_count("seed", seed, 0)

@@ -21,9 +21,9 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.trainer.connectors.signal_connector import _SignalConnector
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch.multiprocessing.spawn import ProcessException
-from tqdm.auto import tqdm
 
 from torchicc._core.checks import check_count, check_option
+from torchicc._core.progress import tqdm
 from torchicc._io.files import put_in_place
 from torchicc.checkpoints import check_snapshot
 from torchicc.experiments.config.schema import RunConfig

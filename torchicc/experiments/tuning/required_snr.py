@@ -10,8 +10,7 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Literal, NamedTuple, NotRequired, TypedDict, cast
 
-from tqdm.auto import tqdm
-
+from torchicc._core.progress import tqdm
 from torchicc.experiments.config.schema import RunConfig
 from torchicc.experiments.runtime.process import muted
 from torchicc.links import Link

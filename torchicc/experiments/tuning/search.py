@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 from torch import nn
-from tqdm.auto import tqdm
 
+from torchicc._core.progress import tqdm
 from torchicc.experiments.config.tree import Config, leaves, merge, nested
 from torchicc.experiments.output.folder import Choice
 from torchicc.experiments.systems.building import build_link
