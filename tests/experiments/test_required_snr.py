@@ -233,6 +233,17 @@ def exact(monkeypatch, ber):
     monkeypatch.setattr(snr_search, "measure", measure)
 
 
+def test_a_full_point_of_the_curve_is_not_simulated_again(known, monkeypatch):
+    links, roles = {"a": known.TwoServices(0.4)}, {"a": "fixed"}
+    budget = {"max_blocks": 200, "min_errors": 999, "batch_size": 100, "sampling": "plain"}
+    config = verdict_config(known.TARGETS, **budget)
+    curves = simulate(links, range(30), progress=False, **budget)
+    unusable = [dataclasses.replace(p, blocks=199) for p in curves]
+    afresh = decide(links, roles, unusable, config)
+    monkeypatch.setattr(snr_search, "measure", None)
+    assert decide(links, roles, curves, config) == afresh and afresh["systems"]["a"]["snr_db"]
+
+
 def test_the_verdict_closes_in_on_a_cliff(monkeypatch):
     exact(monkeypatch, lambda _, snr: 0.1 / (1 + 10 ** min(10 * (snr - 3.6), 99)))
     budget = {"verdict_blocks": 9, "min_errors": 9, "sampling": "plain"}

@@ -364,9 +364,10 @@ def log_limits(
 
 def plot_constellations(tables: Mapping[str, Tensor]) -> "Figure":
     """One panel for each named table of points `[S, V]`: colour for s, marker for v."""
-    lines = math.ceil(len(tables) / 2)
-    figure = new_figure(6.4, 3.1 * lines + 0.6)
-    panels = figure.subplots(lines, 2, sharex=True, sharey=True).flat
+    columns = 4 if len(tables) % 4 == 0 else 2
+    lines = math.ceil(len(tables) / columns)
+    figure = new_figure(2.6 * columns + 0.6, 2.6 * lines + 0.7)
+    panels = figure.subplots(lines, columns, sharex=True, sharey=True).flat
     for axes, (name, table) in zip(panels, tables.items(), strict=False):
         rows = table.detach().cpu().tolist()
         for index, (row, color) in enumerate(zip(rows, itertools.cycle(_COLORS))):
@@ -384,6 +385,7 @@ def plot_constellations(tables: Mapping[str, Tensor]) -> "Figure":
         axes.set(aspect="equal", xlabel="In-phase", ylabel="Quadrature")
         axes.label_outer()
         axes.margins(0.1)
+        axes.locator_params(nbins=4)
         axes.grid(linewidth=0.5, alpha=0.5)
     figure.suptitle("Transmit points. Colour: computing symbol. Shape: data symbol.", fontsize=9)
     return figure
@@ -393,6 +395,14 @@ def save_figure(figure: "Figure", stem: str | os.PathLike[str]) -> None:
     """Write `stem`.png and `stem`.pdf, the latter with TrueType fonts as publishers ask."""
     import matplotlib
 
-    for kind in ("png", "pdf"):
-        with atomic(Path(f"{stem}.{kind}")) as partial, matplotlib.rc_context({"pdf.fonttype": 42}):
-            figure.savefig(partial, format=kind, dpi=170)
+    layout = figure.get_layout_engine()
+    try:
+        for kind in ("pdf", "png"):
+            with (
+                atomic(Path(f"{stem}.{kind}")) as partial,
+                matplotlib.rc_context({"pdf.fonttype": 42}),
+            ):
+                figure.savefig(partial, format=kind, dpi=170)
+            figure.set_layout_engine("none")  # the layout is slow, and serves both files
+    finally:
+        figure.set_layout_engine(layout or "none")

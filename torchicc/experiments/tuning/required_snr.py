@@ -3,11 +3,12 @@
 A gap is log10(error / target), so a target is met where its gap is zero or less.
 """
 
+import dataclasses
 import enum
 import functools
 import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Literal, NamedTuple, NotRequired, TypedDict, cast
 
 from torchicc._core.progress import tqdm
@@ -117,11 +118,20 @@ def measure(link: Link, snr_db: list[float], config: RunConfig, budget: Budget) 
 
 
 class Probe:
-    """One link's curve, simulated where it is asked for."""
+    """One link's curve, simulated where it is asked for.
+
+    `known` are points that have been simulated with the whole `budget` already.
+    """
 
     def __init__(
-        self, link: Link, targets: Mapping[str, float], config: RunConfig, budget: Budget
+        self,
+        link: Link,
+        targets: Mapping[str, float],
+        config: RunConfig,
+        budget: Budget,
+        known: Iterable[Point] = (),
     ) -> None:
+        self.known = [dataclasses.replace(point, system=NAME) for point in known]
         self.link = link
         self.targets = targets
         self.config = config
@@ -190,6 +200,9 @@ class Probe:
     def _points_at(self, snr_db: float, budget: Budget) -> list[Point]:
         """The points of one SNR, of which there are none where the link breaks down."""
         key = float(snr_db), budget
+        known = [point for point in self.known if point.snr_db == snr_db]
+        if known and budget == self.budget:
+            self._simulated[key] = known
         if key not in self._simulated:
             try:
                 points = measure(self.link, [float(snr_db)], self.config, budget)
@@ -266,7 +279,10 @@ def _system_verdict(link: Link, role: Role, curve: list[Point], config: RunConfi
         purpose="test",
         sampling=evaluation.sampling,
     )
-    probe = Probe(link, config.targets, config, budget)
+    known = []
+    if evaluation.max_blocks == budget.blocks:  # a point that took them all has the same draws
+        known = [point for point in curve if point.blocks == budget.blocks]
+    probe = Probe(link, config.targets, config, budget, known)
     guess = required_snr(curve, curve[0].system, config.targets).value
     snrs = [point.snr_db for point in curve]
     rough = probe.search(min(max(guess, min(snrs)), max(snrs)))
