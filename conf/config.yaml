@@ -7,6 +7,7 @@ defaults:
 seed: 0
 only: null            # a list of the systems to run; null runs all
 checkpoint: null      # weights for learned systems: a path, pretrained:NAME, or a list
+allow: null           # your own classes that a checkpoint may hold, such as [mine.Net]
 compile: false        # run each iteration of the tensor path through torch.compile
 backend: auto         # auto, tensor or kernel
 checkpointing: false  # recompute iterations in the backward pass, to save memory

@@ -5,7 +5,7 @@ import signal
 
 import torch
 
-from torchicc.links import MIMOLink, Outcome
+from torchicc.links import MIMOLink, Outcome, Superposition
 
 seen = []
 stop = {}  # the call, in training (True) or evaluation (False), at which SIGTERM arrives
@@ -28,3 +28,8 @@ class Own(MIMOLink):
         extra = (self.net(ber[:, None]) - 1).square().mean(1)
         metrics = {"accuracy": 1 - ber, "net_nmse": extra.detach(), "level_db": ber - 5}
         return Outcome(metrics, outcome.losses | {"net": extra})
+
+
+class Turned(Superposition):
+    def unscaled(self, dither):
+        return 1j * super().unscaled(dither)

@@ -1,15 +1,18 @@
 """What `checkpoint=` builds, and what it refuses."""
 
+from pathlib import Path
+
 import pytest
 import torch
 
 import torchicc
 from torchicc import checkpoints
 from torchicc.coding import LDPC, write_alist
-from torchicc.experiments import compose, evaluate, train
+from torchicc.experiments import compare, compose, evaluate, train
 from torchicc.experiments.config.schema import resolve
 from torchicc.experiments.systems.loading import with_checkpoints
 from torchicc.experiments.systems.spec import declared
+from torchicc.links import ICCLink
 from torchicc.simulation import read_results, simulate
 
 
@@ -88,6 +91,25 @@ def test_a_saved_link_is_a_further_system_at_the_runs_sizes(tiny, short, tmp_pat
     assert found == pytest.approx([p.value for p in expected])
     with pytest.raises(ValueError, match="not the link of experiment=mimo"):
         evaluate(tiny(f"checkpoint={tmp_path}/mine.pt"), tmp_path / "other")
+
+
+@pytest.mark.slow
+def test_a_saved_link_of_a_users_class_is_allowed_chosen_and_compared(
+    short, tmp_path, monkeypatch, caplog
+):
+    monkeypatch.syspath_prepend(Path(__file__).parent)
+    from own_link import Turned
+
+    torchicc.save(ICCLink(transmitter=Turned()), tmp_path / "mine.pt")
+    options = [*short, "only=mine", "targets=null", f"checkpoint={tmp_path}/mine.pt"]
+    refusals = {"null": "allow=MODULE.CLASS", "os.getcwd": "no class", "own_link.No": "cannot be"}
+    for allow, message in (refusals | {"Turned": "with their module"}).items():
+        with pytest.raises(ValueError, match=message):
+            evaluate(compose(*options, f"allow={allow}"), tmp_path / "run")
+    evaluate(compose(*options, "allow=own_link.Turned"), tmp_path / "run")
+    assert "allow" not in caplog.text
+    run = compare._read_run(tmp_path / "run")
+    assert {point.system for point in run.points} == {"mine"}
 
 
 @pytest.mark.parametrize(

@@ -32,6 +32,7 @@ def test_the_released_keys_keep_their_effects(config):
     """Stored runs resume and merge by these."""
     keys = {key: describe_key(key) for key, _ in leaves(config.as_dict())}
     speed = {"progress", "threads", "checkpointing", "training.save_every", "trainer.num_nodes"}
+    speed |= {"allow"}  # it decides only whether a checkpoint opens
     free = {key for key, facts in keys.items() if not facts.affects_resume}
     assert {key for key in free if not key.startswith("systems.")} == speed
     effort = speed | {"action", "backend", "checkpoint", "compile", "only", "title"}

@@ -132,7 +132,7 @@ def _interpret(folder: Path, record: RunRecord) -> Run:
             thresholds[name] = system["threshold_db"]
         if system.get("ebn0_offset_db") is not None:
             offsets[name] = check_number("ebn0_offset_db", system["ebn0_offset_db"])
-    systems = declared(config["systems"], config["only"])
+    systems = declared(config["systems"])
     return DescribedRun(
         folder,
         recorded_points(dict(record)),
@@ -189,6 +189,8 @@ def _origin(
     name: str, systems: dict[str, SystemSpec], settings: Config, record: RunRecord
 ) -> Config:
     """How a learned system, or one that borrows its weights, came by them."""
+    if name not in systems:  # a saved link that the run added
+        return {"checkpoint": record["config"]["checkpoint"]}
     system = systems[name]
     while system.weights_from:
         system = systems[system.weights_from]

@@ -217,7 +217,8 @@ def _dry_run(link: LinkModule, config: RunConfig) -> DryRun:
     if not any(loss.requires_grad for loss in losses.values()):
         raise ValueError(
             "no loss of the link depends on a trainable parameter; detach() and hard decisions "
-            "pass no gradient (in ICCLink, take BlockReceiver in place of PaperReceiver)"
+            "pass no gradient, and a fixed design has no parameter. In ICCLink, take BlockReceiver "
+            "in place of PaperReceiver; in AirCompLink, give a network as function_code="
         )
     system = SystemSpec(_NAME, link={}, candidates=[{}], learned=True)
     dry_run = DryRun(system, tuple(check_metrics(outcome.metrics)), tuple(losses))

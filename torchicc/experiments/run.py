@@ -29,7 +29,7 @@ from torchicc.experiments.runtime.process import (
 from torchicc.experiments.settings import compose_run
 from torchicc.experiments.systems.building import LinkModule, build_link, calls
 from torchicc.experiments.systems.dry_run import DryRun, runnable
-from torchicc.experiments.systems.loading import with_checkpoints
+from torchicc.experiments.systems.loading import saved_names, with_checkpoints
 from torchicc.experiments.systems.spec import SystemSpec, declared
 from torchicc.experiments.training.priors import FittedPriors, before_fitting
 from torchicc.experiments.tuning.required_snr import Role, decide, required_snrs
@@ -140,10 +140,8 @@ def _started(cfg: DictConfig, action: str, path: Path) -> Iterator[CheckedRun]:
         config = resolve(cfg, action)
         if ranks.rank > 0:
             config = dataclasses.replace(config, progress=False)
-        with (
-            threads(config.threads),
-            importable(node["_target_"] for node in calls(config.as_dict())),
-        ):
+        targets = [node["_target_"] for node in calls(config.as_dict())]
+        with threads(config.threads), importable([*targets, *config.allow]):
             dry_runs = _checked_systems(cfg, config)
             _check_ranks_agree(dry_runs, config)
             with _opened(path.resolve(), dry_runs, config, arguments_of(cfg)) as folder:
@@ -160,7 +158,7 @@ def _started(cfg: DictConfig, action: str, path: Path) -> Iterator[CheckedRun]:
 def _checked_systems(cfg: DictConfig, config: RunConfig) -> dict[str, DryRun]:
     """The systems to run, once all that can be refused without work has been."""
     unused_keys.warn_of_misspelt_systems(cfg)
-    systems = declared(config.systems, config.only)
+    systems = declared(config.systems, config.only, saved_names(config))
     readers = unused_keys.readers(cfg)
     systems = with_checkpoints(systems, config)
     if config.action == "evaluate":

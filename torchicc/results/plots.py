@@ -387,7 +387,8 @@ def plot_constellations(tables: Mapping[str, Tensor]) -> "Figure":
         axes.margins(0.1)
         axes.locator_params(nbins=4)
         axes.grid(linewidth=0.5, alpha=0.5)
-    figure.suptitle("Transmit points. Colour: computing symbol. Shape: data symbol.", fontsize=9)
+    title = "The first user's points. Colour: computing symbol. Shape: data symbol."
+    figure.suptitle(title, fontsize=9)
     return figure
 
 

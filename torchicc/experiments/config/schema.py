@@ -25,6 +25,7 @@ from torchicc.experiments.config.values import (
     boolean,
     check_base_60,
     count,
+    dotted_names,
     number,
     one_of,
     or_auto,
@@ -150,6 +151,8 @@ class RunSettings:
     only: list[str] | str | None = key(affects_merge=False)
     checkpoint: list[str] | str | None = key(affects_merge=False)
     """Its effect on merging is in the digest of the weights."""
+    allow: tuple[str, ...] = key(dotted_names, affects_resume=False, affects_merge=False)
+    """The user's classes that a checkpoint may hold."""
     compile: bool = key(boolean, affects_merge=False)
     backend: str = key(one_of(BACKENDS), affects_merge=False)
     checkpointing: bool = key(

@@ -149,6 +149,18 @@ def check_base_60(name: str, value: object) -> None:
         log.warning("%s is %s dB; if that was a range: %s", name, entries[0], hint)
 
 
+def dotted_names(name: str, value: object) -> tuple[str, ...]:
+    """One name such as `mine.Net`, or a list of them. Null is none."""
+    if value is None:
+        return ()
+    names = []
+    for entry in as_list(value):
+        if not (isinstance(entry, str) and "." in entry.strip(".")):
+            raise ValueError(f"{name} must name classes with their module, got {entry!r:.60}")
+        names.append(entry)
+    return tuple(names)
+
+
 def as_list(value: object) -> list[object]:
     """A list as it is, and anything else as a list of one."""
     return value if isinstance(value, list) else [value]

@@ -78,7 +78,7 @@ def write_constellations(
         if num_slots % 2 == 0:  # with the start, panels come in pairs
             num_slots -= 1
         for slot in range(num_slots):
-            panels[f"{name}, slot {slot + 1}"] = trained[slot]
+            panels[f"{name}, slot {slot + 1} of {len(trained)}"] = trained[slot]
     if panels:
         save_figure(plot_constellations(panels), folder / "constellation")
 

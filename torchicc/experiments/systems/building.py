@@ -1,6 +1,7 @@
 """From a system to a link: the run's own through Hydra, a file's through the allow-list."""
 
 import hashlib
+import pkgutil
 import re
 import sys
 from collections.abc import Callable, Iterator
@@ -109,26 +110,38 @@ def _from_checkpoint(description: Config, system: str, config: RunConfig, size: 
                     return _from_config(call, system)
         return {key: build_trusted(value) for key, value in node.items() if key != "_convert_"}
 
-    allowed = _allowed_classes(description, trusted_calls)
+    allowed = _allowed_classes(description, [call["_target_"] for call in trusted_calls])
+    allowed += [_allowed_class(name) for name in config.allow]
     try:
         return checkpoints.build(build_trusted(description), allowed, files, size)
     except UntrustedNameError as error:
         raise ValueError(
             f"system {system} from its checkpoint: {error.cause}; "
-            "if you trust it, name its class in the run's config"
+            "if you trust it, name its class with allow=MODULE.CLASS"
         ) from error
     except (ValueError, TypeError, AttributeError, LookupError, RuntimeError) as error:
         raise ValueError(f"system {system} from its checkpoint: {error}") from error
 
 
-def _allowed_classes(description: Config, trusted_calls: list[Config]) -> list[type[nn.Module]]:
-    """The module classes of the trusted calls, as far as `description` has a use for them."""
+def _allowed_class(name: str) -> type[nn.Module]:
+    """The class that an entry of the key `allow` names."""
+    try:
+        imported = pkgutil.resolve_name(name)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise ValueError(f"allow names {name}, which cannot be imported: {error}") from error
+    if not (isinstance(imported, type) and issubclass(imported, nn.Module)):
+        raise ValueError(f"allow names {name}, which is no class of modules")
+    return imported
+
+
+def _allowed_classes(description: Config, targets: list[str]) -> list[type[nn.Module]]:
+    """The module classes among the trusted `targets`, as far as `description` needs them."""
     needed = set()
     for node in _nodes(description):
         name = node.get("_target_", node.get("_module_"))
         needed.add(class_name(str(name)))
     classes = []
-    for target in {call["_target_"] for call in trusted_calls}:
+    for target in set(targets):
         if class_name(target) not in needed:
             continue
         try:

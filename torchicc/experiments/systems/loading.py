@@ -74,6 +74,12 @@ def with_checkpoints(systems: dict[str, SystemSpec], config: RunConfig) -> dict[
     return systems
 
 
+def saved_names(config: RunConfig) -> list[str]:
+    """The systems that `checkpoint` adds, since `torchicc.save` wrote their files."""
+    paths = map(str, as_list(config.checkpoint or []))
+    return [Path(path).stem for path in paths if not _read(path).is_from_run]
+
+
 def _read(path: str) -> _Checkpoint:
     kind, _, name = path.partition(":")
     file = Path(path)

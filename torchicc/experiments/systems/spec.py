@@ -131,13 +131,19 @@ def grid(tune: object) -> list[object]:
     return [dict(zip(tune, choice, strict=True)) for choice in choices]
 
 
-def declared(node: Config, only: Iterable[str] | str | None = None) -> dict[str, SystemSpec]:
-    """The systems that an experiment's `systems` node declares, and that `only` keeps."""
+def declared(
+    node: Config, only: Iterable[str] | str | None = None, added: Iterable[str] = ()
+) -> dict[str, SystemSpec]:
+    """The systems that an experiment's `systems` node declares, and that `only` keeps.
+
+    `only` may also name the systems that will be `added` to them.
+    """
     all_entries = {str(name): entry for name, entry in node.items()}
     entries = {name: entry for name, entry in all_entries.items() if entry is not None}
     if isinstance(only, str | int | float):
         only = [only]
-    kept = {check_option("only", str(name), entries) for name in only or entries}
+    names = [*entries, *added]
+    kept = {check_option("only", str(name), names) for name in only or entries}
 
     systems: dict[str, SystemSpec] = {}
     for name, entry in entries.items():
