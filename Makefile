@@ -1,12 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
-# pip would compile on one core what it installs.
+# pip would compile on one core what it installs, and more than is ever imported.
 INSTALL := $(BIN)/pip install -q --no-compile -c constraints.txt
 # Little or nothing is imported from these folders, and Python compiles that when it is.
 SELDOM := tests|testing|pip|setuptools|mypyc?|networkx|pytorch_lightning|debugpy|jedi|lexers|dialects
 SELDOM := $(SELDOM)|physics|sklearn|onnx|torchgen|pymdownx|varLib|_inductor/(codegen|kernel|fx_passes)
-COMPILE := $(BIN)/python -W ignore -m compileall -qq -j 0 -x 'site-packages/(.*/)?($(SELDOM))/' \
-    .venv/lib || true
+COMPILE := $(BIN)/python -W ignore -m compileall -qq -x 'site-packages/(.*/)?($(SELDOM))/' .venv/lib
 # The tests start many processes, each of which would compile the package anew.
 unexport PYTHONDONTWRITEBYTECODE
 
@@ -39,19 +38,21 @@ docs: .venv/documenting
 	rm -rf site
 	$(BIN)/python docs/reference.py site
 
-# What the main job needs, and no more.
-.venv/runnable: pyproject.toml constraints.txt
+# What the main job needs, and no more. While pip works, another core compiles what is there.
+.venv/library: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(INSTALL) torch
-	$(INSTALL) -e .
-	$(COMPILE)
+	$(COMPILE) -j 1 & $(INSTALL) -e . && wait
 	touch $@
 
-.venv/installed: .venv/runnable
-	$(INSTALL) -e ".[test]"
-	$(COMPILE)
+.venv/runnable: .venv/library
+	$(COMPILE) -j 0 || true
 	touch $@
 
-.venv/documenting: .venv/runnable
+.venv/installed: .venv/library
+	$(COMPILE) -j 1 & $(INSTALL) -e ".[test]" && wait
+	touch $@
+
+.venv/documenting: .venv/library
 	$(BIN)/pip install -q -c constraints.txt -e ".[docs]"
 	touch $@

@@ -77,7 +77,13 @@ def test_sigterm_stops_all_ranks_at_one_step(short, tmp_path):
     assert torch.load(snapshot, weights_only=True)["global_step"] == 3
 
 
-@pytest.mark.parametrize("launcher", [["hydra/launcher=joblib"], ["hydra/launcher=submitit_local"]])
+@pytest.mark.parametrize(
+    "launcher",
+    [
+        ["hydra/launcher=joblib"],
+        ["hydra/launcher=submitit_local", "link._target_=watched.Watched"],  # which draws no plots
+    ],
+)
 def test_parallel_jobs_share_the_cores(launcher, short, tmp_path):
     options = ["only=dirty_paper", "link.num_antennas=3,4", "hydra.sweep.dir=sweep"]
     options += ["link.channel=${channel}"]
@@ -97,7 +103,7 @@ def test_optuna_minimises_the_objective(short, tmp_path):
     options = ["hydra/sweeper=optuna", "hydra.sweeper.n_trials=4", "hydra.sweeper.n_jobs=1"]
     options += ["hydra.sweeper.sampler.seed=0", "hydra.sweep.dir=sweep", "only=dirty_paper"]
     options += ["link.num_antennas=choice(1,12)", "training.validation_blocks=64", "threads=1"]
-    options += ["hydra.sweeper.storage=sqlite:///s.db"]
+    options += ["hydra.sweeper.storage=sqlite:///s.db", "link._target_=watched.Watched"]
     result = launch(tmp_path, "-m", *short, *options)
     assert result.returncode == 0, result.stderr
     assert {job["config"]["link"]["num_antennas"] for job in records(tmp_path / "sweep")} == {1, 12}
