@@ -10,8 +10,7 @@ from torchicc import checkpoints
 from torchicc.coding import LDPC, write_alist
 from torchicc.experiments import compare, compose, evaluate, train
 from torchicc.experiments.config.schema import resolve
-from torchicc.experiments.systems.loading import with_checkpoints
-from torchicc.experiments.systems.spec import declared
+from torchicc.experiments.systems.loading import systems_of
 from torchicc.links import ICCLink
 from torchicc.simulation import read_results, simulate
 
@@ -121,7 +120,7 @@ def test_a_saved_link_of_a_users_class_is_allowed_chosen_and_compared(
 )
 def test_shipped_weights_overrule_nothing_in_their_experiment(overrides, caplog):
     config = resolve(compose(*overrides.split()))
-    (system,) = with_checkpoints(declared(config.systems, config.only), config).values()
+    (system,) = systems_of(config).values()
     assert system.state and "from its checkpoint" not in caplog.text
 
 

@@ -11,7 +11,7 @@ from torchicc.experiments.config.schema import resolve
 from torchicc.experiments.output import diagnostics
 from torchicc.experiments.settings import CONF
 from torchicc.experiments.systems.dry_run import DryRun, runnable
-from torchicc.experiments.systems.loading import with_checkpoints
+from torchicc.experiments.systems.loading import systems_of
 from torchicc.experiments.systems.spec import SystemSpec, declared
 from torchicc.links import Outcome
 from torchicc.results import Point
@@ -98,9 +98,7 @@ def test_settings_that_weights_overrule_are_named(caplog):
         cfg.systems.learned.bound = True
         cfg.systems.data_known.tune = {"receiver": {"detector": {"damping": [0.1, 0.2]}}}
     config = resolve(cfg)
-    assert runnable(with_checkpoints(declared(config.systems, config.only), config), config)[
-        "learned"
-    ].spec.bound
+    assert runnable(systems_of(config), config)["learned"].spec.bound
     assert "learned keeps the trained link.transmitter.split" in caplog.text
     assert "receiver.detector.damping has no effect in data_known" in caplog.text
     assert "data_known is tuned or trained without the weights of learned" in caplog.text
@@ -116,7 +114,7 @@ def test_test_channels_that_a_checkpoint_was_trained_on_are_named(
     content = checkpoints.read(checkpoints.pretrained_path("dirty_paper"))
     content["config"]["channel"] = config.channel | {"test_fraction": 0.2}
     torch.save(content, config.checkpoint)
-    with_checkpoints(declared(config.systems, config.only), config)
+    systems_of(config)
     assert ("channels that it was trained on" in caplog.text) == leaks
 
 

@@ -29,8 +29,8 @@ from torchicc.experiments.runtime.process import (
 from torchicc.experiments.settings import compose_run
 from torchicc.experiments.systems.building import LinkModule, build_link, calls
 from torchicc.experiments.systems.dry_run import DryRun, runnable
-from torchicc.experiments.systems.loading import saved_names, with_checkpoints
-from torchicc.experiments.systems.spec import SystemSpec, declared
+from torchicc.experiments.systems.loading import systems_of
+from torchicc.experiments.systems.spec import SystemSpec
 from torchicc.experiments.training.priors import FittedPriors, before_fitting
 from torchicc.experiments.tuning.required_snr import Role, decide, required_snrs
 from torchicc.experiments.tuning.scoring import Validator, curve_range
@@ -158,9 +158,8 @@ def _started(cfg: DictConfig, action: str, path: Path) -> Iterator[CheckedRun]:
 def _checked_systems(cfg: DictConfig, config: RunConfig) -> dict[str, DryRun]:
     """The systems to run, once all that can be refused without work has been."""
     unused_keys.warn_of_misspelt_systems(cfg)
-    systems = declared(config.systems, config.only, saved_names(config))
+    systems = systems_of(config)
     readers = unused_keys.readers(cfg)
-    systems = with_checkpoints(systems, config)
     if config.action == "evaluate":
         untrained = [name for name, system in systems.items() if system.learned]
         for name in untrained:

@@ -13,7 +13,7 @@ from torchicc.experiments.config.schema import RunConfig
 from torchicc.experiments.config.tree import Config, differences, leaves, merge
 from torchicc.experiments.config.values import as_list
 from torchicc.experiments.systems.building import canonical, class_name
-from torchicc.experiments.systems.spec import SystemSpec, names_a_weight
+from torchicc.experiments.systems.spec import SystemSpec, declared, names_a_weight
 
 log = logging.getLogger("torchicc.experiments")
 
@@ -48,19 +48,20 @@ class _Checkpoint(NamedTuple):
         return "own" in self.notes or self.notes.keys() >= {"system", "experiment"}
 
 
-def with_checkpoints(systems: dict[str, SystemSpec], config: RunConfig) -> dict[str, SystemSpec]:
-    """Give the learned systems the weights that `checkpoint` names, and add the saved links."""
-    systems = dict(systems)
+def systems_of(config: RunConfig) -> dict[str, SystemSpec]:
+    """The systems that `only` keeps, with the weights of `checkpoint`, and its saved links."""
+    files = [_read(str(path)) for path in as_list(config.checkpoint or [])]
+    saved_names = [Path(file.path).stem for file in files if not file.is_from_run]
+    systems = declared(config.systems, config.only, saved_names)
     loaded = set()
-    for path in as_list(config.checkpoint or []):
-        checkpoint = _read(str(path))
+    for checkpoint in files:
         _check_link(checkpoint, config)
         if checkpoint.is_from_run:
             system = _trained_system(checkpoint, config)
         else:
             system = _saved_system(checkpoint, config)
         replaced = systems.get(system.name)
-        holds = f"checkpoint {path} holds the system {system.name}"
+        holds = f"checkpoint {checkpoint.path} holds the system {system.name}"
         if system.name in loaded:
             raise ValueError(f"{holds}, which another checkpoint has too")
         if checkpoint.is_from_run and replaced is None:
@@ -72,12 +73,6 @@ def with_checkpoints(systems: dict[str, SystemSpec], config: RunConfig) -> dict[
             system = dataclasses.replace(system, bound=replaced.bound)
         systems[system.name] = system
     return systems
-
-
-def saved_names(config: RunConfig) -> list[str]:
-    """The systems that `checkpoint` adds, since `torchicc.save` wrote their files."""
-    paths = map(str, as_list(config.checkpoint or []))
-    return [Path(path).stem for path in paths if not _read(path).is_from_run]
 
 
 def _read(path: str) -> _Checkpoint:
