@@ -79,7 +79,8 @@ def _panels(num_slots: int, ax: "Sequence[Axes] | np.ndarray | None") -> np.ndar
     panels = np.array(ax, dtype=object).ravel()
     for panel in panels:
         check_axes_object("each of ax", panel)
-    if len(panels) not in range(3, 3 * num_slots + 1, 3):
+    rows, rest = divmod(len(panels), 3)
+    if rest or not 1 <= rows <= num_slots:
         raise ValueError(
             f"ax must hold three axes for each of up to {num_slots} slots, got {len(panels)}"
         )

@@ -357,7 +357,10 @@ def log_limits(
     if not tops:
         return None, None
     highest = max(tops)
-    bottoms += [bound * (bound / highest) ** _ARROW for bound in bounds]
+    for bound in bounds:
+        if bound > 0:  # its arrow hangs below it
+            decades = math.log10(highest) - math.log10(bound)
+            bottoms.append(bound / 10 ** (_ARROW * decades))
     lowest = min(bottom for bottom in bottoms if bottom > 0)
     return lowest / _MARGIN, highest * _MARGIN
 

@@ -29,7 +29,7 @@ _HYPERPARAMETERS = ("name", "seed", "link", "signal", "training", "trainer")
 
 
 def write_plots(
-    folder: RunFolder, points: list[Point], title: str, featured: Collection[str] = ()
+    folder: RunFolder, points: list[Point], title: str, featured: Collection[str]
 ) -> None:
     """One plot per metric. A crowded one keeps the `featured` systems, and METRIC_all has all."""
     axes = {}
